@@ -1,0 +1,1 @@
+"""The coordinator's side: algorithms see public inputs and noisy answers only."""

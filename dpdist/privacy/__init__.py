@@ -1,0 +1,1 @@
+"""Sensitivity, randomness, accounting, and the one gate from private to public."""

@@ -1,0 +1,130 @@
+"""From an allocation to the integers that a user reports, and what that does to the bounds."""
+
+import math
+from collections.abc import Sequence
+
+import attrs
+import numpy as np
+
+from dpdist._checks import Array, IntArray
+from dpdist.errors import InputError
+from dpdist.privacy.sensitivity import Bounds, Sensitivity
+
+#: Grid steps that one entry of a difference may gain: one from rounding the two reports, and
+#: one for floating-point error in computing them.
+SLACK = 2
+#: No report or signal is larger than this many grid steps, so float64 resolves 1/4096 of a step.
+RESOLVED = 2**40
+_STEPS_PER_ENTRY = 2**14
+_LARGEST_SUM = 2**62
+
+
+def clip(allocations: Array, sensitivity: Sensitivity) -> Array:
+    """Clamp each entry to the range, then shrink each row into the radii.
+
+    A row that is not finite becomes zero. The input is never modified.
+    """
+    reports = allocations
+    if not np.isfinite(reports).all():
+        reports = np.where(np.isfinite(reports).all(axis=1, keepdims=True), reports, 0.0)
+    if math.isfinite(sensitivity.lower) or math.isfinite(sensitivity.upper):
+        reports = np.clip(reports, sensitivity.lower, sensitivity.upper)
+    if not sensitivity.is_clipped:
+        return reports
+    excess = np.ones(len(reports))
+    # Norms are taken in units of the radius, so nothing that matters underflows. A norm that
+    # overflows shrinks its row to zero, which is inside the ball.
+    with np.errstate(over="ignore", under="ignore"):
+        if math.isfinite(sensitivity.clip_l1):
+            excess = np.maximum(excess, np.abs(reports).sum(axis=1) / sensitivity.clip_l1)
+        if math.isfinite(sensitivity.clip_l2):
+            squares = np.square(reports / sensitivity.clip_l2)
+            excess = np.maximum(excess, np.sqrt(squares.sum(axis=1)))
+        return reports / excess[:, None]
+
+
+@attrs.frozen(kw_only=True)
+class Encoding:
+    """The public rule that turns allocations into integer reports in one round.
+
+    Only authors of a fused :meth:`ConstraintSet.sum_reports` meet it. :meth:`encode` is the
+    rule's definition.
+
+    Attributes
+    ----------
+    sensitivity
+        Its ``lower``, ``upper``, ``clip_l1`` and ``clip_l2`` say how to clamp and shrink. They
+        may be tighter than the set's own.
+    edges
+        Block ``j`` holds the slots from ``edges[j]`` up to ``edges[j + 1]``.
+    grid
+        The value of one integer step, a power of two.
+    ceiling
+        The largest magnitude of one integer.
+
+    Examples
+    --------
+    >>> rule = Encoding(
+    ...     sensitivity=Sensitivity.clipped(l1=4.0), edges=(0, 2, 3), grid=0.5, ceiling=100
+    ... )
+    >>> rule.encode(np.array([[1.0, 1.0, 0.5], [4.0, 0.0, 4.0]]))
+    array([[4, 1],
+           [4, 4]])
+    """
+
+    sensitivity: Sensitivity
+    edges: tuple[int, ...]
+    grid: float
+    ceiling: int
+
+    def encode(self, allocations: Array) -> IntArray:
+        """Clamp, shrink, sum over blocks, round to the grid: (n, T) floats to (n, blocks)."""
+        reports = clip(allocations, self.sensitivity)
+        if not self.sensitivity.is_clipped:
+            # A clamp never widens a difference, and this one keeps every block's sum finite.
+            limit = self.ceiling * self.grid
+            reports = np.clip(reports, -limit, limit)
+        if len(self.edges) <= reports.shape[1]:
+            reports = np.add.reduceat(reports, self.edges[:-1], axis=1)
+        steps: Array = np.clip(np.rint(reports / self.grid), -self.ceiling, self.ceiling)
+        return steps.astype(np.int64)
+
+
+def grid_for(bounds: Bounds, dimension: int) -> float:
+    """A power of two so fine that `SLACK` adds at most 1/8192 to the l1 bound."""
+    if not 1e-100 < bounds.l1 < 1e100:
+        raise InputError(
+            f"The l1 sensitivity is {bounds.l1:g}. Choose units that put it within 1e-100 to 1e100."
+        )
+    return math.ldexp(1.0, math.frexp(bounds.l1 / (dimension * _STEPS_PER_ENTRY))[1] - 1)
+
+
+def ceiling_for(size: int, bounds: Bounds, grid: float) -> int:
+    """The largest report, in grid steps, that `size` users can add up in 64 bits."""
+    ceiling = min(RESOLVED, _LARGEST_SUM // size)
+    if ceiling * grid < bounds.l1:
+        raise InputError(
+            f"The exact sum over {size:,} users could overflow 64 bits. "
+            f"Solve for at most {int(_LARGEST_SUM * grid / bounds.l1):,} users at a time."
+        )
+    return ceiling
+
+
+def over_blocks(bounds: Bounds, edges: Sequence[int]) -> Bounds:
+    """Bounds on the sums over blocks.
+
+    Summing never raises the l1 norm. By Cauchy-Schwarz it raises the l2 norm by at most the
+    root of the widest block, and no norm exceeds the l1 norm.
+    """
+    width = int(np.diff(edges).max())
+    l2 = min(bounds.l1, math.sqrt(width) * bounds.l2)
+    return Bounds(bounds.l1, l2, min(l2, width * bounds.linf))
+
+
+def on_grid(bounds: Bounds, grid: float, entries: int) -> Bounds:
+    """Bounds in grid steps on `entries` numbers after each is rounded to the grid."""
+    return Bounds(
+        bounds.l1 / grid + SLACK * entries,
+        bounds.l2 / grid + SLACK * math.sqrt(entries),
+        bounds.linf / grid + SLACK,
+    )
