@@ -54,13 +54,16 @@ def vector(name: str, value: Any) -> Array:
     return result
 
 
-def converter(check: Callable[..., Any], *, optional: bool = False, **options: Any) -> Any:
-    """Make an attrs converter of `number`, `whole` or `vector`, named after its field."""
+def checked(check: Callable[..., Any], *, optional: bool = False, **options: Any) -> dict[str, Any]:
+    """Keywords for ``attrs.field(**checked(number))``: convert, and name the field in errors.
+
+    They are unpacked because mypy cannot read a converter that is built by a call.
+    """
 
     def convert(value: Any, field: Any) -> Any:
         return None if optional and value is None else check(field.alias, value, **options)
 
-    return attrs.Converter(convert, takes_field=True)
+    return {"converter": attrs.Converter(convert, takes_field=True)}
 
 
 def refuse_rows(field: str, values: NDArray[Any], bad: NDArray[np.bool_], message: str) -> None:

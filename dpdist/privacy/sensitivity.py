@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 
 import attrs
 
-from dpdist._checks import converter, number
+from dpdist._checks import checked, number
 from dpdist.errors import InputError
 
 
@@ -29,9 +29,6 @@ def packed_norm(total: float, cap: float) -> float:
         return math.inf
     full, rest = divmod(total, cap)
     return math.hypot(math.sqrt(full) * cap, rest)
-
-
-_BOUND = converter(number, optional=True)
 
 
 @attrs.frozen(kw_only=True)
@@ -66,13 +63,13 @@ class Sensitivity:
     False
     """
 
-    l1: float | None = attrs.field(default=None, converter=_BOUND)
-    l2: float | None = attrs.field(default=None, converter=_BOUND)
+    l1: float | None = attrs.field(default=None, **checked(number, optional=True))
+    l2: float | None = attrs.field(default=None, **checked(number, optional=True))
     lower: float = attrs.field(default=-math.inf, converter=float)
     upper: float = attrs.field(default=math.inf, converter=float)
     adjacency: str = ""
-    clip_l1: float = attrs.field(default=math.inf, converter=converter(number, infinite=True))
-    clip_l2: float = attrs.field(default=math.inf, converter=converter(number, infinite=True))
+    clip_l1: float = attrs.field(default=math.inf, **checked(number, infinite=True))
+    clip_l2: float = attrs.field(default=math.inf, **checked(number, infinite=True))
 
     def __attrs_post_init__(self) -> None:
         if self.l1 is None and self.l2 is None:
@@ -158,7 +155,7 @@ def bounds_of(sensitivity: Sensitivity, dimension: int) -> Bounds:
     return Bounds(l1, min(l2, packed_norm(l1, linf)), linf)
 
 
-def largest(bounds: "list[Bounds]") -> Bounds:
+def largest(bounds: list[Bounds]) -> Bounds:
     """The bounds that cover a change to one user of any group."""
     return Bounds(*(max(column) for column in zip(*bounds, strict=True)))
 
