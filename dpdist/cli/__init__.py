@@ -1,0 +1,109 @@
+"""The ``dpdist`` command.
+
+A command is a module of this package with ``add_arguments(parser)`` and ``run(args) -> int``.
+Its docstring is its help.
+"""
+
+import argparse
+import importlib
+import importlib.metadata
+import io
+import os
+import sys
+from collections.abc import Sequence
+
+from dpdist.errors import DPDistError
+
+__all__ = ["main"]
+
+COMMANDS = ("demo", "schedule", "inspect", "plugins", "new-plugin")
+
+BAD_INPUT = 2
+INTERRUPTED = 130  # a shell reports death by a signal as 128 plus its number
+PIPE_CLOSED = 141
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command line `argv`, by default the process's own, and return its exit status.
+
+    Examples
+    --------
+    >>> main(["--version"])  # doctest: +ELLIPSIS
+    dpdist ...
+    0
+    """
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # ε and ids, on an ASCII terminal
+    try:
+        status = _dispatch(list(sys.argv[1:] if argv is None else argv))
+        if sys.stdout is not None:
+            sys.stdout.flush()  # so that a closed pipe shows here, and not at exit
+    except KeyboardInterrupt:
+        return _fail("interrupted", INTERRUPTED)
+    except BrokenPipeError:
+        # Python flushes once more at exit, and would complain again.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return PIPE_CLOSED
+    except DPDistError as error:
+        return _fail(f"error: {error}")
+    except OSError as error:
+        named = error.filename is not None and error.strerror
+        return _fail(f"error: {error.filename}: {error.strerror}" if named else f"error: {error}")
+    except MemoryError:
+        return _fail("error: out of memory. Use a smaller input, or fewer slots.")
+    return status
+
+
+def _dispatch(argv: list[str]) -> int:
+    # Importing the chosen command alone keeps the others' dependencies out of its way.
+    chosen = argv[:1] if argv and argv[0] in COMMANDS else COMMANDS
+    parser = _parser(chosen)
+    try:
+        args = parser.parse_args(argv)
+    except SystemExit as stop:  # --help, --version or a usage error, already printed
+        return int(stop.code or 0)
+    if args.command is None:
+        parser.print_help(sys.stderr)
+        return BAD_INPUT
+    return int(args.run(args))
+
+
+def _parser(commands: Sequence[str]) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="dpdist",
+        description="Differentially private distributed constrained optimization.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"dpdist {_version()}")
+    subparsers = parser.add_subparsers(dest="command", metavar="COMMAND")
+    for name in commands:
+        try:
+            module = importlib.import_module(f"{__name__}.{name.replace('-', '_')}")
+        except ImportError as error:
+            if len(commands) == 1:
+                raise DPDistError(f"dpdist {name} is unavailable: {error}") from error
+            subparsers.add_parser(name, help="unavailable; run it to see why")
+            continue
+        text = (module.__doc__ or "").strip()
+        subparser = subparsers.add_parser(
+            name,
+            help=text.partition("\n")[0],
+            description=text,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,
+        )
+        module.add_arguments(subparser)
+        subparser.set_defaults(run=module.run)
+    return parser
+
+
+def _version() -> str:
+    try:
+        return importlib.metadata.version("dpdist")
+    except importlib.metadata.PackageNotFoundError:
+        return "(not installed)"
+
+
+def _fail(message: str, status: int = BAD_INPUT) -> int:
+    print(f"dpdist: {message}", file=sys.stderr)
+    return status
