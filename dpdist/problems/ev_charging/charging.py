@@ -1,0 +1,217 @@
+"""The charging profiles open to one vehicle, and how far its data can move them."""
+
+import math
+
+import attrs
+import numpy as np
+
+from dpdist._checks import Array, checked, number, refuse_rows
+from dpdist.errors import InputError, RowError
+from dpdist.interfaces import ConstraintSet
+from dpdist.privacy.encoding import grid_for
+from dpdist.privacy.sensitivity import Sensitivity, bounds_of, packed_norm
+from dpdist.problems.waterfill import fill_cheapest, project_to_total
+
+# Demand may exceed what fits by this share, which covers a sum taken in float32.
+_ROUNDING = 1e-6
+# Below this, in kW, no sum over the slots overflows.
+_LARGEST_TOTAL = 1e290
+
+
+@attrs.frozen
+class EVCharging(ConstraintSet):
+    r"""The charging profiles that give a vehicle its energy within its rate limits.
+
+    .. math:: C = \{r : 0 \le r \le \bar r,\ h \textstyle\sum_t r_t = E\}
+
+    Each user has two params. ``max_rate`` (:math:`\bar r`), shape (n, T), is in kW and is 0 where
+    the vehicle is away. ``energy`` (:math:`E`), shape (n,), is in kWh. Allocations are in kW.
+
+    State exactly one adjacency: `energy_limit`, or `delta_rate` with `delta_energy`.
+
+    Parameters
+    ----------
+    slot_hours
+        The length :math:`h` of a slot, in hours.
+    rate_limit
+        A public limit in kW to which each slot of a report is clamped. It lowers the l2 bound.
+        A faster vehicle is still protected, and still charges at its own rate.
+    energy_limit
+        Protect the whole record, by shrinking each report to at most this many kWh. A vehicle
+        that needs more is still protected, and still gets all its energy.
+    delta_rate, delta_energy
+        Protect events: a change to one vehicle's ``max_rate`` of at most `delta_rate` kW, summed
+        over the slots, together with a change to its ``energy`` of at most `delta_energy` kWh.
+        One of them may be 0.
+    tight
+        For events. False declares the l1 bound as the l2 bound too, as the paper's Theorem 8
+        does. :meth:`sensitivity` proves both.
+
+    Examples
+    --------
+    >>> charging = EVCharging(slot_hours=0.5, energy_limit=40.0)
+    >>> charging.project(
+    ...     np.array([[0.0, 1.0, 9.0]]), max_rate=np.array([[7.0, 7.0, 0.0]]), energy=np.array([3])
+    ... )
+    array([[2.5, 3.5, 0. ]])
+    >>> events = EVCharging(slot_hours=0.25, rate_limit=3.3, delta_rate=13.2, delta_energy=3.0)
+    >>> round(events.sensitivity().l1, 4), round(events.sensitivity().l2, 4)
+    (38.4, 11.1445)
+    """
+
+    slot_hours: float = attrs.field(**checked(number))
+    rate_limit: float | None = attrs.field(default=None, **checked(number, optional=True))
+    energy_limit: float | None = attrs.field(default=None, **checked(number, optional=True))
+    delta_rate: float | None = attrs.field(
+        default=None, **checked(number, optional=True, zero=True)
+    )
+    delta_energy: float | None = attrs.field(
+        default=None, **checked(number, optional=True, zero=True)
+    )
+    tight: bool = True
+
+    def __attrs_post_init__(self) -> None:
+        events = (self.delta_rate, self.delta_energy)
+        choice = (
+            "Give energy_limit (kWh) to protect each whole record, or delta_rate (kW) with "
+            "delta_energy (kWh) to protect changes of that size."
+        )
+        if not isinstance(self.tight, bool | np.bool_):
+            raise InputError(f"tight is {self.tight!r}. Give True or False.")
+        if self.energy_limit is not None:
+            if events != (None, None):
+                raise InputError(f"EVCharging states two kinds of adjacency. {choice}")
+        elif events == (None, None):
+            raise InputError(f"EVCharging states no adjacency. {choice}")
+        elif None in events:
+            missing = "delta_rate" if self.delta_rate is None else "delta_energy"
+            raise InputError(
+                f"{missing} is missing: the adjacency needs both delta_rate and delta_energy. "
+                f"Give {missing}=0 to hide no change of that kind."
+            )
+        elif events == (0, 0):
+            raise InputError(f"With delta_rate and delta_energy at 0 nothing is hidden. {choice}")
+
+    @property
+    def fixed_sum(self) -> bool:
+        """True: a vehicle takes the same energy whatever the signal."""
+        return True
+
+    def sensitivity(self) -> Sensitivity:
+        r"""The bounds for the stated adjacency, in kW.
+
+        **Whole records.** Reports are clamped to :math:`[0, R]` and shrunk to an l1 norm of
+        ``energy_limit / slot_hours``, so :meth:`Sensitivity.clipped` gives the bounds.
+
+        **Events.** Write :math:`\delta_E` for ``delta_energy / slot_hours``. The projections of
+        one point :math:`v` for adjacent params are :math:`x = \mathrm{clip}(v - \tau, 0, \bar r)`
+        and :math:`x' = \mathrm{clip}(v - \tau', 0, \bar r')`. Name them so that
+        :math:`\tau' \le \tau`. Then :math:`x'_t` is below :math:`x_t` only where it sits at its
+        cap, and by at most :math:`\bar r_t - \bar r'_t`, so it falls by :math:`N \le \delta_r` in
+        all. Its sum is larger by at most :math:`\delta_E`, so it rises by
+        :math:`P \le \delta_r + \delta_E` in all. (A vehicle whose demand does not quite fit has
+        :math:`\tau' = -\infty` and a still smaller sum. If neither fits, the difference is that
+        of the caps.) The rise and the fall are in different slots, so
+
+        .. math:: \Delta_1 = 2\delta_r + \delta_E, \qquad
+                  \Delta_2^2 = (\delta_r + \delta_E)^2 + \delta_r^2 .
+
+        Clamping to a `rate_limit` :math:`R` keeps the sign of each difference, widens none, and
+        leaves each at most :math:`R`. A part of size :math:`P` then adds at most
+        :math:`\lfloor P/R \rfloor R^2 + (P \bmod R)^2` to :math:`\Delta_2^2`.
+        """
+        upper = self.rate_limit or math.inf
+        if self.energy_limit is not None:
+            return Sensitivity.clipped(
+                l1=self.energy_limit / self.slot_hours,
+                lower=0.0,
+                upper=upper,
+                adjacency="the whole charging record: whether and when a vehicle is plugged in, "
+                "how fast it can charge and how much energy it needs",
+            )
+        fall = self.delta_rate or 0.0
+        rise = fall + (self.delta_energy or 0.0) / self.slot_hours
+        tight = math.hypot(packed_norm(rise, upper), packed_norm(fall, upper))
+        return Sensitivity(
+            l1=rise + fall,
+            l2=tight if self.tight else rise + fall,
+            lower=0.0,
+            upper=upper,
+            adjacency=f"a change to one vehicle's rate limits of up to {self.delta_rate:g} kW, "
+            f"summed over its {self.slot_hours * 60:g}-minute slots, together with a change to "
+            f"its energy of up to {self.delta_energy:g} kWh",
+        )
+
+    def validate(self, *, max_rate: Array, energy: Array) -> None:
+        """Refuse wrong shapes, negative values and demand that cannot fit."""
+        max_rate, energy = _arrays(max_rate, energy)
+        if not max_rate.min(initial=0.0) >= 0:
+            remedy = "is not a rate of 0 kW or more. Use 0 where the vehicle is away."
+            refuse_rows("max_rate", max_rate, ~(max_rate >= 0), remedy)
+        remedy = "is not an energy of 0 kWh or more. Use 0 for a vehicle that needs none."
+        refuse_rows("energy", energy, ~(energy >= 0), remedy)
+        with np.errstate(over="ignore"):
+            fits = np.einsum("ij->i", max_rate) * self.slot_hours
+            short = np.flatnonzero(energy > fits * (1 + _ROUNDING))
+        if short.size:
+            row = int(short[0])
+            raise RowError(
+                row,
+                "energy",
+                f"{energy[row]:.8g} kWh cannot fit: max_rate delivers at most {fits[row]:.8g} kWh "
+                f"in slots of {self.slot_hours:g} h. Lower the energy to that, or raise max_rate.",
+            )
+        largest = self._largest_total(max_rate.shape[1]) * self.slot_hours
+        remedy = (
+            f"kWh is beyond {largest:.3g} kWh, where rounding errors could break the guarantee. "
+            "Check its unit"
+        ) + ("." if self.energy_limit else ", raise delta_energy, or use energy_limit.")
+        refuse_rows("energy", energy, energy > largest, remedy)
+
+    def _largest_total(self, slots: int) -> float:
+        """The largest sum of rates whose projection is right to a quarter of a grid step.
+
+        An entry is off by at most ``4 * (slots + 4)`` roundings of the total, whatever the caps
+        and the point. Clipping needs no accuracy.
+        """
+        if self.energy_limit is not None:
+            return _LARGEST_TOTAL
+        return grid_for(bounds_of(self.sensitivity(), slots), slots) * 2.0**49 / (slots + 4)
+
+    def project(self, points: Array, /, *, max_rate: Array, energy: Array) -> Array:
+        """The nearest charging profiles, shape (n, T), in kW."""
+        max_rate, energy = _arrays(max_rate, energy)
+        points = np.asarray(points, dtype=np.float64)
+        _match("points", points, max_rate.shape, max_rate)
+        return project_to_total(points, max_rate, energy / self.slot_hours)
+
+    def minimize_linear(self, direction: Array, /, *, max_rate: Array, energy: Array) -> Array:
+        """Charge flat out in the cheapest slots. The result has shape (n, T), in kW."""
+        max_rate, energy = _arrays(max_rate, energy)
+        direction = np.asarray(direction, dtype=np.float64)
+        _match("direction", direction, max_rate.shape[1:], max_rate)
+        return fill_cheapest(direction, max_rate, energy / self.slot_hours)
+
+
+def _arrays(max_rate: Array, energy: Array) -> tuple[Array, Array]:
+    """The params as float64 arrays of shapes (n, T) and (n,)."""
+    max_rate = np.asarray(max_rate, dtype=np.float64)
+    energy = np.asarray(energy, dtype=np.float64)
+    if max_rate.ndim != 2 or max_rate.shape[1] == 0:
+        raise InputError(
+            f"max_rate has shape {max_rate.shape}. Give a row a vehicle and a column a slot, "
+            "shape (n, T), in kW."
+        )
+    if energy.shape != max_rate.shape[:1]:
+        raise InputError(
+            f"energy has shape {energy.shape}. Give one number a vehicle, shape (n,), in kWh."
+        )
+    return max_rate, energy
+
+
+def _match(name: str, value: Array, shape: tuple[int, ...], max_rate: Array) -> None:
+    if value.shape != shape:
+        raise InputError(
+            f"max_rate has shape {max_rate.shape}, which does not match {name} of shape "
+            f"{value.shape}. Give max_rate one column for each slot of the objective."
+        )
