@@ -1,0 +1,149 @@
+"""A total of ε and δ that several solves draw on."""
+
+import math
+import os
+from fractions import Fraction
+from pathlib import Path
+from typing import Any, Self
+
+from dpdist._checks import number
+from dpdist.errors import BudgetError, InputError
+from dpdist.privacy.ledger import Amount, FileLedger, MemoryLedger
+
+
+class Budget:
+    r"""A total privacy loss that solves are charged against, and cannot exceed.
+
+    Pass it as ``Solver(budget=...)``. A solve is charged before its first release, and nothing
+    is refunded. Solves with :math:`(\varepsilon_j, \delta_j)` are together
+    :math:`(\sum_j \varepsilon_j, \sum_j \delta_j)`-DP. Threads can share any budget, and
+    processes can share one that has a `path`.
+
+    Parameters
+    ----------
+    epsilon, delta
+        The totals: a finite ε above 0, and a δ from 0 to below 1.
+    path
+        A file that keeps the charges, so that separate runs add up. If it is missing it is
+        created, for its owner alone. If it exists it must hold the same totals. Keep it on a
+        local disk, because it relies on file locks.
+
+    Raises
+    ------
+    BudgetError
+        If the file holds other totals, is damaged or is not a budget. It is never reset.
+
+    Notes
+    -----
+    Sums are exact, and a float counts as the number it was written as: ten charges of ``0.1``,
+    or 365 of ``1 / 365``, fill a budget of ``1.0``. A copy of a budget is the same budget. One
+    without a `path` cannot be pickled or used after a fork, since it could then be spent twice.
+
+    Examples
+    --------
+    >>> budget = Budget(1.0)
+    >>> budget.charge(0.7)
+    >>> budget.remaining
+    (0.3, 0.0)
+    """
+
+    __slots__ = ("_ledger",)
+    _ledger: MemoryLedger | FileLedger
+
+    def __init__(
+        self, epsilon: float, delta: float = 0.0, *, path: str | os.PathLike[str] | None = None
+    ) -> None:
+        total = _exact(number("epsilon", epsilon)), _exact(number("delta", delta, zero=True))
+        if total[1] >= 1:
+            raise InputError(f"delta is {delta!r}, which promises nothing. Give one far below 1.")
+        self._ledger = MemoryLedger(total) if path is None else FileLedger(path, create=total)
+        if self._ledger.total != total:
+            raise BudgetError(
+                f"{self.path} holds a budget of {_words(self._ledger.total)}, not {_words(total)}. "
+                "A total cannot be changed: give the same one, or use Budget.open(path)."
+            )
+
+    @classmethod
+    def open(cls, path: str | os.PathLike[str]) -> Self:
+        """The budget in an existing file, with the totals that it was created with."""
+        budget = cls.__new__(cls)
+        budget._ledger = FileLedger(path)
+        return budget
+
+    @property
+    def epsilon(self) -> float:
+        """The total ε."""
+        return float(self._ledger.total[0])
+
+    @property
+    def delta(self) -> float:
+        """The total δ."""
+        return float(self._ledger.total[1])
+
+    @property
+    def path(self) -> Path | None:
+        """The absolute path of the file, if there is one."""
+        return self._ledger.path
+
+    @property
+    def spent(self) -> tuple[float, float]:
+        """The (ε, δ) charged so far, by every process."""
+        epsilon, delta = self._ledger.spent()
+        return float(epsilon), float(delta)
+
+    @property
+    def remaining(self) -> tuple[float, float]:
+        """The largest (ε, δ) that can still be charged."""
+        return self._left(self._ledger.spent())
+
+    def charge(self, epsilon: float, delta: float = 0.0) -> None:
+        """Spend (ε, δ), or raise :class:`BudgetError` and spend nothing.
+
+        With a `path`, the charge is on the disk when this returns.
+        """
+        epsilon = number("epsilon", epsilon, zero=True, infinite=True)
+        delta = number("delta", delta, zero=True, infinite=True)
+        if math.inf in (epsilon, delta):
+            raise BudgetError("No budget covers an infinite charge. Give a finite ε and δ.")
+        amount = _exact(epsilon), _exact(delta)
+
+        def approve(spent: Amount) -> None:
+            if any(a + b > c for a, b, c in zip(spent, amount, self._ledger.total, strict=True)):
+                raise BudgetError(
+                    f"A charge of {_words(amount)} would overspend the budget"
+                    f"{f' in {self.path}' if self.path else ''}, which has "
+                    f"{_words(self._left(spent))} left of {_words(self._ledger.total)}. "
+                    "Nothing was charged. Ask for no more than is left."
+                )
+
+        self._ledger.append(amount, approve)
+
+    def _left(self, spent: Amount) -> tuple[float, float]:
+        epsilon, delta = self._ledger.total
+        return _float_within(epsilon - spent[0]), _float_within(delta - spent[1])
+
+    def __repr__(self) -> str:
+        where = f", path={str(self.path)!r}" if self.path else ""
+        return f"Budget(epsilon={self.epsilon}, delta={self.delta}{where})"
+
+    def __copy__(self) -> Self:
+        return self
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self
+
+
+def _exact(value: float) -> Fraction:
+    """The simple fraction or else the short decimal that rounds to `value`."""
+    simple = Fraction(value).limit_denominator(10_000)
+    return simple if float(simple) == value else Fraction(repr(value))
+
+
+def _float_within(limit: Fraction) -> float:
+    """The float nearest to `limit` that does not count as more."""
+    value = float(limit)
+    return value if _exact(value) <= limit else math.nextafter(value, 0.0)
+
+
+def _words(amount: Amount | tuple[float, float]) -> str:
+    return f"(ε = {float(amount[0])}, δ = {float(amount[1])})"
