@@ -1,30 +1,52 @@
 """Differentially private distributed constrained optimization."""
 
-from dpdist.errors import (
-    BudgetError,
-    DPDistError,
-    InputError,
-    PluginError,
-    ProtocolError,
-    RowError,
-)
+from dpdist import execution, mechanisms, registry, schedules
+from dpdist.algorithms.base import Settings
+from dpdist.coordinator import Coordinator
+from dpdist.errors import BudgetError, DPDistError, InputError, PluginError, ProtocolError, RowError
 from dpdist.hookspecs import hookimpl
 from dpdist.interfaces import ConstraintSet, Mechanism, Objective, StepSchedule
+from dpdist.model import Description, Group, Problem, Users
+from dpdist.privacy.budget import Budget
 from dpdist.privacy.encoding import Encoding
+from dpdist.privacy.guarantee import Guarantee
 from dpdist.privacy.sensitivity import Sensitivity
+from dpdist.reference import Optimum, optimum
+from dpdist.result import PrivateResult, PublicResult, Result
+from dpdist.site import Site
+from dpdist.solver import Solver
 
 __all__ = [
+    "Budget",
     "BudgetError",
     "ConstraintSet",
+    "Coordinator",
     "DPDistError",
+    "Description",
     "Encoding",
+    "Group",
+    "Guarantee",
     "InputError",
     "Mechanism",
     "Objective",
+    "Optimum",
     "PluginError",
+    "PrivateResult",
+    "Problem",
     "ProtocolError",
+    "PublicResult",
+    "Result",
     "RowError",
     "Sensitivity",
+    "Settings",
+    "Site",
+    "Solver",
     "StepSchedule",
+    "Users",
+    "execution",
     "hookimpl",
+    "mechanisms",
+    "optimum",
+    "registry",
+    "schedules",
 ]

@@ -15,8 +15,8 @@ from dpdist.privacy.sensitivity import Bounds, Sensitivity
 SLACK = 2
 #: No report or signal is larger than this many grid steps, so float64 resolves 1/4096 of a step.
 RESOLVED = 2**40
-_STEPS_PER_ENTRY = 2**14
-_LARGEST_SUM = 2**62
+STEPS_PER_ENTRY = 2**14
+LARGEST_SUM = 2**62
 
 
 def clip(allocations: Array, sensitivity: Sensitivity) -> Array:
@@ -96,16 +96,22 @@ def grid_for(bounds: Bounds, dimension: int) -> float:
         raise InputError(
             f"The l1 sensitivity is {bounds.l1:g}. Choose units that put it within 1e-100 to 1e100."
         )
-    return math.ldexp(1.0, math.frexp(bounds.l1 / (dimension * _STEPS_PER_ENTRY))[1] - 1)
+    return math.ldexp(1.0, math.frexp(bounds.l1 / (dimension * STEPS_PER_ENTRY))[1] - 1)
+
+
+def resolving(grid: float, signal: Array) -> float:
+    """Coarsen `grid` if need be, until `SLACK` covers the error in projecting this signal."""
+    needed = float(np.abs(signal).max()) / RESOLVED
+    return math.ldexp(1.0, math.frexp(needed)[1]) if needed > grid else grid
 
 
 def ceiling_for(size: int, bounds: Bounds, grid: float) -> int:
     """The largest report, in grid steps, that `size` users can add up in 64 bits."""
-    ceiling = min(RESOLVED, _LARGEST_SUM // size)
+    ceiling = min(RESOLVED, LARGEST_SUM // size)
     if ceiling * grid < bounds.l1:
         raise InputError(
             f"The exact sum over {size:,} users could overflow 64 bits. "
-            f"Solve for at most {int(_LARGEST_SUM * grid / bounds.l1):,} users at a time."
+            f"Solve for at most {int(LARGEST_SUM * grid / bounds.l1):,} users at a time."
         )
     return ceiling
 

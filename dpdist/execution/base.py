@@ -1,0 +1,87 @@
+"""What every executor does: run a task on each batch of users and add up the answers."""
+
+import functools
+import operator
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Self, TypeAlias, TypeVar
+
+import attrs
+
+from dpdist._checks import checked, whole
+from dpdist.errors import InputError
+from dpdist.execution.shard import BATCH_ENTRIES, Shard
+
+T = TypeVar("T")
+
+#: ``task(batch) -> answer``. Answers add up with ``+``. A task may be run again after a failure,
+#: so it is deterministic and changes nothing.
+Task: TypeAlias = Callable[[Shard], T]
+#: ``step(batch, state) -> (state, answer)``: a task that keeps a state a batch, None at first.
+#: It returns a new state and leaves the old one as it was.
+Step: TypeAlias = Callable[[Shard, Any], tuple[Any, T]]
+
+
+class Session(ABC):
+    """Users held ready for the rounds of one solve. Lazy params are validated on opening."""
+
+    @abstractmethod
+    def total(self, task: Task[T]) -> T | None:
+        """The sum of the answers, or None if there are no rows."""
+
+    @abstractmethod
+    def advance(self, step: Step[T]) -> T | None:
+        """Like `total`, replacing each batch's state."""
+
+    @abstractmethod
+    def stream(self, step: Step[T]) -> Iterator[T]:
+        """Each batch's answer in the order of the rows. The states stay as they are."""
+
+    @abstractmethod
+    def probe(self, dimension: int, tolerant: Sequence[bool]) -> None:
+        """Call `Shard.probe` on the first rows of each group."""
+
+    @abstractmethod
+    def close(self) -> None:
+        """Release the shards and states."""
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+@attrs.frozen
+class Executor(ABC):
+    """Where the users' side of a solve runs."""
+
+    chunk_rows: int | None = attrs.field(
+        default=None, kw_only=True, **checked(whole, optional=True)
+    )
+
+    @abstractmethod
+    def _open(self, shards: Sequence[Shard], dimension: int) -> Session: ...
+
+    @property
+    def _running(self) -> bool:
+        """Whether sessions can still be opened."""
+        return True
+
+    def _batch_rows(self, dimension: int) -> int:
+        return self.chunk_rows or max(1, BATCH_ENTRIES // dimension)
+
+
+def checked_executor(executor: object) -> Executor | None:
+    if executor is None or isinstance(executor, Executor):
+        return executor
+    raise InputError(
+        f"executor is of type {type(executor).__name__}. "
+        "Give dpdist.execution.DaskExecutor(client), LocalExecutor() or None."
+    )
+
+
+def add_up(answers: "Iterator[T | None] | Sequence[T | None]") -> T | None:
+    present = (answer for answer in answers if answer is not None)
+    first = next(present, None)
+    return None if first is None else functools.reduce(operator.add, present, first)

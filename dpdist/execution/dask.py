@@ -1,0 +1,218 @@
+"""Run the users' side on a Dask cluster.
+
+Workers only project and sum. Their tasks are deterministic functions of the signals, so Dask
+may repeat any of them; noise and budget stay with the coordinator in the client.
+"""
+
+import concurrent.futures
+import itertools
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import attrs
+
+from dpdist._extras import require
+from dpdist._params import is_lazy
+from dpdist.errors import DPDistError, InputError
+from dpdist.execution.base import Executor, Session, Step, T, Task, add_up
+from dpdist.execution.shard import Shard
+
+_SHARD_BYTES = 2**27
+_ATTEMPTS = 4
+_WAIT_SECONDS = 120
+
+
+@attrs.frozen
+class DaskExecutor(Executor):
+    """Keep the users on Dask workers. A round moves one signal and one partial sum a shard.
+
+    Each block of rows of a Dask array is one shard, built on a worker; such params never pass
+    through the client. Other params are split up and sent once. When a worker is lost, its shards
+    are rebuilt and answer the same signals again; no noise is drawn again. The client, scheduler
+    and workers are one trust domain. Needs the ``dask`` extra.
+
+    Parameters
+    ----------
+    client
+        A ``dask.distributed.Client``.
+    chunk_rows
+        As for :class:`LocalExecutor`, within each shard.
+
+    Examples
+    --------
+    >>> from dask.distributed import Client
+    >>> from dpdist import Solver
+    >>> with Client(processes=False, dashboard_address=None, protocol="inproc") as client:
+    ...     solver = Solver(epsilon=1.0, executor=DaskExecutor(client))  # doctest: +SKIP
+    """
+
+    client: Any = attrs.field()
+
+    @client.validator
+    def _is_a_client(self, _: object, client: object) -> None:
+        if not isinstance(client, require("distributed", extra="dask").Client):
+            raise InputError(
+                f"client is of type {type(client).__name__}. Give a dask.distributed.Client."
+            )
+
+    @property
+    def _running(self) -> bool:
+        return bool(self.client.status == "running")
+
+    def _open(self, shards: Sequence[Shard], dimension: int) -> Session:
+        if not self._running:
+            raise InputError("The Dask client is closed. Give DaskExecutor a running one.")
+        return _DaskSession(self.client, shards, self._batch_rows(dimension))
+
+
+class _DaskSession(Session):
+    def __init__(self, client: Any, groups: Sequence[Shard], rows: int) -> None:
+        self._client, self._rows = client, rows
+        self._groups = [group for group in groups if group.rows]
+        self._steps: list[Step[Any]] = []  # what rebuilds the states after a loss
+        self._shards: list[Any] = []
+        self._states: list[Any] = []
+        self._leaders: list[tuple[int, int]] = []  # each group with its first shard
+
+    def total(self, task: Task[T]) -> T | None:
+        return add_up(self._gather(lambda: self._map(_total, self._shards, task=task)))
+
+    def advance(self, step: Step[T]) -> T | None:
+        moved: list[Any] = []
+
+        def submit() -> list[Any]:
+            moved[:] = self._map(_advance, self._shards, self._states, step=step)
+            return self._map(_answer, moved)
+
+        answers = self._gather(submit)
+        self._states = moved
+        self._steps.append(step)
+        return add_up(answers)
+
+    def stream(self, step: Step[T]) -> Iterator[T]:
+        self._gather(list)
+        for index in range(len(self._shards)):
+
+            def submit(at: slice = slice(index, index + 1)) -> list[Any]:
+                return self._map(_each, self._shards[at], self._states[at], step=step)
+
+            yield from self._gather(submit)[0]
+
+    def probe(self, dimension: int, tolerant: Sequence[bool]) -> None:
+        def submit() -> list[Any]:
+            return [
+                self._client.submit(
+                    Shard.probe, self._shards[index], dimension, tolerant[group], pure=False
+                )
+                for group, index in self._leaders
+            ]
+
+        self._gather(submit)
+
+    def close(self) -> None:
+        if self._client.status == "running":
+            self._client.cancel(self._shards)  # and with them whatever is still running
+        self._shards, self._states, self._steps = [], [], []
+
+    def _map(self, function: Callable[..., Any], *futures: list[Any], **common: Any) -> list[Any]:
+        call = _Call(function, {"rows": self._rows, **common})
+        key = f"dpdist{function.__name__.replace('_', '-')}-{uuid.uuid4().hex}"
+        keys = [(key, index) for index in range(len(futures[0]))]
+        return list(self._client.map(call, *futures, key=keys, pure=False))
+
+    def _gather(self, submit: Callable[[], list[Any]]) -> list[Any]:
+        """Submit and wait. Dask recomputes what it can; data sent from here is sent again."""
+        distributed = require("distributed", extra="dask")
+        for attempt in itertools.count(1):
+            try:
+                if not self._shards:
+                    self._place()
+                return list(self._client.gather(submit()))
+            except (concurrent.futures.CancelledError, distributed.KilledWorker, OSError) as error:
+                if attempt == _ATTEMPTS or self._client.status != "running":
+                    raise DPDistError(
+                        f"The Dask cluster keeps losing work ({type(error).__name__}: {error}). "
+                        "Check the workers' logs and memory."
+                    ) from error
+                self._shards = []
+        raise AssertionError("unreachable")
+
+    def _place(self) -> None:
+        self._client.wait_for_workers(1, timeout=_WAIT_SECONDS)
+        shards: list[Any] = []
+        self._leaders = []
+        for group in self._groups:
+            self._leaders.append((group.group, len(shards)))
+            shards += self._build(group) if group.is_lazy else self._send(group)
+        states: list[Any] = [None] * len(shards)
+        for step in self._steps:
+            states = self._map(_advance, shards, states, step=step)
+        self._shards, self._states = shards, states
+
+    def _send(self, group: Shard) -> list[Any]:
+        pieces = max(sum(self._client.nthreads().values()), group.__sizeof__() // _SHARD_BYTES, 1)
+        cuts = group.cuts(range(0, group.rows, -(-group.rows // pieces)))
+        parts = [group.part(start, stop) for start, stop in itertools.pairwise(cuts)]
+        return list(self._client.scatter(parts, hash=False))
+
+    def _build(self, group: Shard) -> list[Any]:
+        dask, arrays = require("dask", extra="dask"), require("dask.array", extra="dask")
+        widest = max(filter(is_lazy, group.params.values()), key=lambda array: array.nbytes)
+        cuts = group.cuts(itertools.accumulate(widest.chunks[0][:-1]))
+        lengths = tuple(stop - start for start, stop in itertools.pairwise(cuts))
+        blocks = {
+            name: arrays.asarray(array)
+            .rechunk((lengths, *[-1] * (array.ndim - 1)))
+            .to_delayed()
+            .ravel()
+            for name, array in group.params.items()
+        }
+        outline = attrs.evolve(group, params={})
+        shards = self._client.compute(
+            [
+                dask.delayed(_Call(_fill, {"shard": outline.part(start, stop)}), pure=False)(
+                    {name: column[index] for name, column in blocks.items()}
+                )
+                for index, (start, stop) in enumerate(itertools.pairwise(cuts))
+            ]
+        )
+        self._client.gather(self._map(Shard.validate, shards))
+        return list(shards)
+
+
+class _Call:
+    """A function with keywords bound, which Dask passes on without looking inside."""
+
+    def __init__(self, function: Callable[..., Any], keywords: dict[str, Any]) -> None:
+        self._function, self._keywords = function, keywords
+        self.__name__ = f"dpdist{function.__name__}"
+
+    def __call__(self, *args: Any) -> Any:
+        return self._function(*args, **self._keywords)
+
+
+def _fill(params: dict[str, Any], *, shard: Shard) -> Shard:
+    return attrs.evolve(shard, params=params)
+
+
+def _total(shard: Shard, *, rows: int, task: Task[T]) -> T | None:
+    return add_up(map(task, shard.batches(rows)))
+
+
+def _outcomes(shard: Shard, last: Any, rows: int, step: Step[T]) -> list[tuple[Any, T]]:
+    states = itertools.repeat(None) if last is None else last[0]
+    return list(map(step, shard.batches(rows), states))
+
+
+def _advance(shard: Shard, last: Any, *, rows: int, step: Step[T]) -> tuple[list[Any], T | None]:
+    outcomes = _outcomes(shard, last, rows, step)
+    return [state for state, _ in outcomes], add_up([answer for _, answer in outcomes])
+
+
+def _answer(advanced: tuple[list[Any], T], *, rows: int) -> T:
+    return advanced[1]
+
+
+def _each(shard: Shard, last: Any, *, rows: int, step: Step[T]) -> list[T]:
+    return [answer for _, answer in _outcomes(shard, last, rows, step)]

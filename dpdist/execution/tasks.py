@@ -1,0 +1,144 @@
+"""What a batch of users does with the signals: report to the coordinator, and settle."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import attrs
+import numpy as np
+
+from dpdist._checks import Array, IntArray
+from dpdist.execution.shard import Shard
+from dpdist.privacy.encoding import Encoding, clip
+from dpdist.privacy.sensitivity import Sensitivity
+
+_NO_ROWS: IntArray = np.zeros(0, dtype=np.int64)
+
+
+@attrs.frozen(eq=False)
+class Tally:
+    """A partial sum, and the rows that failed. The rows never leave the site."""
+
+    total: Any
+    failed: IntArray = _NO_ROWS
+
+    def __add__(self, other: Self) -> "Tally":
+        with np.errstate(over="ignore", invalid="ignore"):
+            return Tally(self.total + other.total, np.concatenate([self.failed, other.failed]))
+
+
+@attrs.frozen(eq=False)
+class Move:
+    """One signal as users act on it; see `algorithms.base.Broadcast`."""
+
+    signal: Array
+    step: float | None
+    weight: float
+    clipping: bool  # false only where there is no privacy to keep
+
+
+def _respond(
+    batch: Shard, sensitivity: Sensitivity, move: Move, last: Array | None
+) -> tuple[Array, IntArray]:
+    """The projections, and the rows for which they are not finite.
+
+    Clipping bounds a report whatever the set does, so there one user's fault stops nothing.
+    """
+    point = move.signal
+    if move.step is not None:
+        point = -move.step * point if last is None else last - move.step * point
+    if not sensitivity.is_clipped:
+        return batch.project(point), _NO_ROWS
+    projections = batch.project_or_nan(point)
+    if np.isfinite(projections).all():
+        return projections, _NO_ROWS
+    return projections, np.flatnonzero(~np.isfinite(projections).all(axis=1))
+
+
+def _carried(projections: Array, failed: IntArray, sensitivity: Sensitivity, move: Move) -> Array:
+    """The point from which users take their next step.
+
+    A declared bound holds only after the clamp, and the induction behind the paper's Lemma 13
+    applies it to this point, so the point is clamped too. Clipped sets need no induction.
+    """
+    if move.clipping and not sensitivity.is_clipped:
+        return clip(projections, sensitivity)
+    return _without(projections, failed)
+
+
+def _without(allocations: Array, failed: IntArray) -> Array:
+    if failed.size:
+        allocations = allocations.copy()
+        allocations[failed] = 0.0
+    return allocations
+
+
+@attrs.frozen(eq=False)
+class IntegerReport:
+    """Project the signal, and sum the encoded reports exactly. It keeps no state."""
+
+    move: Move
+    sensitivities: Sequence[Sensitivity]
+    encodings: Sequence[Encoding]
+
+    def __call__(self, batch: Shard) -> Tally:
+        encoding = self.encodings[batch.group]
+        fused = batch.sum_reports(self.move.signal, encoding)
+        if fused is not None:
+            return Tally(fused)
+        projections, failed = _respond(batch, self.sensitivities[batch.group], self.move, None)
+        reports = encoding.encode(batch.by_owner(_without(projections, failed)))
+        return Tally(batch.weigh(reports), batch.offset + failed)
+
+
+@attrs.frozen(eq=False)
+class FloatReport:
+    """Step from the last point, project, and sum the reports in floating point."""
+
+    move: Move
+    sensitivities: Sequence[Sensitivity]
+
+    def __call__(self, batch: Shard, last: Array | None) -> tuple[Array, Tally]:
+        sensitivity = self.sensitivities[batch.group]
+        projections, failed = _respond(batch, sensitivity, self.move, last)
+        reports = carried = _carried(projections, failed, sensitivity, self.move)
+        if self.move.clipping and sensitivity.is_clipped:
+            reports = clip(batch.by_owner(carried), sensitivity)
+        return carried, Tally(batch.weigh(reports), batch.offset + failed)
+
+
+@attrs.frozen(eq=False)
+class Settlement:
+    """Compute allocations afresh from the signals, so that none has to be stored."""
+
+    moves: Sequence[Move]
+    sensitivities: Sequence[Sensitivity]
+
+    def allocate(self, batch: Shard) -> tuple[Array, Tally]:
+        sensitivity = self.sensitivities[batch.group]
+        average: Any = None
+        last, faults = None, _NO_ROWS
+        for move in self._needed():
+            projections, failed = _respond(batch, sensitivity, move, last)
+            faults = np.union1d(faults, failed)
+            if move.step is not None:
+                last = _carried(projections, failed, sensitivity, move)
+            with np.errstate(over="ignore", invalid="ignore"):
+                if move.weight == 1:
+                    average = projections
+                else:  # written so that a rate at its limit in every round stays exactly there
+                    average = average + move.weight * (projections - average)
+        lost = faults[~np.isfinite(average[faults]).all(axis=1)]
+        with np.errstate(over="ignore", invalid="ignore"):
+            return average, Tally(batch.weigh(_without(average, lost)), batch.offset + faults)
+
+    def tally(self, batch: Shard) -> Tally:
+        return self.allocate(batch)[1]
+
+    def rows(self, batch: Shard, _: object) -> tuple[None, tuple[int, Array, Tally]]:
+        return None, (batch.offset, *self.allocate(batch))
+
+    def _needed(self) -> Sequence[Move]:
+        if any(move.step is not None for move in self.moves):
+            return self.moves
+        restart = max(index for index, move in enumerate(self.moves) if move.weight == 1)
+        return [move for move in self.moves[restart:] if move.weight > 0]

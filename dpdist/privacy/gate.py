@@ -1,0 +1,145 @@
+"""The one gate from private to public. Nothing else adds noise or spends budget."""
+
+import math
+import random
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dpdist._checks import Array, IntArray
+from dpdist._guards import blaming, name_of, returned_array
+from dpdist.errors import InputError, PluginError
+from dpdist.interfaces import Mechanism
+from dpdist.mechanisms import Laplace
+from dpdist.privacy.budget import Budget
+from dpdist.privacy.encoding import LARGEST_SUM, STEPS_PER_ENTRY, grid_for, on_grid
+from dpdist.privacy.sensitivity import Bounds
+
+#: The part of epsilon that pays for a noisy number of users.
+COUNT_SHARE = 0.05
+#: How far a mechanism's own accounting may exceed the request through rounding.
+_ROUNDING = 1e-12
+#: Every scale is raised by this factor, which more than covers that rounding.
+_MARGIN = 1 + 1e-10
+#: Integer noise of this scale stays below 2**62 but for a chance of about exp(-256).
+_LARGEST_SCALE = 2.0**54
+
+
+def multipliers_for(
+    mechanism: Mechanism, epsilon: float, delta: float, shares: Sequence[float], dimension: int
+) -> tuple[list[float], float]:
+    """Each release's multiplier, and the delta that they spend. All inputs are public."""
+    if getattr(mechanism, "norm", None) not in ("l1", "l2"):
+        raise PluginError(f'{name_of(mechanism, "norm")} must be "l1" or "l2".')
+    if not shares or math.isinf(epsilon):
+        return [0.0] * len(shares), 0.0
+    with blaming(mechanism, "calibrate"):
+        proposed = mechanism.calibrate(epsilon, delta, tuple(shares))
+    multipliers = returned_array(mechanism, "calibrate", proposed, (len(shares),)).tolist()
+    if min(multipliers) <= 0:
+        raise PluginError(f"{name_of(mechanism, 'calibrate')} must return positive multipliers.")
+    with blaming(mechanism, "compose"):
+        spent = mechanism.compose(multipliers, delta)
+    spent_epsilon, spent_delta = returned_array(mechanism, "compose", spent, (2,)).tolist()
+    if spent_epsilon > epsilon * (1 + _ROUNDING) or not 0 <= spent_delta <= delta:
+        raise PluginError(
+            f"{type(mechanism).__name__} was calibrated for ({epsilon}, {delta}) but composes to "
+            f"({spent_epsilon}, {spent_delta}). Make calibrate and compose agree."
+        )
+    # A bound on the grid is at most 2 * STEPS_PER_ENTRY steps an entry, plus a little slack.
+    if mechanism.exact and max(multipliers) * 4 * STEPS_PER_ENTRY * dimension > _LARGEST_SCALE:
+        raise InputError(
+            f"At epsilon = {epsilon:g} over {len(shares)} releases the noise could overflow "
+            "64 bits. Raise epsilon, or use rounds=1, which needs no private data."
+        )
+    return multipliers, spent_delta
+
+
+class Gate:
+    """Makes the releases of one run: each at most once, and none before the budget is charged.
+
+    Attributes
+    ----------
+    epsilon
+        What is left for the sums.
+    spent
+        The (epsilon, delta) charged so far: nothing, or all that the run will use.
+    releases
+        How many have been made.
+    float_safe
+        Whether each was an exact integer plus exactly sampled noise.
+    """
+
+    def __init__(
+        self, epsilon: float, delta: float, seed: int | None, budget: Budget | None
+    ) -> None:
+        self._request, self._budget = (epsilon, delta), budget
+        self._rng = random.SystemRandom() if seed is None else random.Random(seed)
+        self._multipliers: list[float] = []
+        self.epsilon = epsilon
+        self.spent = (0.0, 0.0)
+        self.releases = 0
+        self.float_safe = math.isfinite(epsilon)
+
+    def calibrate(self, mechanism: Mechanism, shares: Sequence[float], dimension: int) -> None:
+        """Fix the noise of every sum. Call it once, after `release_count` if that is used."""
+        self._mechanism = mechanism
+        self._multipliers, delta = multipliers_for(
+            mechanism, self.epsilon, self._request[1], shares, dimension
+        )
+        self._request = (self._request[0], delta)
+
+    def pay(self) -> None:
+        """Charge the whole run, once. If the budget refuses, nothing has changed."""
+        if self.spent == (0.0, 0.0):
+            if self._budget is not None:
+                self._budget.charge(*self._request)
+            self.spent = self._request
+
+    def release_count(self, count: int) -> int:
+        """An estimate of the number of users, which one user changes by at most 1.
+
+        One noise scale is added, because too low an estimate makes the steps overshoot.
+        """
+        self.pay()
+        self.releases += 1
+        if math.isinf(self.epsilon):
+            return max(1, count)
+        scale = _MARGIN / (COUNT_SHARE * self.epsilon)
+        self.epsilon *= 1 - COUNT_SHARE
+        noisy = int(Laplace().perturb(np.array([count], dtype=np.int64), scale, self._rng)[0])
+        return max(0, noisy) + math.ceil(scale)
+
+    def release_integers(self, total: IntArray, bounds: Bounds, grid: float) -> Array:
+        """Release an exact sum in steps of `grid`. `bounds` and the result are not in steps."""
+        self.float_safe &= bool(self._mechanism.exact)
+        steps = total if self._mechanism.exact else total.astype(np.float64)
+        return self._perturb(steps, on_grid(bounds, grid, len(total))) * grid
+
+    def release_floats(self, values: Array, bounds: Bounds) -> Array:
+        """Release floating-point values, rounding them first for a mechanism on integers."""
+        self.float_safe = False
+        if not self._mechanism.exact or math.isinf(self.epsilon):
+            return self._perturb(values, bounds)
+        grid = grid_for(bounds, len(values))
+        steps = np.clip(np.rint(values / grid), -LARGEST_SUM, LARGEST_SUM)
+        return self.release_integers(steps.astype(np.int64), bounds, grid)
+
+    def _perturb(self, values: NDArray[Any], bounds: Bounds) -> Array:
+        self.pay()
+        multiplier = self._multipliers.pop(0)  # gone before the draw, so never drawn twice
+        self.releases += 1
+        if math.isinf(self.epsilon):
+            return values.astype(np.float64)
+        mechanism = self._mechanism
+        scale = multiplier * getattr(bounds, mechanism.norm) * _MARGIN
+        with blaming(mechanism, "perturb"):
+            noisy = mechanism.perturb(values.copy(), scale, self._rng)
+        if mechanism.exact and np.asarray(noisy).dtype.kind != "i":
+            raise PluginError(
+                f"{name_of(mechanism, 'perturb')} must return int64, because it claims to be "
+                "exact. Return integers, or set exact = False."
+            )
+        return returned_array(mechanism, "perturb", noisy, values.shape)

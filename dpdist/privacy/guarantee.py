@@ -1,0 +1,137 @@
+"""The statement of what a solve protects."""
+
+import json
+import math
+import textwrap
+from collections.abc import Iterable
+from typing import Self
+
+import attrs
+
+from dpdist.errors import InputError
+
+FORMAT_VERSION = 1
+
+
+def _texts(value: Iterable[str]) -> tuple[str, ...]:
+    return tuple(value)
+
+
+@attrs.frozen(kw_only=True)
+class Guarantee:
+    r"""What the signals of one solve reveal. Print it for the same in plain words.
+
+    For adjacent datasets :math:`D, D'` and any set :math:`S` of signal sequences,
+
+    .. math:: P(\text{signals}(D) \in S) \le e^\varepsilon P(\text{signals}(D') \in S) + \delta .
+
+    Attributes
+    ----------
+    epsilon, delta
+        What the solve spent. Both are 0 if it used no private data.
+    unit
+        What is protected, such as ``"user"``.
+    adjacency
+        What is hidden about one unit: a phrase for each kind of user.
+    public
+        What is not protected.
+    mechanism
+        The class name of the noise mechanism.
+    releases
+        How many times noise was drawn.
+    float_safe
+        Whether every release was an exact integer sum plus exactly sampled noise.
+    simulation
+        Whether the noise came from a seed. Then nothing is protected from anyone who can guess it.
+
+    Examples
+    --------
+    >>> guarantee = Guarantee(
+    ...     epsilon=1.0, delta=0.0, unit="user", adjacency=["the whole record"],
+    ...     public=["the objective"], mechanism="Laplace", releases=3,
+    ...     float_safe=True, simulation=False,
+    ... )
+    >>> print(str(guarantee).splitlines()[0])
+    The signals are differentially private with epsilon = 1 and delta = 0.
+    >>> Guarantee.from_json(guarantee.to_json()) == guarantee
+    True
+    """
+
+    epsilon: float = attrs.field(converter=float)
+    delta: float = attrs.field(converter=float)
+    unit: str
+    adjacency: tuple[str, ...] = attrs.field(converter=_texts)
+    public: tuple[str, ...] = attrs.field(converter=_texts)
+    mechanism: str
+    releases: int
+    float_safe: bool
+    simulation: bool
+
+    def __str__(self) -> str:
+        if math.isinf(self.epsilon):
+            return (
+                "NO PRIVACY: epsilon is infinite, so no noise was added. "
+                "The signals reveal the exact sums. Publish nothing."
+            )
+        lines = [
+            "The signals are differentially private with "
+            f"epsilon = {self.epsilon:.12g} and delta = {self.delta:.12g}."
+        ]
+        if self.simulation:
+            lines.insert(
+                0,
+                "SIMULATION: the noise came from a seed, and anyone who guesses it can take the "
+                "noise out. Publish nothing. What follows would hold without the seed.",
+            )
+        facts = {
+            "Protected": f"one {self.unit}.",
+            "Adjacency": f"it hides {'; or '.join(self.adjacency)}.",
+            "Public": f"{'; '.join(self.public)}.",
+            "Trusted": "the coordinator, which sees exact sums, and whoever holds the data. "
+            "Other users need not be, even if they all act together.",
+            "Noise": self._noise(),
+            "Publish": "the public side only: the signals, the settings and this guarantee. "
+            "Each allocation is for its own user alone. The aggregate, the cost and anything "
+            "else computed from the data are not protected.",
+        }
+        lines += [f"{label + ':':11}{text}" for label, text in facts.items()]
+        return "\n".join(textwrap.fill(line, 96, subsequent_indent=" " * 11) for line in lines)
+
+    def _noise(self) -> str:
+        if not self.releases:
+            return "none was needed, because the signal uses no private data."
+        safety = (
+            "exact integer arithmetic, safe against floating-point leaks"
+            if self.float_safe
+            else "floating-point arithmetic, so the proof holds for real numbers only"
+        )
+        return f"{self.mechanism}, {self.releases} release{'s' * (self.releases != 1)}, {safety}."
+
+    def to_json(self) -> str:
+        """JSON text with the attributes, the plain words and a ``format_version``.
+
+        JSON has no infinity, so an infinite `epsilon` is the text ``"inf"``.
+        """
+        fields = attrs.asdict(self)
+        if math.isinf(self.epsilon):
+            fields["epsilon"] = "inf"
+        document = {"format_version": FORMAT_VERSION, **fields, "statement": str(self)}
+        return json.dumps(document, indent=2) + "\n"
+
+    @classmethod
+    def from_json(cls, text: str | bytes) -> Self:
+        """Read what :meth:`to_json` wrote."""
+        try:
+            document = json.loads(text)
+            version = document["format_version"]
+            if version == FORMAT_VERSION:
+                return cls(**{name: document[name] for name in attrs.fields_dict(cls)})
+        except (KeyError, TypeError, ValueError, RecursionError) as error:
+            raise InputError(
+                f"This is not a saved guarantee ({type(error).__name__}: {error}). "
+                "Give the text that Guarantee.to_json returned."
+            ) from None
+        raise InputError(
+            f"This guarantee has format_version {version!r}, and this dpdist reads "
+            f"{FORMAT_VERSION}. Upgrade dpdist."
+        )

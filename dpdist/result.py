@@ -1,0 +1,235 @@
+"""What a solve returns: a side that may be published, and a side that may not."""
+
+import functools
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Self
+
+import attrs
+import numpy as np
+
+from dpdist._checks import Array, IntArray
+from dpdist._guards import blaming, read_only
+from dpdist.algorithms.base import Settings
+from dpdist.errors import InputError
+from dpdist.execution.base import Executor, Session, add_up
+from dpdist.execution.local import LocalExecutor
+from dpdist.execution.shard import BATCH_ENTRIES, Shard
+from dpdist.execution.tasks import Settlement, Tally
+from dpdist.interfaces import Objective
+from dpdist.privacy.encoding import clip
+from dpdist.privacy.guarantee import Guarantee
+from dpdist.privacy.sensitivity import Sensitivity
+
+#: Allocations up to this size are computed with the result; larger ones when asked for.
+_EAGER_BYTES = 200 * 2**20
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class PublicResult:
+    """The differentially private side of a result. All of it may be published.
+
+    Attributes
+    ----------
+    signals
+        Shape (rounds, T): everything that was broadcast. These are points to project for
+        ``"mirror-descent"``, and noisy gradients for ``"projected-gradient"``.
+    guarantee
+        What is protected, and from whom.
+    settings
+        The rounds, steps, budget split and mechanism.
+    size
+        The number of users that set the steps: the public number, estimate or noisy count.
+
+    Examples
+    --------
+    See :class:`Result`.
+    """
+
+    signals: Array
+    guarantee: Guarantee
+    settings: Settings
+    size: int
+
+
+@attrs.frozen
+class _Layout:
+    """Where one group's rows lie among the allocations, and what limits its reports."""
+
+    rows: slice
+    starts: IntArray | None
+    sensitivity: Sensitivity
+
+
+class PrivateResult:
+    """The side of a result that is computed from users' data with no noise.
+
+    Row ``i`` of the allocations is for user ``i`` alone. The rest is for whoever is trusted
+    with all of the data. Publish none of it.
+
+    Attributes
+    ----------
+    aggregate : ndarray
+        Shape (T,): the sum of all users' allocations.
+    failed : ndarray
+        The rows for which a clipped set raised or returned NaN or infinity in some round. They
+        reported zeros in that round. If the allocation itself is not finite, it is left so, and
+        left out of the aggregate.
+
+    Examples
+    --------
+    See :class:`Result`.
+    """
+
+    aggregate: Array
+    failed: IntArray
+    _objective: Objective | None
+    _layouts: list[_Layout]
+    _kept: Array | None
+    _recompute: Callable[[], Iterator[tuple[int, Array, Tally]]] | None
+
+    @classmethod
+    def _settle(
+        cls,
+        settlement: Settlement,
+        shards: Sequence[Shard],
+        executor: Executor,
+        session: Session,
+        objective: Objective | None,
+        failed: IntArray,
+    ) -> Self:
+        dimension = len(settlement.moves[0].signal)
+
+        def recompute() -> Iterator[tuple[int, Array, Tally]]:
+            running = executor if executor._running else LocalExecutor()
+            with running._open(shards, dimension) as reopened:
+                yield from reopened.stream(settlement.rows)
+
+        result = cls()
+        result.aggregate = np.zeros(dimension)
+        result._objective, result._kept, result._recompute = objective, None, recompute
+        result._layouts = [
+            _Layout(slice(shard.offset, shard.offset + shard.rows), shard.starts, sensitivity)
+            for shard, sensitivity in zip(shards, settlement.sensitivities, strict=True)
+        ]
+        size = 8 * dimension * result._layouts[-1].rows.stop
+        if size <= _EAGER_BYTES and not any(shard.is_lazy for shard in shards):
+            tally = result._keep(session.stream(settlement.rows))
+        else:
+            tally = session.total(settlement.tally)
+        tally = tally or Tally(result.aggregate)
+        result.aggregate, result.failed = tally.total, np.union1d(failed, tally.failed)
+        return result
+
+    def _keep(self, chunks: Iterator[tuple[int, Array, Tally]]) -> Tally | None:
+        kept = np.empty((self._layouts[-1].rows.stop, len(self.aggregate)))
+        tallies = []
+        for first, allocations, tally in chunks:
+            kept[first : first + len(allocations)] = allocations
+            tallies.append(tally)
+        self._kept, self._recompute = kept, None
+        return add_up(tallies)
+
+    @property
+    def allocations(self) -> Array:
+        """Shape (n, T): one allocation a row of the params, the groups in their order.
+
+        For a large problem, or Dask params, it is computed on first use. :meth:`chunks` avoids
+        holding it whole.
+        """
+        if self._recompute is not None:
+            self._keep(self._recompute())
+        assert self._kept is not None
+        return self._kept
+
+    @property
+    def by_group(self) -> tuple[Array, ...]:
+        """The allocations, as one view for each :class:`Users` of the problem."""
+        return tuple(self.allocations[layout.rows] for layout in self._layouts)
+
+    @functools.cached_property
+    def cost(self) -> float:
+        """The objective at the aggregate."""
+        if self._objective is None:
+            raise InputError("This result has no objective. Pass one to Site.finish for a cost.")
+        with blaming(self._objective, "value"), np.errstate(all="ignore"):
+            return float(self._objective.value(self.aggregate.copy()))
+
+    @functools.cached_property
+    def clipped(self) -> IntArray:
+        """The rows whose allocation is beyond their set's public range or clipping radius.
+
+        They are served in full, but the coordinator saw too little of them. If there are many,
+        raise the limits, to a value that does not come from this data.
+        """
+        found = [np.zeros(0, dtype=np.int64)]
+        for layout in self._layouts:
+            owners = layout.starts
+            if owners is None:
+                pieces = (
+                    first + np.flatnonzero(_beyond(rows, layout.sensitivity))
+                    for first, rows in self.chunks()
+                    if layout.rows.start <= first < layout.rows.stop
+                )
+                found += pieces
+            elif len(owners):
+                rows = self.allocations[layout.rows]
+                beyond = _beyond(np.add.reduceat(rows, owners), layout.sensitivity)
+                spread = np.repeat(beyond, np.diff(owners, append=len(rows)))
+                found.append(layout.rows.start + np.flatnonzero(spread))
+        return np.concatenate(found)
+
+    def chunks(self) -> Iterator[tuple[int, Array]]:
+        """Yield ``(first_row, allocations)`` for consecutive rows, a few megabytes at a time."""
+        if self._recompute is not None:
+            yield from ((first, rows) for first, rows, _ in self._recompute())
+            return
+        step = max(1, BATCH_ENTRIES // len(self.aggregate))
+        for layout in self._layouts:
+            cuts = [*range(layout.rows.start, layout.rows.stop, step), layout.rows.stop]
+            for start, stop in itertools.pairwise(cuts):
+                yield start, read_only(self.allocations[start:stop])
+
+    def __getstate__(self) -> dict[str, Any]:
+        _ = self.allocations  # a pickle holds them, not the params and cluster behind them
+        return self.__dict__
+
+    def __repr__(self) -> str:
+        warning = "; the constraint set failed for some rows, see .failed" * bool(self.failed.size)
+        return f"<PrivateResult: not for publication{warning}>"
+
+
+def _beyond(allocations: Array, sensitivity: Sensitivity) -> Any:
+    """Rows that clipping changes by more than rounding."""
+    with np.errstate(all="ignore"):
+        change = np.abs(clip(allocations, sensitivity) - allocations).max(axis=1)
+        return change > 1e-9 * np.abs(allocations).max(axis=1)
+
+
+@attrs.frozen(eq=False)
+class Result:
+    """The outcome of :meth:`Solver.solve`.
+
+    Attributes
+    ----------
+    public
+        What may be published.
+    private
+        What may not.
+
+    Examples
+    --------
+    >>> from dpdist import Problem, Solver, Users
+    >>> from dpdist.problems.ev_charging import EVCharging, LoadVariance
+    >>> charging = EVCharging(slot_hours=1.0, energy_limit=40.0)
+    >>> users = Users(charging, {"max_rate": [[7, 7, 7], [0, 7, 7]], "energy": [10, 5]})
+    >>> problem = Problem(LoadVariance([3.0, 1.0, 2.0], households=4), users)
+    >>> result = Solver(epsilon=1.0, rounds=4).solve(problem)
+    >>> result.public.signals.shape, result.public.guarantee.epsilon
+    ((4, 3), 1.0)
+    >>> result.private.allocations.sum(axis=1).round(9)
+    array([10.,  5.])
+    """
+
+    public: PublicResult
+    private: PrivateResult

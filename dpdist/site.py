@@ -1,0 +1,186 @@
+"""The users' half of the loop."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, Self
+
+import numpy as np
+
+from dpdist import messages
+from dpdist._guards import sensitivity_of
+from dpdist.errors import InputError, ProtocolError
+from dpdist.execution.base import Executor, Session, checked_executor
+from dpdist.execution.local import LocalExecutor
+from dpdist.execution.tasks import FloatReport, IntegerReport, Move, Settlement, Tally
+from dpdist.interfaces import Objective
+from dpdist.model import Users, as_groups, shards_of
+from dpdist.privacy.encoding import LARGEST_SUM, Encoding
+from dpdist.privacy.sensitivity import bounds_of, tightened
+from dpdist.result import PrivateResult
+
+
+class Site:
+    """Holds some users through one run, and answers a :class:`Coordinator` with partial sums.
+
+    Give it every signal in order: :meth:`answer` until one is final, then :meth:`finish`. It
+    draws no noise and its answers are deterministic, so a site that has crashed recovers by
+    reading the same signals again.
+
+    Parameters
+    ----------
+    name
+        The name by which the coordinator knows it.
+    users
+        :class:`Users`, or a list of them. No user may be at two sites.
+    executor
+        As for :class:`Solver`.
+
+    Examples
+    --------
+    See :class:`Coordinator`.
+    """
+
+    def __init__(
+        self, name: str, users: Users | Iterable[Users], *, executor: Executor | None = None
+    ) -> None:
+        if not isinstance(name, str):
+            raise InputError(f"A site's name is of type {type(name).__name__}. Give text first.")
+        groups = as_groups(users)
+        self.name = name
+        self._executor = checked_executor(executor) or LocalExecutor()
+        self._shards = shards_of(groups)
+        self._size = sum(group.size for group in groups)
+        self._sensitivities = [sensitivity_of(group.constraint) for group in groups]
+        self._session: Session | None = None
+        self._last: tuple[messages.Signal, messages.Answer] | None = None
+        self._moves: list[Move] = []
+        self._failed = np.zeros(0, dtype=np.int64)
+        self._closed = False
+
+    def answer(self, signal: Mapping[str, Any]) -> dict[str, Any]:
+        """The site's exact partial sum. Send it to the coordinator alone, over a private channel.
+
+        A signal that is delivered twice gets the same answer twice.
+
+        Raises
+        ------
+        ProtocolError
+            If the signal is malformed, out of order, final, from another run, or assumes a
+            lower sensitivity than this site's users have.
+        """
+        message = messages.load_signal(signal)
+        if self._last is None or message != self._last[0]:
+            if message.final:
+                raise ProtocolError("This signal is final and needs no answer. Call finish.")
+            session = self._accept(message)
+            try:
+                total = self._report(session, message) if message.round else []
+            except BaseException:
+                self.close()  # some batches may have taken their step and others not
+                raise
+            answer = messages.Answer(
+                run=message.run, round=message.round, site=self.name, users=self._size, total=total
+            )
+            self._last = message, answer
+        return messages.dump(self._last[1])
+
+    def finish(
+        self, signal: Mapping[str, Any], objective: Objective | None = None
+    ) -> PrivateResult:
+        """Take the final signal, and compute this site's allocations.
+
+        Parameters
+        ----------
+        signal
+            The signal whose ``"final"`` is true.
+        objective
+            Gives the result a ``cost``. That is meaningful only if this site holds all users.
+        """
+        message = messages.load_signal(signal)
+        if not message.final:
+            raise ProtocolError(f"The signal of round {message.round} is not final. Call answer.")
+        session = self._accept(message)
+        settlement = Settlement([*self._moves, _move(message)], self._sensitivities)
+        with self:
+            return PrivateResult._settle(
+                settlement, self._shards, self._executor, session, objective, self._failed
+            )
+
+    def close(self) -> None:
+        """Release what the executor holds. :meth:`finish` and ``with`` both do this."""
+        self._closed = True
+        if self._session is not None:
+            self._session.close()
+            self._session = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _accept(self, message: messages.Signal) -> Session:
+        again = "Make a new Site, and give it all signals of one run in order."
+        if self._closed:
+            raise ProtocolError(f"Site {self.name!r} has finished or failed. {again}")
+        if self._last is not None:
+            last = self._last[0]
+            if (message.run, len(message.values)) != (last.run, len(last.values)):
+                raise ProtocolError(f"Site {self.name!r} got a signal of another run. {again}")
+        expected = min(message.round, 1) if self._last is None else self._last[0].round + 1
+        if message.round != expected:
+            raise ProtocolError(
+                f"Site {self.name!r} expects round {expected} and got round {message.round}. "
+                "Deliver each signal once, unchanged and in order."
+            )
+        self._check_assumptions(message)
+        if self._session is None:
+            self._session = self._executor._open(self._shards, len(message.values))
+        if self._last is None:
+            tolerant = [sensitivity.is_clipped for sensitivity in self._sensitivities]
+            self._session.probe(len(message.values), tolerant)
+        return self._session
+
+    def _check_assumptions(self, message: messages.Signal) -> None:
+        """The coordinator sets the noise from its description; these users must fit it."""
+        for shard, sensitivity in zip(self._shards, self._sensitivities, strict=True):
+            dimension = len(message.values)
+            own = bounds_of(tightened(sensitivity, message.radius, dimension), dimension)
+            if any(mine > assumed for mine, assumed in zip(own, message.bounds, strict=True)) or (
+                message.private_size and not sensitivity.is_clipped
+            ):
+                raise ProtocolError(
+                    f"The coordinator's noise would not protect {shard.constraint!r} at site "
+                    f"{self.name!r}. Build its Description from the same constraint sets."
+                )
+        if self._size * message.ceiling > LARGEST_SUM:
+            raise ProtocolError(
+                f"Site {self.name!r} holds too many users for an exact sum in 64 bits. "
+                "State their true number in the Description."
+            )
+
+    def _report(self, session: Session, message: messages.Signal) -> list[Any]:
+        move, dimension = _move(message), len(message.values)
+        if message.edges:
+            encodings = [
+                Encoding(
+                    sensitivity=tightened(sensitivity, message.radius, dimension),
+                    edges=tuple(message.edges),
+                    grid=message.grid,
+                    ceiling=message.ceiling,
+                )
+                for sensitivity in self._sensitivities
+            ]
+            tally = session.total(IntegerReport(move, self._sensitivities, encodings))
+            tally = tally or Tally(np.zeros(len(message.edges) - 1, dtype=np.int64))
+        else:
+            tally = session.advance(FloatReport(move, self._sensitivities))
+            tally = tally or Tally(np.zeros(dimension))
+        self._moves.append(move)
+        self._failed = np.union1d(self._failed, tally.failed)
+        total: list[Any] = tally.total.tolist()
+        return list(map(str, total)) if message.edges else total
+
+
+def _move(message: messages.Signal) -> Move:
+    values = np.array(message.values, dtype=np.float64)
+    return Move(values, message.step, message.weight, message.clipping)

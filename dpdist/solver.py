@@ -1,0 +1,134 @@
+"""The solver: a frozen set of options, and the loop that joins a coordinator to its users."""
+
+import math
+
+import attrs
+
+from dpdist import registry
+from dpdist._checks import checked, number, whole
+from dpdist._progress import Progress, reporter
+from dpdist.algorithms import ALGORITHMS
+from dpdist.algorithms.base import Settings
+from dpdist.algorithms.choices import planning_size, setup_for
+from dpdist.coordinator import Coordinator
+from dpdist.errors import InputError
+from dpdist.execution.base import Executor, checked_executor
+from dpdist.interfaces import Mechanism, StepSchedule
+from dpdist.model import Description, Problem, require_problem
+from dpdist.privacy.budget import Budget
+from dpdist.result import Result
+from dpdist.site import Site
+
+
+def _mechanism(value: Mechanism | str | None) -> Mechanism | None:
+    return None if value is None else registry.mechanisms._resolve(value)
+
+
+def _schedule(value: StepSchedule | str | None) -> StepSchedule | None:
+    return None if value is None else registry.schedules._resolve(value)
+
+
+@attrs.frozen
+class Solver:
+    """Solves problems with differentially private signals. It is frozen and reusable.
+
+    Only `epsilon` is required. Whatever is left out is chosen from public quantities.
+
+    Parameters
+    ----------
+    epsilon
+        The privacy loss of one solve. ``math.inf`` adds no noise and protects nothing.
+    delta
+        Below 1. Above 0 it admits Gaussian noise.
+    algorithm
+        ``"mirror-descent"``, or ``"projected-gradient"`` for the paper's Algorithm 2, which at
+        infinite `epsilon` is its Algorithm 1.
+    mechanism
+        A :class:`Mechanism`, or a registered name such as ``"laplace"``.
+    schedule
+        A :class:`StepSchedule`, or a registered name such as ``"inverse-sqrt"``.
+    rounds
+        The number of broadcasts, the paper's :math:`K`. One round uses no private data.
+    eta
+        At least 1: average the allocations with the weight :math:`(\\eta + 1)/(\\eta + k)` on
+        round :math:`k`. Larger values favour later rounds.
+    seed
+        Makes the run repeatable, and so a simulation that protects nobody. Without it, noise
+        comes from the operating system's secure generator.
+    budget
+        A :class:`Budget` that each solve charges before its first release.
+    executor
+        Where users are processed: :class:`~dpdist.execution.LocalExecutor` by default, or
+        :class:`~dpdist.execution.DaskExecutor`.
+    progress
+        By default, a solve that takes over a second shows its rounds on a terminal. True or
+        False forces that on or off. A function is called with ``(rounds_done, rounds)``.
+
+    Examples
+    --------
+    >>> from dpdist import Problem, Users
+    >>> from dpdist.problems import ev_charging as ev
+    >>> charging = ev.EVCharging(slot_hours=0.25, energy_limit=40.0)
+    >>> users = Users(charging, ev.synthetic_fleet(1000))
+    >>> problem = Problem(ev.LoadVariance(ev.synthetic_base_load(), households=2000), users)
+    >>> Solver(epsilon=1.0).solve(problem).private.allocations.shape
+    (1000, 96)
+    """
+
+    epsilon: float = attrs.field(**checked(number, infinite=True))
+    delta: float = attrs.field(default=0.0, kw_only=True, **checked(number, zero=True))
+    algorithm: str = attrs.field(default="mirror-descent", kw_only=True)
+    mechanism: Mechanism | None = attrs.field(default=None, kw_only=True, converter=_mechanism)
+    schedule: StepSchedule | None = attrs.field(default=None, kw_only=True, converter=_schedule)
+    rounds: int | None = attrs.field(default=None, kw_only=True, **checked(whole, optional=True))
+    eta: float | None = attrs.field(default=None, kw_only=True, **checked(number, optional=True))
+    seed: int | None = attrs.field(
+        default=None, kw_only=True, **checked(whole, optional=True, least=0)
+    )
+    budget: Budget | None = attrs.field(default=None, kw_only=True)
+    executor: Executor | None = attrs.field(default=None, kw_only=True)
+    progress: Progress = attrs.field(default=None, kw_only=True)
+
+    def __attrs_post_init__(self) -> None:
+        if not isinstance(self.algorithm, str) or self.algorithm not in ALGORITHMS:
+            raise registry.unknown_name("algorithm", self.algorithm, ALGORITHMS)
+        if self.delta >= 1:
+            raise InputError(f"delta is {self.delta}. Give a number below 1, such as 1e-6.")
+        if self.eta is not None and self.eta < 1:
+            raise InputError(f"eta is {self.eta}. Give a number of 1 or more.")
+        if self.budget is not None and not isinstance(self.budget, Budget):
+            raise InputError(f"budget is {self.budget!r}. Give a dpdist.Budget(epsilon), or None.")
+        if self.budget is not None and math.isinf(self.epsilon):
+            raise InputError("No budget can pay for an infinite epsilon. Drop one of the two.")
+        if not (isinstance(self.progress, bool | None) or callable(self.progress)):
+            raise InputError(f"progress is {self.progress!r}. Give True, False or a function.")
+        checked_executor(self.executor)
+
+    def plan(self, problem: Problem | Description) -> Settings:
+        """The settings that a solve would use. It reads no private data and spends nothing."""
+        if not isinstance(problem, Description):
+            problem = require_problem(problem).description
+        size = planning_size(problem)
+        if size is None:
+            raise InputError('size="noisy" is known only in a solve. Plan with an estimate.')
+        return ALGORITHMS[self.algorithm].plan(setup_for(self, problem, size))
+
+    def solve(self, problem: Problem) -> Result:
+        """Run all rounds, and return a public and a private side.
+
+        Bad input is refused before the budget is charged and noise is drawn. A solve that is
+        interrupted later returns nothing, and its charge stands.
+        """
+        coordinator = Coordinator(self, require_problem(problem).description, ["all"])
+        with (
+            Site("all", problem.users, executor=self.executor) as site,
+            reporter(self.progress) as report,
+        ):
+            signal = coordinator.signal
+            while not signal["final"]:
+                signal = coordinator.advance([site.answer(signal)])
+                if signal["round"] > 1:
+                    report(signal["round"] - 1, signal["rounds"])
+            private = site.finish(signal, problem.objective)
+            report(signal["round"], signal["rounds"])
+        return Result(coordinator.result, private)
