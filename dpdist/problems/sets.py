@@ -1,0 +1,311 @@
+"""General constraint sets: a box, a ball, and a box with a bounded sum."""
+
+import math
+
+import attrs
+import numpy as np
+
+from dpdist._checks import Array, checked, number, refuse_rows
+from dpdist.errors import InputError, RowError
+from dpdist.interfaces import ConstraintSet
+from dpdist.privacy.sensitivity import Sensitivity
+from dpdist.problems._params import (
+    check_adjacency,
+    limits,
+    per_slot,
+    per_user,
+    refuse_distant,
+    refuse_empty_box,
+)
+from dpdist.problems.waterfill import fill_cheapest, project_to_total
+
+# A total may miss its box by this share of the box's sum, which covers a sum taken in float32.
+_ROUNDING = 1e-6
+
+
+@attrs.frozen(kw_only=True)
+class Box(ConstraintSet):
+    r"""Limits on each entry.
+
+    .. math:: C = \{x : \ell \le x \le u\}
+
+    The params are ``upper`` (:math:`u`) and, unless it is zero, ``lower`` (:math:`\ell`). Both
+    have shape (n, T) and the units of an allocation.
+
+    **Sensitivity.** An entry of the projection is :math:`\min(\max(v_t, \ell_t), u_t)`. A
+    minimum or a maximum moves by no more than the argument that moves most, so the entry moves
+    by at most :math:`\max(|\ell_t - \ell'_t|, |u_t - u'_t|)`. Summing over the slots gives
+    :math:`\Delta_1 = \delta`. The whole change can fall in one slot, so :math:`\Delta_2 = \delta`.
+
+    Parameters
+    ----------
+    delta
+        Hide changes with :math:`\sum_t \max(|\ell_t - \ell'_t|, |u_t - u'_t|) \le \delta`.
+    clip
+        Hide the whole record instead: a :meth:`dpdist.Sensitivity.clipped`.
+
+    Examples
+    --------
+    >>> Box(delta=1.0).project(np.array([[3.0, -1.0]]), upper=np.array([[2.0, 2.0]]))
+    array([[2., 0.]])
+    >>> Box(clip=Sensitivity.clipped(l1=5.0)).sensitivity().l1
+    10.0
+    """
+
+    delta: float | None = attrs.field(default=None, **checked(number, optional=True))
+    clip: Sensitivity | None = None
+
+    def __attrs_post_init__(self) -> None:
+        check_adjacency(self, self.clip, delta=self.delta)
+
+    def sensitivity(self) -> Sensitivity:
+        return self.clip or Sensitivity(
+            l1=self.delta,
+            l2=self.delta,
+            adjacency=f"a change to one user's limits of up to {self.delta:g}, summed over the "
+            "slots",
+        )
+
+    def validate(self, *, upper: Array, lower: Array | None = None) -> None:
+        refuse_empty_box(*limits(lower, upper))
+
+    def project(self, points: Array, /, *, upper: Array, lower: Array | None = None) -> Array:
+        return np.clip(points, *limits(lower, upper, points.shape[1]))
+
+    def minimize_linear(
+        self, direction: Array, /, *, upper: Array, lower: Array | None = None
+    ) -> Array:
+        lower, upper = limits(lower, upper, len(direction))
+        return np.where(direction < 0, upper, lower)
+
+
+@attrs.frozen(kw_only=True)
+class Ball(ConstraintSet):
+    r"""A limit on the Euclidean distance from a preferred point.
+
+    .. math:: C = \{x : \|x - c\|_2 \le \rho\}
+
+    The params are ``radius`` (:math:`\rho`), shape (n,), and, unless it is zero, ``center``
+    (:math:`c`), shape (n, T). Both have the units of an allocation.
+
+    **Sensitivity.** With :math:`P` the projection onto the ball about zero, the projection is
+    :math:`v - (I - P)(v - c)`. For any convex set :math:`I - P` is non-expansive, so moving the
+    centre moves the result by at most :math:`\|c - c'\|_2`. Changing the radius then slides it
+    along one ray by at most :math:`|\rho - \rho'|`. So :math:`\Delta_2 = \delta`, and
+    :math:`\Delta_1 = \sqrt{T} \delta` by Cauchy-Schwarz. A distant point on the diagonal attains
+    both, which makes l2 noise the better match for this set.
+
+    Parameters
+    ----------
+    delta
+        Hide changes with :math:`\|c - c'\|_2 + |\rho - \rho'| \le \delta`.
+    clip
+        Hide the whole record instead: a :meth:`dpdist.Sensitivity.clipped`.
+
+    Examples
+    --------
+    >>> Ball(delta=1.0).project(np.array([[6.0, 8.0]]), radius=np.array([5.0]))
+    array([[3., 4.]])
+    """
+
+    delta: float | None = attrs.field(default=None, **checked(number, optional=True))
+    clip: Sensitivity | None = None
+
+    def __attrs_post_init__(self) -> None:
+        check_adjacency(self, self.clip, delta=self.delta)
+
+    def sensitivity(self) -> Sensitivity:
+        return self.clip or Sensitivity(
+            l2=self.delta,
+            adjacency="a move of one user's centre and a change to their radius of up to "
+            f"{self.delta:g} together",
+        )
+
+    def validate(self, *, radius: Array, center: Array | None = None) -> None:
+        radius = per_user("radius", radius)
+        refuse_rows("radius", radius, radius < 0, "is negative. Use 0 for a single point.")
+        if center is not None:
+            center = per_slot("center", center)
+            refuse_distant(self.sensitivity(), center.shape[1], center=(center, np.abs(center)))
+
+    def project(self, points: Array, /, *, radius: Array, center: Array | None = None) -> Array:
+        radius = per_user("radius", radius)[:, None]
+        origin = 0.0 if center is None else per_slot("center", center, points.shape[1])
+        directions, distances = _polar(points - origin)
+        return np.where(distances <= radius, points, origin + radius * directions)
+
+    def minimize_linear(
+        self, direction: Array, /, *, radius: Array, center: Array | None = None
+    ) -> Array:
+        origin = 0.0 if center is None else per_slot("center", center, len(direction))
+        unit, _ = _polar(direction[None, :])
+        return origin - per_user("radius", radius)[:, None] * unit
+
+
+def _polar(offsets: Array) -> tuple[Array, Array]:
+    """Each row's direction (zero for a zero row) and length, with no squares that overflow."""
+    largest = np.abs(offsets).max(axis=1, keepdims=True)
+    with np.errstate(over="ignore", under="ignore"):
+        # NumPy's order of summation follows the memory layout, so fix the layout.
+        scaled = np.divide(offsets, np.where(largest > 0, largest, 1.0), order="C")
+        norms = np.sqrt(np.square(scaled).sum(axis=1, keepdims=True))
+        return scaled / np.maximum(norms, 1.0), largest * norms
+
+
+@attrs.frozen(kw_only=True)
+class BoundedSum(ConstraintSet):
+    r"""A budget: limits on each entry, and on their sum.
+
+    .. math:: C = \{x : \ell \le x \le u,\ a \le \textstyle\sum_t x_t \le b\}
+
+    The params are ``upper`` and ``lower`` as for :class:`Box`, and at least one of
+    ``min_total`` (:math:`a`) and ``max_total`` (:math:`b`), shape (n,). Give both the same
+    values for an exact sum.
+
+    **Sensitivity.** The projections of one point :math:`v` for adjacent params are
+    :math:`x = \mathrm{clip}(v - \tau, \ell, u)` and
+    :math:`x' = \mathrm{clip}(v - \tau', \ell', u')`, where a level is above zero only if the sum
+    is at :math:`b`, and below zero only if it is at :math:`a`. Equal levels leave the case of
+    :class:`Box`. Otherwise name them so that :math:`\tau' < \tau`. Only the change of limits can
+    put :math:`x'` below :math:`x`, so it falls by at most :math:`\delta_\ell` in all. Either
+    :math:`\tau > 0`, so that :math:`\sum x = b` while :math:`\sum x' \le b'`, or
+    :math:`\tau' < 0`, so that :math:`\sum x' = a'` while :math:`\sum x \ge a`. Both ways the sum
+    grows by at most :math:`\delta_s`, so :math:`x'` rises by at most
+    :math:`\delta_\ell + \delta_s` in all. The rise and the fall are in different slots:
+
+    .. math:: \Delta_1 = 2\delta_\ell + \delta_s, \qquad
+              \Delta_2^2 = (\delta_\ell + \delta_s)^2 + \delta_\ell^2 .
+
+    Parameters
+    ----------
+    delta_limits, delta_total
+        Hide changes with :math:`\sum_t \max(|\ell_t - \ell'_t|, |u_t - u'_t|) \le \delta_\ell`
+        and :math:`\max(|a - a'|, |b - b'|) \le \delta_s`. One of the two may be 0.
+    clip
+        Hide the whole record instead: a :meth:`dpdist.Sensitivity.clipped`.
+
+    Examples
+    --------
+    >>> budget = BoundedSum(delta_limits=3.0, delta_total=1.0)
+    >>> budget.project(
+    ...     np.array([[5.0, 2.0, 1.0]]), upper=np.full((1, 3), 2.0), max_total=np.array([4.0])
+    ... )
+    array([[2. , 1.5, 0.5]])
+    >>> budget.sensitivity().l1, budget.sensitivity().l2
+    (7.0, 5.0)
+    """
+
+    delta_limits: float | None = attrs.field(
+        default=None, **checked(number, optional=True, zero=True)
+    )
+    delta_total: float | None = attrs.field(
+        default=None, **checked(number, optional=True, zero=True)
+    )
+    clip: Sensitivity | None = None
+
+    def __attrs_post_init__(self) -> None:
+        check_adjacency(
+            self, self.clip, delta_limits=self.delta_limits, delta_total=self.delta_total
+        )
+
+    def sensitivity(self) -> Sensitivity:
+        if self.clip is not None:
+            return self.clip
+        fall = self.delta_limits or 0.0
+        rise = fall + (self.delta_total or 0.0)
+        return Sensitivity(
+            l1=rise + fall,
+            l2=math.hypot(rise, fall),
+            adjacency=f"a change to one user's limits of up to {self.delta_limits:g}, summed over "
+            f"the slots, together with a change to their totals of up to {self.delta_total:g}",
+        )
+
+    def validate(
+        self,
+        *,
+        upper: Array,
+        lower: Array | None = None,
+        min_total: Array | None = None,
+        max_total: Array | None = None,
+    ) -> None:
+        lower, upper = limits(lower, upper)
+        least, most = _totals(min_total, max_total)
+        refuse_empty_box(lower, upper)
+        refuse_rows("max_total", most, most < least, "is below min_total. Swap or widen them.")
+        _refuse_out_of_reach("min_total", least, "upper", upper, sign=1)
+        _refuse_out_of_reach("max_total", most, "lower", lower, sign=-1)
+        slots = upper.shape[1]
+        refuse_distant(
+            self.sensitivity(),
+            slots,
+            lower=(lower, lower),
+            upper=(upper, -upper),
+            min_total=(least, least),
+            max_total=(most, -most),
+        )
+
+    def project(
+        self,
+        points: Array,
+        /,
+        *,
+        upper: Array,
+        lower: Array | None = None,
+        min_total: Array | None = None,
+        max_total: Array | None = None,
+    ) -> Array:
+        lower, upper = limits(lower, upper, points.shape[1])
+        result: Array = np.ascontiguousarray(np.clip(points, lower, upper))
+        sums = result.sum(axis=1)
+        totals = np.clip(sums, *_totals(min_total, max_total))
+        rows = totals != sums
+        # No entry falls by more than the sum does. Measuring from there, not from `lower`, keeps
+        # the digits of the answer when a huge `lower` stands for no limit.
+        floor = np.maximum(lower[rows], result[rows] - np.maximum(sums - totals, 0.0)[rows, None])
+        floor = np.ascontiguousarray(floor)
+        above = project_to_total(
+            points[rows] - floor, upper[rows] - floor, totals[rows] - floor.sum(axis=1)
+        )
+        result[rows] = np.minimum(floor + above, upper[rows])
+        return result
+
+    def minimize_linear(
+        self,
+        direction: Array,
+        /,
+        *,
+        upper: Array,
+        lower: Array | None = None,
+        min_total: Array | None = None,
+        max_total: Array | None = None,
+    ) -> Array:
+        lower, upper = limits(lower, upper, len(direction))
+        wanted = np.where(direction < 0, upper, lower).sum(axis=1)
+        totals = np.clip(wanted, *_totals(min_total, max_total))
+        above = fill_cheapest(direction, upper - lower, totals - lower.sum(axis=1))
+        return np.minimum(lower + above, upper)
+
+
+def _totals(min_total: Array | None, max_total: Array | None) -> tuple[Array, ...]:
+    """The two limits on the sum, each of shape (n,). A missing one is infinite."""
+    if min_total is None and max_total is None:
+        raise InputError("BoundedSum has no total. Give min_total or max_total, or use Box.")
+    return np.broadcast_arrays(
+        -np.inf if min_total is None else per_user("min_total", min_total),
+        np.inf if max_total is None else per_user("max_total", max_total),
+    )
+
+
+def _refuse_out_of_reach(field: str, totals: Array, side: str, ends: Array, sign: int) -> None:
+    """Refuse a total that lies beyond the sum of the box's `ends`, in the direction of `sign`."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        reach = ends.sum(axis=1)
+        bad = np.flatnonzero(sign * (totals - reach) > _ROUNDING * np.abs(ends).sum(axis=1))
+    if bad.size:
+        row = int(bad[0])
+        raise RowError(
+            row,
+            field,
+            f"{totals[row]:.8g} is out of reach: {side} sums to {reach[row]:.8g}. "
+            f"Set {field} to that, or widen {side}.",
+        )
