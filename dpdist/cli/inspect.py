@@ -1,0 +1,95 @@
+"""Show how a sessions file is read: each choice, and the faulty rows by reason and line."""
+
+import argparse
+import json
+import textwrap
+from collections.abc import Iterator
+from typing import Any
+
+from dpdist.cli.reading import add_reading_arguments, load_from, sessions_from
+from dpdist.errors import InputError
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the command's arguments."""
+    parser.add_argument(
+        "sessions", nargs="?", metavar="SESSIONS", help="a log of charging sessions"
+    )
+    parser.add_argument("--base-load", metavar="FILE", help="show how this load file is read")
+    parser.add_argument("--json", action="store_true", help="print JSON, with every faulty line")
+    add_reading_arguments(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    """Read the files and print what was found."""
+    from dpdist.problems.ev_charging.readers.log import FORMAT_VERSION
+
+    if args.sessions is None and args.base_load is None:
+        raise InputError("Give a sessions file, or a load file with --base-load FILE.")
+    found: dict[str, Any] = {"format_version": FORMAT_VERSION}
+    if args.sessions is not None:
+        found |= _sessions(args)
+    if args.base_load is not None:
+        curve = load_from(args, args.base_load)
+        found["base_load"] = {key: getattr(curve, key) for key in ("dated", "choices", "warnings")}
+    print(json.dumps(found, indent=2) if args.json else "\n".join(_report(found, args)).rstrip())
+    return 0
+
+
+def _sessions(args: argparse.Namespace) -> dict[str, Any]:
+    from dpdist.problems.ev_charging.readers.amounts import NotALogError, read_user_power
+
+    try:
+        return sessions_from(args, args.sessions).to_dict()
+    except NotALogError as error:
+        table = read_user_power(args.sessions, dict(args.unit))
+        return {
+            "rows_read": table.rows_read,
+            "energy_read_kwh": 0.0,
+            "users": len(table.power_kw),
+            "choices": table.choices,
+            "warnings": [str(error)],
+        }
+
+
+def _report(found: dict[str, Any], args: argparse.Namespace) -> Iterator[str]:
+    if "rows_usable" in found:
+        yield f"{args.sessions} (this report is not private)"
+        for part in ("read", "usable", "rejected"):
+            rows, energy = found[f"rows_{part}"], found[f"energy_{part}_kwh"]
+            yield f"  {part:<9}{rows:>10,} rows {energy:>16,.3f} kWh"
+        if found["first_start"]:
+            users = f", {found['users']:,} users" if found["users"] else ""
+            yield f"  from {found['first_start']} to {found['last_end']}{users}"
+    elif "rows_read" in found:
+        yield f"{args.sessions}: {found['rows_read']:,} rows, a power for {found['users']:,} users"
+    if "rows_read" in found:
+        yield ""
+        yield from _sentences("How it is read", found["choices"])
+        yield from _faults("Rejected rows", found.get("rejected", {}))
+        yield from _faults("Rows kept, but worth a look", found.get("notes", {}))
+        yield from _sentences("Warnings", found["warnings"])
+    if "base_load" in found:
+        yield from _sentences(f"How {args.base_load} is read", found["base_load"]["choices"])
+        yield from _sentences("Warnings", found["base_load"]["warnings"])
+
+
+def _sentences(title: str, sentences: list[str]) -> Iterator[str]:
+    if sentences:
+        yield title
+        for sentence in sentences:
+            yield textwrap.fill(
+                sentence, 100, initial_indent="  ", subsequent_indent="    ", break_on_hyphens=False
+            )
+        yield ""
+
+
+def _faults(title: str, reasons: dict[str, dict[str, Any]]) -> Iterator[str]:
+    from dpdist.problems.ev_charging.readers.context import line_list
+
+    if reasons:
+        yield title
+        for reason, rows in reasons.items():
+            energy = f" ({rows['energy_kwh']:,.3f} kWh)" if "energy_kwh" in rows else ""
+            yield f"  {rows['rows']:>7,}  {reason}{energy}: {line_list(rows['lines'])}"
+        yield ""

@@ -1,0 +1,140 @@
+"""The energy and the power of each session."""
+
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from dpdist._checks import Array
+from dpdist.errors import InputError
+
+from . import names
+from .context import Context, naming, show, source_name
+from .quantities import ENERGY, POWER, holds_numbers, read_quantity
+from .sources import read_table
+from .table import Column, Mask, Table
+
+# A median session outside this range, in kWh or kW, is more likely a mistake of unit.
+_USUAL = (0.1, 500.0)
+
+
+class NotALogError(InputError):
+    """The file lists each user's power, and no sessions."""
+
+
+def _values(table: Table, column: Column, role: str, context: Context) -> tuple[Array, str | None]:
+    allowed = POWER if role == "power" else ENERGY
+    small = names.rank("meter_start", column.name) is names.rank("meter_end", column.name) is None
+    header = names.analyse(column.name).unit
+    values, unit = read_quantity(
+        column, role, allowed, header, table.lines, context, separator=table.separator, small=small
+    )
+    filled = np.flatnonzero(~column.missing())
+    if len(filled) and np.isnan(values).all():
+        raise InputError(
+            f"{show(column.name)} does not hold numbers"
+            f"{' with the decimal mark that was asked for' * bool(context.decimal)}: line "
+            f"{table.lines[filled[0]]} has {show(column.cell(filled[0]))}. Correct it, or name "
+            f"another column with {context.option('columns', 'NAME', role)}."
+        )
+    return values, unit
+
+
+def _check_size(values: Array, unit: str | None, role: str, name: str, context: Context) -> None:
+    """Ask for the unit if the values do not look like the one that is stated or assumed."""
+    allowed = POWER if role == "power" else ENERGY
+    kilo = list(allowed)[1]
+    if unit is None:
+        context.choose(f"{name} states no unit; its values look like {kilo} and are read so.")
+    if role in context.units or not (values > 0).any():
+        return
+    median = float(np.median(values[values > 0]))
+    low = _USUAL[0] / 1e3 if unit == kilo else _USUAL[0]  # a few failed sessions can be tiny
+    if not low <= median <= _USUAL[1]:
+        stated = unit or kilo
+        written = median / allowed[stated]
+        likely = min(allowed, key=lambda each: abs(np.log(written) + np.log(allowed[each] / 10)))
+        ways = (context.option("units", each, role) for each in dict.fromkeys([likely, stated]))
+        raise InputError(
+            f"The values in {name} look like {likely}: their median is {written:,.6g}, which is "
+            f"unusual for a session in {stated}. Give {' or '.join(ways)}."
+        )
+
+
+def read_energy(table: Table, context: Context) -> tuple[Array, Mask]:
+    """Return each row's kWh (NaN where there is none), and which cells are blank."""
+    by_meter = "meter_start" in context.columns and "energy" not in context.columns
+    column = None if by_meter else names.find(table, "energy", context, holds_numbers)
+    if column is not None:
+        name, missing = show(column.name), column.missing()
+        context.choose(f"The energy is {name}.")
+        values, unit = _values(table, column, "energy", context)
+    else:
+        first, last = (names.find(table, f"meter_{edge}", context) for edge in ("start", "end"))
+        if first is None or last is None:
+            raise names.not_found(table, "energy", "the energy delivered", context)
+        name = f"{show(last.name)} minus {show(first.name)}"
+        context.choose(f"The energy is {name}.")
+        (before, unit), (after, other) = (
+            _values(table, c, "energy", context) for c in (first, last)
+        )
+        if unit != other:
+            raise InputError(f"{name} mixes units. Give {context.option('units', 'Wh', 'energy')}.")
+        values, missing = np.round(after - before, 9), first.missing() | last.missing()
+    _check_size(values, unit, "energy", name, context)
+    return values, missing
+
+
+def read_power(table: Table, context: Context) -> tuple[Array, Mask]:
+    """Return each row's highest kW (NaN where there is none), and which cells cannot be used."""
+    column = names.find(table, "power", context, holds_numbers)
+    if column is None:
+        for other in table.columns:
+            if "power" not in context.columns and names.analyse(other.name).unit in POWER:
+                context.choose(
+                    f"{show(other.name)} is not taken as the highest power. To use it, give "
+                    f"{context.option('columns', other.name, 'power')}."
+                )
+        return np.full(len(table.lines), np.nan), np.zeros(len(table.lines), dtype=bool)
+    context.choose(f"The highest power is {show(column.name)}.")
+    values, unit = _values(table, column, "power", context)
+    _check_size(values, unit, "power", show(column.name), context)
+    return np.where(values > 0, values, np.nan), ~(values > 0) & ~column.missing()
+
+
+def lists_user_power(table: Table, context: Context) -> bool:
+    """Whether a table has a user and a power for each row, and no times."""
+    user, power, start = (names.candidates(table, r, context) for r in ("user", "power", "start"))
+    return bool(user and power and not start and not context.columns and len(table.columns) < 6)
+
+
+@attrs.frozen(eq=False)
+class UserPower:
+    """A table of each user's highest power: a Series of kW by user, and how it was read."""
+
+    power_kw: Any
+    rows_read: int
+    choices: tuple[str, ...]
+
+
+def read_user_power(source: Any, units: dict[str, str]) -> UserPower:
+    """Read a table with a column of users and a column of power."""
+    context = Context(units={role: unit for role, unit in units.items() if role == "power"})
+    with naming(source_name(source)):
+        table = read_table(source, names.recogniser(("user", "power"), context), context)
+        user = names.find(table, "user", context)
+        if user is None or names.find(table, "power", context, holds_numbers) is None:
+            raise InputError("It needs two columns named as 'user_id' and 'power_kw' are.")
+        if (table.surplus > 0).any():
+            line = table.lines[table.surplus.argmax()]
+            raise InputError(f"Line {line} has more cells than the header. Correct it.")
+        rows = pd.DataFrame({"user": user.text.to_pandas(), "kw": read_power(table, context)[0]})
+        rows = rows[~user.empty()].dropna().drop_duplicates()
+        twice = rows.index[rows["user"].duplicated()]
+        if len(twice):
+            raise InputError(
+                f"Line {table.lines[twice[0]]} gives {show(user.cell(twice[0]))} a second power. "
+                "Keep one row for each user."
+            )
+    return UserPower(rows.set_index("user")["kw"], len(table.lines), tuple(context.choices))

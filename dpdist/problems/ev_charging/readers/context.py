@@ -1,0 +1,114 @@
+"""What the caller said about a file, and what the reader has chosen for it so far."""
+
+import contextlib
+import difflib
+import os
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import attrs
+
+from dpdist.errors import InputError
+
+_MAPPINGS = {"columns": "--column", "units": "--unit", "where": "--load-where"}
+
+
+def show(value: object) -> str:
+    """Quote text from a file for a message: short, and with control characters escaped."""
+    text = str(value)
+    return repr(text if len(text) <= 70 else text[:67] + "...")
+
+
+def listing(values: Iterable[object], most: int = 24) -> str:
+    """Quote the first few `values`."""
+    items = list(values)
+    rest = f" and {len(items) - most:,} more" if len(items) > most else ""
+    return ", ".join(map(show, items[:most])) + rest
+
+
+def line_list(lines: Iterable[int], most: int = 5) -> str:
+    """Say "line 4" or "lines 4, 9, 11 and 20 more"."""
+    items = list(lines)
+    rest = f" and {len(items) - most:,} more" if len(items) > most else ""
+    return f"line{'s' * (len(items) != 1)} {', '.join(map(str, items[:most]))}{rest}"
+
+
+def suggestion(name: object, known: Iterable[str]) -> str:
+    """Offer the closest of `known`, as a sentence with a leading space, if one is close."""
+    close = difflib.get_close_matches(str(name)[:200], [k for k in known if len(k) <= 200], n=1)
+    return f" Did you mean {show(close[0])}?" if close else ""
+
+
+def by_role(keyword: str, given: Any, roles: Iterable[str]) -> dict[str, str]:
+    """Check a ``{role: text}`` option. None becomes the empty text, which means "none"."""
+    if given is None:
+        return {}
+    if not isinstance(given, Mapping):
+        raise InputError(f"{keyword} is {show(given)}. Give a dict from role to text.")
+    known = list(roles)
+    for role in given:
+        if role not in known:
+            raise InputError(
+                f"{show(role)} is not a role for {_MAPPINGS[keyword]} ({keyword}=)."
+                f"{suggestion(role, known)} The roles are {', '.join(known)}."
+            )
+    return {role: "" if text is None else str(text) for role, text in given.items()}
+
+
+@attrs.define(kw_only=True)
+class Context:
+    """The options for one file, with the record of what was decided about it."""
+
+    prefix: str = "--"  # a load file has flags of its own, such as --load-decimal
+    timezone: str | None = None
+    columns: dict[str, str] = attrs.Factory(dict)
+    units: dict[str, str] = attrs.Factory(dict)
+    date_order: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    choices: list[str] = attrs.Factory(list)
+    warnings: list[str] = attrs.Factory(list)
+
+    def __attrs_post_init__(self) -> None:
+        self.check("date_order", self.date_order, ("dmy", "mdy", "ymd"))
+        self.check("decimal", self.decimal, (".", ","))
+
+    def check(self, keyword: str, value: object, allowed: tuple[str, ...]) -> None:
+        """Refuse an option that is given and is none of `allowed`."""
+        if value is not None and not (isinstance(value, str) and value in allowed):
+            ways = " or ".join(self.option(keyword, each) for each in allowed)
+            raise InputError(f"{keyword} is {show(value)}. Give {ways}.")
+
+    def option(self, keyword: str, value: str, key: str | None = None) -> str:
+        """Spell an option both as a flag and as a keyword."""
+        word = value if key is None else f"{key}={value}"
+        if not all(c.isalnum() or c in "=/_-+:." for c in word) or word == ".":
+            word = repr(word)
+        if key is None:
+            return f"{self.prefix}{keyword.replace('_', '-')} {word} ({keyword}={value!r})"
+        return f"{_MAPPINGS[keyword]} {word} ({keyword}={{{key!r}: {value!r}}})"
+
+    def choose(self, sentence: str) -> None:
+        """Record a choice."""
+        if sentence not in self.choices:
+            self.choices.append(sentence)
+
+    def warn(self, sentence: str) -> None:
+        """Record something that the file's owner should check."""
+        if sentence not in self.warnings:
+            self.warnings.append(sentence)
+
+
+def source_name(source: Any) -> str:
+    """What messages call a source."""
+    return os.fsdecode(source) if isinstance(source, str | os.PathLike) else "the table"
+
+
+@contextlib.contextmanager
+def naming(name: str) -> Iterator[None]:
+    """Put the file's name before each `InputError`, since a run reads several files."""
+    try:
+        yield
+    except InputError as error:
+        raise type(error)(f"{name}: {error}") from None

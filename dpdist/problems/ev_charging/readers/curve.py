@@ -1,0 +1,177 @@
+"""A base load as it was read, and its mean over any slots."""
+
+import datetime
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from dpdist._checks import Array, IntArray
+from dpdist.errors import InputError
+
+from . import intervals, zones
+from .context import Context, naming
+from .dates import YEARS
+from .intervals import SECOND, WHOLE_DAY, Intervals, Readings
+
+_OPTIONS = Context(prefix="--load-")
+_QUARTER = 900 * SECOND  # clocks change on a quarter of an hour
+_MOST_DAYS = 3_660
+
+
+@attrs.frozen(kw_only=True, eq=False, repr=False)
+class LoadCurve:
+    """A base load: dated, or a typical day by clock time. `read_load` makes one.
+
+    Attributes
+    ----------
+    dated : bool
+        Whether the load belongs to particular dates. A typical day serves for any date.
+    timezone : str or None
+        The zone of the times that state none, if one was given.
+    choices : tuple of str
+        Each choice that was made in reading, in words.
+    warnings : tuple of str
+        What the file's owner should check before relying on the result.
+
+    Examples
+    --------
+    >>> from dpdist.problems.ev_charging.readers import read_load
+    >>> day = pd.DataFrame({"time": ["00:00", "06:00", "12:00", "18:00"], "kW": [1, 2, 3, 6]})
+    >>> edges = pd.date_range("2024-03-15 12:00", periods=3, freq="12h", tz="Europe/Oslo")
+    >>> read_load(day).on(edges)
+    array([4.5, 1.5])
+    """
+
+    dated: bool
+    timezone: str | None
+    choices: tuple[str, ...]
+    warnings: tuple[str, ...]
+    _readings: Readings
+    _name: str
+    _advice: str  # how to make a typical day of this file
+
+    def on(self, edges: Any, timezone: str | datetime.tzinfo | None = None) -> Array:
+        """The mean load in each slot, so that the energy is kept.
+
+        A typical day follows the clock: an hour that is repeated gets its load twice.
+
+        Parameters
+        ----------
+        edges : pandas.DatetimeIndex
+            The T + 1 edges of the slots, increasing, with a time zone.
+        timezone
+            Where the slots are, if not in the zone of `edges`. It serves for a load that has
+            no zone of its own.
+
+        Returns
+        -------
+        ndarray
+            Shape (T,), in kW.
+
+        Raises
+        ------
+        InputError
+            If the load has a gap within the slots. The message says where.
+        """
+        moments = _microseconds(edges)
+        local = zones.checked_zone(timezone) or zones.zone_name(edges.tz)
+        zone = self.timezone or local or zones.checked_zone(edges.tz)
+        with naming(self._name):
+            if self.dated:
+                known = intervals.build(self._readings, zone, cyclic=False)
+                self._check_clock(moments, zone)
+                cuts = _within(moments, known.start, known.end)
+                lookup = cuts[:-1]
+            else:
+                zone = self._readings.times.zones[0] or zone
+                day = attrs.evolve(self._readings.times, zones=[None])
+                known = intervals.build(attrs.evolve(self._readings, times=day), None, cyclic=True)
+                cuts = _clock_cuts(moments, known, zone)
+                lookup = _wall(cuts[:-1], zone) % WHOLE_DAY
+            if not len(known.start):
+                raise InputError(f"None of its times exists in {zone}.")
+            index, inside = known.find(lookup)
+            kw = np.where(inside, known.kw[index], np.nan)
+            if np.isnan(kw).any():
+                raise InputError(self._gap(known, cuts, lookup, np.isnan(kw), local or zone))
+        slot = np.searchsorted(moments, cuts[:-1], side="right") - 1
+        share = np.diff(cuts) / np.diff(moments)[slot]
+        return np.asarray(np.bincount(slot, weights=kw * share), dtype=np.float64)
+
+    def _check_clock(self, moments: IntArray, zone: str | None) -> None:
+        """Refuse a file that keeps one offset all year, where that would shift the load."""
+        lines = intervals.skipped_with_load(self._readings, zone)
+        if len(lines):
+            year = moments[0] + np.arange(12) * 30 * WHOLE_DAY
+            standard = (_wall(year, zone) - year).min()
+            if (_wall(moments, zone) - moments > standard).any():
+                fixed = f"UTC{zones.offset_name(standard / SECOND)}"
+                raise InputError(
+                    f"Line {lines[0]} gives a load for a time that the clocks in {zone} skipped, "
+                    "so the file does not follow them. If it keeps standard time all year, give "
+                    f"{_OPTIONS.option('timezone', fixed)}. {self._advice}"
+                )
+
+    def _gap(
+        self, known: Intervals, cuts: IntArray, lookup: IntArray, absent: Any, zone: str | None
+    ) -> str:
+        def clock(moment: Any) -> str:
+            wall = pd.Timestamp(_wall(np.array([moment]), zone)[0], unit="us")
+            return f"{wall:%Y-%m-%d %H:%M}" if self.dated else f"{wall:%H:%M}"
+
+        first = int(absent.argmax())
+        after = first + int(np.append(absent[first:], False).argmin())
+        gap = f"It has no load from {clock(cuts[first])} to {clock(cuts[after])} ({zone})"
+        indices, inside = known.find(lookup[first : first + 1])
+        index = int(indices[0])
+        if inside[0] and known.rival[index]:
+            return (
+                f"{gap}: lines {known.line[index]} and {known.rival[index]} give different loads "
+                "for that time. Remove one or, if the clocks went back then, give their zone with "
+                f"{_OPTIONS.option('timezone', 'ZONE')}."
+            )
+        if inside[0]:
+            return f"{gap}: line {known.line[index]} has no number. Fill the gap."
+        if 0 <= index < len(known.start) - 1:
+            lines = f"lines {known.line[index]} and {known.line[index + 1]}"
+            return f"{gap}: there is a gap between {lines}. Fill it."
+        return (
+            f"{gap}: it covers {clock(known.start[0])} to {clock(known.end[-1])}. "
+            f"Choose a horizon within that. {self._advice}"
+        )
+
+    def __repr__(self) -> str:
+        kind = "dated" if self.dated else "a typical day"
+        return f"<LoadCurve: {kind}, {len(self._readings.lines):,} readings>"
+
+
+def _microseconds(edges: Any) -> IntArray:
+    if not isinstance(edges, pd.DatetimeIndex) or edges.tz is None or len(edges) < 2:
+        raise InputError("edges must be a pandas DatetimeIndex of two or more times, with a zone.")
+    if edges.hasnans or edges.min().year not in YEARS or edges.max().year not in YEARS:
+        raise InputError(f"edges must lie in the years {YEARS[0]} to {YEARS[-1]}.")
+    moments = np.array(edges.tz_convert(None), dtype="M8[us]").astype(np.int64)
+    if (np.diff(moments) <= 0).any() or moments[-1] - moments[0] > _MOST_DAYS * WHOLE_DAY:
+        raise InputError(f"edges must increase, over at most {_MOST_DAYS:,} days.")
+    return moments
+
+
+def _wall(moments: IntArray, zone: str | None) -> IntArray:
+    return zones.to_wall(moments.astype("M8[us]"), zone).astype(np.int64)
+
+
+def _within(edges: IntArray, *more: IntArray) -> IntArray:
+    """The edges, with every further moment that lies between them, in order."""
+    cuts = np.concatenate([edges, *more])
+    return np.unique(cuts[(cuts >= edges[0]) & (cuts <= edges[-1])])
+
+
+def _clock_cuts(edges: IntArray, day: Intervals, zone: str | None) -> IntArray:
+    """Cut the slots wherever a typical day's load, or the clock itself, may change."""
+    quarters = np.arange(edges[0] // _QUARTER, edges[-1] // _QUARTER + 1) * _QUARTER
+    offsets = np.unique(_wall(quarters, zone) - quarters)
+    changes = np.unique((np.concatenate([day.start, day.end])[:, None] - offsets) % WHOLE_DAY)
+    days = np.arange(edges[0] // WHOLE_DAY, edges[-1] // WHOLE_DAY + 1) * WHOLE_DAY
+    return _within(edges, quarters, (days[:, None] + changes).ravel())

@@ -1,0 +1,121 @@
+"""Calendar dates in any usual spelling, and the order of their day and month."""
+
+import datetime
+import re
+import unicodedata
+from collections.abc import Mapping
+from typing import TypeAlias
+
+from dpdist.errors import InputError
+
+from .context import Context, show
+
+# The date that a text means under each order that it admits; None where that date cannot be.
+Meanings: TypeAlias = Mapping[str, datetime.date | None]
+
+ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
+YEARS = range(1971, 2100)  # beyond these lie placeholders: 1900, 1970, 9999
+_MONTHS = (  # English, German, French, Spanish, Italian, Dutch, Portuguese and Scandinavian
+    "january januar janner janvier enero gennaio januari janeiro",
+    "february februar fevrier febrero febbraio februari fevereiro",
+    "march marz maerz mrz mars marts marzo maart mrt marco",
+    "april avril abril aprile",
+    "may mai mayo maggio mei maio maj",
+    "june juni juin junio giugno junho",
+    "july juli juillet julio luglio julho",
+    "august aout agosto augustus augusti",
+    "september septembre septiembre settembre setembro",
+    "october oktober octobre octubre ottobre outubro",
+    "november novembre noviembre novembro",
+    "december dezember desember decembre diciembre dicembre dezembro",
+)
+_STARTS = {
+    (name[:length], month)
+    for month, names in enumerate(_MONTHS, 1)
+    for name in names.split()
+    for length in range(3, len(name) + 1)
+}
+_MONTH = {start: month for start, month in _STARTS if start != "jui"}  # juin or juillet
+_FILLER = re.compile(
+    r"t|st|nd|rd|th|er|at|of|de|del|om|um|a|kl|uhr|h|hrs|mo|di|mi|do|fr|sa|so"
+    r"|(mon|tue|wed|thu|fri|sat|sun|die|mit|don|fre|sam|son|man|tir|tis|ons|tor|lor"
+    r"|lun|mer|jeu|ven|dim)[a-z]*|mardi"
+)
+
+
+def fold(text: str) -> str:
+    """Drop accents, so that one spelling serves."""
+    text = text.translate({ord("ø"): "o", ord("Ø"): "O", ord("æ"): "ae", ord("Æ"): "AE"})
+    return "".join(c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c))
+
+
+def _date(year: str, month: str, day: str) -> datetime.date | None:
+    if len(year) not in (2, 4) or len(month) > 2 or len(day) > 2:
+        return None
+    number = int(year) if len(year) == 4 else 1970 + (int(year) - 70) % 100
+    try:
+        return datetime.date(number, int(month), int(day)) if number in YEARS else None
+    except ValueError:
+        return None
+
+
+def meanings(text: str) -> Meanings:
+    """Read lower-case text as a date. The result is empty if it is not shaped like one."""
+    if len(text) > 60:
+        return {}
+    parts = re.findall(r"[0-9]+|[a-z]+", fold(text))
+    numbers = [part for part in parts if part.isdigit()]
+    words = [part for part in parts if not part.isdigit() and not _FILLER.fullmatch(part)]
+    if len(words) == 1 and words[0] in _MONTH and len(numbers) == 2:
+        year, day = numbers if len(numbers[0]) == 4 else numbers[::-1]
+        return dict.fromkeys(ORDERS, _date(year, str(_MONTH[words[0]]), day))
+    if len(numbers) == 1 and len(numbers[0]) == 8:
+        numbers = [numbers[0][:4], numbers[0][4:6], numbers[0][6:]]
+    if words or len(numbers) != 3:
+        return {}
+    a, b, c = numbers
+    if len(a) == 4:
+        return dict.fromkeys(ORDERS, _date(a, b, c))
+    return {"dmy": _date(c, b, a), "mdy": _date(c, a, b), "ymd": _date(a, b, c)}
+
+
+def settle_order(dates: Mapping[str, Meanings], lines: Mapping[str, int], context: Context) -> str:
+    """Find the one order that all of a file's dates allow, or ask."""
+    telling = {text: each for text, each in dates.items() if len(set(each.values())) > 1}
+    if not telling:
+        return "ymd"
+    if context.date_order:
+        context.choose(f"Dates are read {ORDERS[context.date_order]}, as asked.")
+        return context.date_order
+    orders = ["dmy", "mdy", *["ymd"] * _year_may_lead(telling)]
+    telling = {text: each for text, each in telling.items() if any(each[o] for o in orders)}
+    possible = [order for order in orders if all(each[order] for each in telling.values())]
+    if possible and all(len({each[o] for o in possible}) == 1 for each in telling.values()):
+        context.choose(f"Dates are read {ORDERS[possible[0]]}, the only order that fits them all.")
+        return possible[0]
+    if possible == ["dmy", "mdy"] and all(re.search(r"\d\. ?\d+\.", text) for text in telling):
+        context.choose("Dates are read day first, as is the custom where they have dots.")
+        return "dmy"
+    if possible:
+        text = next(t for t, each in telling.items() if len({each[o] for o in possible}) > 1)
+        readings = " or ".join(f"{telling[text][order]:%d %B %Y}" for order in possible)
+        problem = f"The date {show(text)} on line {lines[text]} could be {readings}."
+    else:
+        against = {o: next(t for t, each in telling.items() if not each[o]) for o in orders}
+        faults = [f"{show(t)} on line {lines[t]} is not {ORDERS[o]}" for o, t in against.items()]
+        problem = f"The dates follow no one order: {'; '.join(faults)}."
+    ways = " or ".join(context.option("date_order", order) for order in possible or orders)
+    raise InputError(f"{problem} Give {ways}.")
+
+
+def _year_may_lead(dates: Mapping[str, Meanings]) -> bool:
+    """Whether dates such as 24-03-15 could begin with their year.
+
+    In a real file the year is the part that varies least. Where that does not tell, a leading
+    two-digit year is met with dashes only.
+    """
+    leading = {each["ymd"].year for each in dates.values() if each["ymd"]}
+    trailing = {day.year for each in dates.values() if (day := each["dmy"] or each["mdy"])}
+    if not leading or not trailing or len(leading) == len(trailing):
+        return bool(leading) and (not trailing or any("-" in text for text in dates))
+    return len(leading) < len(trailing)

@@ -1,0 +1,119 @@
+"""Turning the readings of a load file into intervals, each with its mean power."""
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from dpdist._checks import Array, IntArray
+
+from .stamps import DAY, Zoned
+from .table import Mask
+from .zones import Times
+
+SECOND = 1_000_000  # times here are whole microseconds
+WHOLE_DAY = DAY * SECOND
+_RUN = 6  # this many equal steps in a row are a change of resolution, not gaps
+
+
+@attrs.frozen(eq=False)
+class Readings:
+    """The rows of a load file, oldest first. A typical day lies on the first day of 1970."""
+
+    times: Zoned
+    length: Array  # of each interval in microseconds, where the file states it; else NaN
+    values: Array  # kW, or kWh with `energy`; NaN where there is none
+    lines: IntArray
+    energy: bool
+    ending: bool  # whether a time is its interval's end
+
+
+@attrs.frozen(eq=False)
+class Intervals:
+    """Sorted intervals that do not overlap. `rival` is a line that contradicts `line`, or 0."""
+
+    start: IntArray
+    end: IntArray
+    kw: Array
+    line: IntArray
+    rival: IntArray
+
+    def find(self, moments: IntArray) -> tuple[IntArray, Mask]:
+        """The last interval that starts by each moment (-1 if none), and whether it holds it."""
+        index = np.searchsorted(self.start, moments, side="right") - 1
+        return index, (index >= 0) & (moments < self.end[index])
+
+
+def _instants(readings: Readings, timezone: str | None) -> tuple[Times, Mask]:
+    """Place each reading, and say which ones exist. A repeated clock time is the later one."""
+    times = readings.times
+    first, last, skipped = times.instants(timezone)
+    key = pd.DataFrame({"wall": times.wall, "zone": times.zone_of})
+    again = key.duplicated().to_numpy()
+    if readings.ending:
+        # An end may be written by the clock as it stood just before it changed.
+        tick = np.timedelta64(1, "s")
+        before, _, never = attrs.evolve(times, wall=times.wall - tick).instants(timezone)
+        twice = key.duplicated(keep=False).to_numpy()
+        first = np.where((twice | skipped) & ~never, np.minimum(first, before + tick), first)
+        skipped = skipped & never
+        # A row at the end of the skipped hour, after others within it, belongs to that hour.
+        skipped[1:] |= (skipped[:-1] & never[1:]).astype(bool)
+    return np.where(again, last, first), ~skipped
+
+
+def skipped_with_load(readings: Readings, timezone: str | None) -> IntArray:
+    """The lines that give a load for a time that the clocks skipped."""
+    return readings.lines[~_instants(readings, timezone)[1] & (np.abs(readings.values) > 0)]
+
+
+def usual_step(moments: IntArray) -> int:
+    """The usual distance between sorted, different moments: the lower median."""
+    steps = np.sort(np.diff(moments))
+    return int(steps[(len(steps) - 1) // 2]) if len(steps) else WHOLE_DAY
+
+
+def _lengths(steps: IntArray, usual: int) -> IntArray:
+    """How long each reading lasts, given the distance to its neighbour."""
+    run = np.cumsum(np.diff(steps, prepend=-1) != 0)
+    steady = np.bincount(run)[run] >= _RUN
+    # The resolution in force is that of the latest steady run, or the usual one before any.
+    latest = np.maximum.accumulate(np.where(steady, np.arange(len(steps)), -1))
+    resolution = np.where(latest >= 0, steps[latest], steps[steady][0] if steady.any() else usual)
+    return np.where(steps <= 1.25 * resolution, steps, resolution)
+
+
+def build(readings: Readings, timezone: str | None, *, cyclic: bool) -> Intervals:
+    """Make the intervals. With `cyclic` they cover one day, whose end meets its start."""
+    instants, exists = _instants(readings, timezone)
+    moments = instants.astype(np.int64) % WHOLE_DAY if cyclic else instants.astype(np.int64)
+    rows = np.flatnonzero(exists)
+    rows = rows[np.lexsort((np.isnan(readings.values[rows]), moments[rows]))]
+    moments, firsts, group = np.unique(moments[rows], return_index=True, return_inverse=True)
+    values, lines = readings.values[rows], readings.lines[rows]
+    differs = (values != values[firsts][group]) & ~np.isnan(values)
+    rival = np.zeros(len(moments), dtype=np.int64)
+    rival[group[differs]] = lines[differs]
+    values, lines, stated = values[firsts], lines[firsts], readings.length[rows][firsts]
+    if not len(moments):
+        return Intervals(moments, moments, values, lines, rival)
+
+    usual, steps = usual_step(moments), np.diff(moments)
+    if readings.ending:
+        steps = steps[::-1]
+    closing = moments[0] + WHOLE_DAY - moments[-1] if cyclic else WHOLE_DAY * 36_525
+    steps = np.append(steps, closing)
+    length = _lengths(steps, usual)
+    if readings.ending:
+        length = length[::-1]
+    else:
+        length = np.where(stated > 0, np.fmin(stated, steps), length).astype(np.int64)
+    start = moments - length if readings.ending else moments
+    kw = values * (3600 * SECOND / length) if readings.energy else values
+    kw = np.where(rival > 0, np.nan, kw)
+    if not cyclic:
+        return Intervals(start, start + length, kw, lines, rival)
+    # An interval that crosses midnight is found from either side.
+    start = np.concatenate([start + day * WHOLE_DAY for day in (-1, 0, 1)])
+    return Intervals(
+        start, start + np.tile(length, 3), np.tile(kw, 3), np.tile(lines, 3), np.tile(rival, 3)
+    )

@@ -1,0 +1,306 @@
+"""Reading a base load."""
+
+import datetime
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from dpdist._checks import Array, IntArray
+from dpdist.errors import InputError
+
+from . import names, zones
+from .context import Context, by_role, line_list, listing, naming, show, source_name
+from .curve import LoadCurve
+from .intervals import SECOND, Readings, usual_step
+from .quantities import ENERGY, POWER, holds_numbers, read_quantity
+from .sources import read_table
+from .stamps import Zoned, day_of
+from .table import Column, Table, distinct
+from .timeline import Timeline, read_timeline, stamps_are_ends
+
+ROLES = ("time", "load", "date", "zone")
+UNIT_ROLES = ("load",)
+
+
+def read_load(
+    source: "str | os.PathLike[str] | pd.DataFrame | pd.Series",
+    *,
+    timezone: str | datetime.tzinfo | None = None,
+    columns: Mapping[str, str | None] | None = None,
+    units: Mapping[str, str] | None = None,
+    date_order: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    where: Mapping[str, object] | None = None,
+    day: str | datetime.date | None = None,
+    stamps: str | None = None,
+) -> LoadCurve:
+    """Read a base load: one row for each interval, dated or by clock time.
+
+    What the file leaves open is asked about with an `InputError` that names the option.
+
+    Parameters
+    ----------
+    source
+        A DataFrame, a Series indexed by time, or the path of a file as for `read_sessions`.
+    timezone
+        The zone of times that state none. Without it they are in the zone of the slots.
+    columns
+        The column for each role that is not recognised: ``time``, ``load``, ``date`` (where it
+        stands apart) and ``zone``.
+    units
+        ``{"load": unit}``: a mean power (W, kW, MW, GW) or the energy of each interval (Wh, kWh,
+        MWh, GWh). It overrides the header's.
+    date_order, decimal, encoding, sheet
+        As for `read_sessions`.
+    where
+        Keep only the rows with these values, such as ``{"season": "winter"}``. If that leaves one
+        day of several, it is a typical day.
+    day
+        Use this date of the file as a typical day, for any date.
+    stamps
+        ``"start"`` or ``"end"``: which end of its interval each time is.
+
+    Returns
+    -------
+    LoadCurve
+
+    Examples
+    --------
+    >>> meter = pd.DataFrame({"Hour ending": [8, 16, 24], "Usage (kWh)": [4, 8, 16]})
+    >>> read_load(meter).on(pd.date_range("2024-03-15", periods=4, freq="8h", tz="UTC"))
+    array([0.5, 1. , 2. ])
+    """
+    context = Context(
+        prefix="--load-",
+        timezone=zones.checked_zone(timezone),
+        columns=by_role("columns", columns, ROLES),
+        units=by_role("units", units, UNIT_ROLES),
+        date_order=date_order,
+        decimal=decimal,
+        encoding=encoding,
+        sheet=sheet,
+    )
+    context.check("stamps", stamps, ("start", "end"))
+    if day is not None and day_of(day) is None:
+        raise InputError(f"day is {show(day)}. Give {context.option('day', 'YYYY-MM-DD')}.")
+    if where is not None and not isinstance(where, Mapping):
+        raise InputError(f"where is {show(where)}. Give a dict from column to value.")
+    name = source_name(source)
+    with naming(name):
+        table = read_table(source, names.recogniser(ROLES[:2], context), context)
+        return _read(table, name, where or {}, day_of(day), stamps, context)
+
+
+def _read(
+    table: Table,
+    name: str,
+    where: Mapping[str, object],
+    day: datetime.date | None,
+    stamps: str | None,
+    context: Context,
+) -> LoadCurve:
+    if (table.surplus > 0).any():
+        raise InputError(
+            f"Line {table.lines[(table.surplus > 0).argmax()]} has more cells than the header. If "
+            "decimal commas split the numbers, save the file with semicolons between cells."
+        )
+    timeline = read_timeline(table, context)
+    timed = _timed_rows(table, timeline, context)
+    rows = _selected(table, timed, where, context)
+    column = _load_column(table, timeline, context)
+    values, energy = _values(column, table, rows, context)
+    if (np.diff(timeline.times.wall[rows]) < np.timedelta64(0)).sum() > len(rows) / 2:
+        rows, values = (
+            rows[::-1],
+            values[::-1],
+        )  # newest first; the order tells repeated hours apart
+    times = Zoned(timeline.times.wall[rows], timeline.times.zones, timeline.times.zone_of[rows])
+    kept = attrs.evolve(
+        timeline, times=times, length=timeline.length[rows], late=timeline.late[rows]
+    )
+    ending = stamps_are_ends(kept, stamps, context)
+    readings = Readings(times, kept.length, values, table.lines[rows], energy, ending)
+    labels = _labels(table, rows, [column, *timeline.columns])
+    _check_one_series(readings, labels, context)
+
+    days = np.unique(_days(readings))
+    several = len(np.unique(timeline.times.wall[timed].astype("M8[D]"))) > 2
+    if timeline.dated and day is None and len(days) == 1 and len(rows) < len(timed) and several:
+        day = days[0].item()
+    dated = timeline.dated and day is None
+    if not dated:
+        readings = _typical_day(readings, day if timeline.dated else None, context)
+    elif len(np.unique(times.wall)) < 2 and np.isnan(kept.length).all():
+        raise InputError("It has one time only, so the length of its interval is not known.")
+    _describe(readings, dated, context)
+    advice = f"To use one of its days for any date, give {context.option('day', str(days[0]))}"
+    by_day = {n: v for n, v in labels.items() if len(days) > 1}
+    return LoadCurve(
+        dated=dated,
+        timezone=context.timezone,
+        choices=tuple(context.choices),
+        warnings=tuple(context.warnings),
+        readings=readings,
+        name=name,
+        advice=advice + (f", or pick one by {_picking(by_day, context)}." if by_day else "."),
+    )
+
+
+def _timed_rows(table: Table, timeline: Timeline, context: Context) -> IntArray:
+    """The rows that have a time. A gap that the others leave is named when it matters."""
+    timeless = np.isnat(timeline.times.wall)
+    remarks = table.remarks(timeless)
+    if remarks.any():
+        context.choose(f"Skipped totals or remarks on {line_list(table.lines[remarks])}.")
+    faulty = np.flatnonzero(timeless & ~remarks)
+    if timeless.all() or len(faulty):
+        problem = (
+            f"No time can be read on {line_list(table.lines[faulty])}, such as "
+            f"{show(timeline.column.cell(faulty[0] if len(faulty) else 0))}."
+        )
+        if 2 * timeless.sum() > len(timeless):
+            raise InputError(f"{problem} Write times as 18:30 or 2024-03-15 18:30.")
+        context.warn(f"{problem} The load leaves out such rows.")
+    return np.flatnonzero(~timeless)
+
+
+def _selected(
+    table: Table, rows: IntArray, where: Mapping[str, object], context: Context
+) -> IntArray:
+    for name, value in where.items():
+        column = names.named(table, str(name))
+        cells, cell_of = distinct(column.take(rows).text)
+        wanted = np.array([cell.casefold() == str(value).strip().casefold() for cell in cells])
+        if not wanted.any():
+            raise InputError(
+                f"No row has {show(value)} in {show(column.name)}, only {listing(cells)}."
+            )
+        rows = rows[wanted[cell_of]]
+        context.choose(f"Only rows with {show(value)} in {show(column.name)} are read, as asked.")
+    return rows
+
+
+def _load_column(table: Table, timeline: Timeline, context: Context) -> Column:
+    if "load" in context.columns:
+        column = names.find(table, "load", context)
+    else:
+        numeric = [c for c in table.columns if c not in timeline.columns and holds_numbers(c)]
+        fitting = [column for column in numeric if names.rank("load", column.name) is not None]
+        counters = ("weekday", "day", "month", "year", "id", "index", "hour", "period")
+        others = [column for column in numeric if names.analyse(column.name).key not in counters]
+        column = names.best(fitting or others, "load", context)
+    if column is None:
+        raise names.not_found(table, "load", "the load", context)
+    context.choose(f"The load is {show(column.name)}.")
+    return column
+
+
+def _values(column: Column, table: Table, rows: IntArray, context: Context) -> tuple[Array, bool]:
+    """Return the load in kW or kWh, and whether it is the latter."""
+    header, name = names.analyse(column.name).unit, show(column.name)
+    header = header if header in POWER | ENERGY else None
+    values, unit = read_quantity(
+        column.take(rows), "load", POWER | ENERGY, header, table.lines[rows], context,
+        separator=table.separator,
+    )  # fmt: skip
+    if np.isnan(values).all():
+        raise InputError(
+            f"{name} does not hold numbers: line {table.lines[rows[0]]} has "
+            f"{show(column.cell(rows[0]))}. Name another column with "
+            f"{context.option('columns', 'NAME', 'load')}."
+        )
+    if unit is None:
+        raise InputError(
+            f"The unit of {name} is not stated. Give {context.option('units', 'kW', 'load')}, or "
+            "W, MW or GW; or Wh, kWh or MWh if each value is the energy of its interval."
+        )
+    if unit in ENERGY and len(values) > 8 and (np.diff(values) >= 0).all() and np.ptp(values):
+        context.warn(
+            f"{name} never falls. If it is a meter's running total, give its differences instead."
+        )
+    return values, unit in ENERGY
+
+
+def _labels(table: Table, rows: IntArray, used: list[Column]) -> dict[str, list[str]]:
+    """The other columns that sort the rows into a few kinds, with their values."""
+    labels = {}
+    for column in table.columns:
+        cells = [] if column in used else distinct(column.take(rows).text)[0]
+        if 1 < len(cells) <= min(100, len(rows) // 2) and not any("." in c for c in cells):
+            labels[column.name] = cells
+    return dict(list(labels.items())[:4])
+
+
+def _picking(labels: dict[str, list[str]], context: Context) -> str:
+    return " and ".join(
+        f"{context.option('where', cells[0], name)}, among {listing(cells, 12)}"
+        for name, cells in labels.items()
+    )
+
+
+def _check_one_series(readings: Readings, labels: dict[str, list[str]], context: Context) -> None:
+    """Refuse a file in which times recur with other loads, more than clock changes explain."""
+    times = readings.times
+    rows = pd.DataFrame({"wall": times.wall, "zone": times.zone_of, "load": readings.values})
+    rows = rows.dropna().drop_duplicates()
+    again = rows[rows.duplicated(["wall", "zone"])]
+    if 3 * len(again) >= len(rows) and np.ptp(again["wall"].to_numpy()) > np.timedelta64(1, "h"):
+        remedy = f"Pick one by {_picking(labels, context)}" if labels else "Keep one in the file"
+        raise InputError(
+            f"It holds several loads for the same times, from line "
+            f"{readings.lines[again.index[0]]} on. {remedy}."
+        )
+
+
+def _days(readings: Readings) -> Any:
+    """The date that each reading belongs to."""
+    return (readings.times.wall - np.timedelta64(int(readings.ending), "us")).astype("M8[D]")
+
+
+def _typical_day(readings: Readings, day: datetime.date | None, context: Context) -> Readings:
+    """The readings of `day`, or of a file without dates, by clock time."""
+    times = readings.times
+    if day is None:
+        # With both 00:00 and 24:00, one of them only closes the curve.
+        clock = times.wall.astype(np.int64)
+        closing = 0 if readings.ending else 86_400 * SECOND
+        keep = (clock != closing) | (np.ptp(clock) < 86_400 * SECOND)
+        stated = {times.zones[code] for code in np.unique(times.zone_of)}
+        if len(stated) > 1:
+            raise InputError("Its clock times are in several zones. Give a typical day in one.")
+        wall, zone = times.wall, stated.pop()
+    else:
+        wall, zone = times.wall, None
+        if context.timezone and not times.unstated().any():
+            wall = zones.to_wall(times.instants(None)[0], context.timezone)
+        elif not times.unstated().any() and set(times.zones) <= {"UTC", "+00:00", None}:
+            zone = "UTC"
+        days = _days(attrs.evolve(readings, times=attrs.evolve(times, wall=wall)))
+        keep = days == np.datetime64(day)
+        if not keep.any():
+            raise InputError(
+                f"It has no rows on {day}: it runs from {days.min()} to {days.max()}. Give one of "
+                f"those, as in {context.option('day', str(days.min()))}."
+            )
+        context.choose(f"The rows of {day} serve as a typical day.")
+    return attrs.evolve(
+        readings,
+        times=Zoned(wall[keep], [zone], np.zeros(keep.sum(), dtype=np.int64)),
+        length=readings.length[keep],
+        values=readings.values[keep],
+        lines=readings.lines[keep],
+    )
+
+
+def _describe(readings: Readings, dated: bool, context: Context) -> None:
+    minutes = usual_step(np.unique(readings.times.wall).astype(np.int64)) / (60 * SECOND)
+    kind = "dated" if dated else "a typical day by clock time"
+    context.choose(f"The load is {kind}, mostly in steps of {minutes:g} minutes.")
+    if readings.times.unstated().any():
+        context.choose(f"Its times are in {context.timezone or 'the zone of the slots'}.")

@@ -1,0 +1,277 @@
+"""What a column's name says: its role, its unit and its time zone."""
+
+import functools
+import re
+from collections.abc import Callable, Iterable
+
+import attrs
+
+from dpdist.errors import InputError
+
+from . import zones
+from .context import Context, listing, show, suggestion
+from .dates import fold
+from .quantities import DURATION, ENERGY, POWER, UNITS
+from .table import Column, Recogniser, Table
+
+
+def _any(words: str) -> str:
+    return f"(?:{'|'.join(words.split())})"
+
+
+_WHEN = _any(
+    "date time timestamp stamp ts dt day at on of and local lokal the datum zeit zeitpunkt uhrzeit"
+    " dato tid tidspunkt tijd heure hora ora fecha data de du di"
+)
+_STAY = _any("session transaction trans event parking park vehicle ev car cdr")
+_CHARGE = _any("charge charging lade ladevorgang lading laad recharge carga")
+_ID = _any("id identifier number num no nr name key code ref uid uuid guid hash")
+_START = _any(
+    "start started starting begin began beginning beginn from von fra debut inicio inizio"
+)
+_END = _any(
+    "end ended ending stop stopped stopp finish finished to until ende bis til slutt slut eind"
+    " einde fin fine"
+)
+_IN = _any("plugin pluggedin connect connected connection arrival arrive arrived ankunft tilkoblet")
+_OUT = _any(
+    "plugout pluggedout unplug unplugged disconnect disconnected disconnection departure depart"
+    " departed abfahrt frakoblet"
+)
+_ENERGY = _any(
+    "energy energie energi energia consumption consommation consumo verbrauch forbruk forbrug"
+    " forbrukning verbruik lademenge energiemenge volume usage"
+)
+_OF_ENERGY = _any("total session charged? charging delivered consumed used el geladene? amount")
+_POWER = _any("power leistung effekt puissance vermogen potencia potenza rate")
+_OF_POWER = _any("max maximum maks peak rated nominal limit charger evse connector station")
+_PERSON = _any(
+    "user customer driver person member account owner participant employee resident household"
+    " client bruker bruger nutzer benutzer kunde kunden fahrer gebruiker utilisateur usuario"
+    " anvandare"
+)
+_SPAN = _any("duration dauer varighet duree duur stay dwell")
+_OF_SPAN = _any("total session connection connected plugin pluggedin parking time hhmm(?:ss)?")
+_METER = _any("meter metervalue meterreading zahlerstand")
+_LOAD = _any(
+    "load demand power consumption usage energy last leistung verbrauch forbruk forbrug effekt"
+    " consommation puissance demanda carga verbruik"
+)
+
+
+def _moment(plug: str, edge: str) -> tuple[str, ...]:
+    """The plug's time is the best for a stay, then the session's, then that of the charging."""
+    around, wider = f"(?:{_WHEN}|{_STAY})*", f"(?:{_WHEN}|{_STAY}|{_CHARGE})*"
+    return (
+        f"{around}(?:{edge}?{plug}|(?:{_IN}|plug){edge}){around}",
+        f"{around}{edge}{around}",
+        f"{wider}{edge}{wider}",
+    )
+
+
+# For each role, patterns for a name's key, best first. Two columns of one rank are asked about.
+_PATTERNS = {
+    "start": _moment(_IN, _START),
+    "end": _moment(_OUT, _END),
+    "date": (f"(?:{_STAY}|{_CHARGE})*(?:date|day|datum|dato|fecha)",),
+    "duration": (f"{_OF_SPAN}*{_SPAN}{_OF_SPAN}*|(?:connection|connected|parking|plugin)time",),
+    "energy": (f"{_OF_ENERGY}*{_ENERGY}{_OF_ENERGY}*",),
+    "meter_start": (f"{_METER}{_START}|{_START}{_METER}",),
+    "meter_end": (f"{_METER}{_END}|{_END}{_METER}",),
+    "power": (
+        f"(?:{_OF_POWER}|{_CHARGE})*{_OF_POWER}{_CHARGE}?(?:{_POWER}|p)"
+        f"|{_CHARGE}?(?:{_POWER}|p){_OF_POWER}+",
+        f"{_CHARGE}?{_POWER}(?<!^rate)",
+    ),
+    "user": (
+        f"{_PERSON}{_ID}+|{_ID}{_PERSON}",
+        f"{_PERSON}|{_PERSON}?e?mail",
+        f"(?:rfid|idtag|tag|card|token|auth|contract|emaid)(?:tag|card)?{_ID}?",
+        f"(?:vehicle|car|ev){_ID}|vehicle|car|vin|licen[cs]eplate",
+    ),
+    "session": (
+        f"{_CHARGE}?(?:session|transaction|event|cdr){_ID}+|{_CHARGE}{_ID}|{_ID}session",
+        f"{_CHARGE}?(?:session|transaction|event)|ladevorgang",
+        "(?:object|record|row)?id",
+    ),
+    "zone": ("(?:timezone|tz|zeitzone|tidssone|utcoffset)(?:name|id)?",),
+    "start_zone": (f"(?:{_START}|{_IN})(?:timezone|tz)",),
+    "end_zone": (f"(?:{_END}|{_OUT})(?:timezone|tz)",),
+    "time": (
+        f"(?:{_WHEN}|{_START}|{_END}|interval|period|hour|mtu|settlement|clock|slot|he|stunde)+",
+    ),
+    "load": (f".*{_LOAD}.*",),
+}
+# A unit alone makes a column a candidate, unless its name says that it measures something else.
+_BY_UNIT = {"energy": ENERGY, "power": POWER, "load": ENERGY | POWER}
+_OTHER = re.compile(
+    "capacity|battery|req|price|cost|tariff|fee|preis|pris|meter(?!ed)|saving|remaining|cumul|soc"
+    "|per(?:mile|km|kwh|mwh)|factor|reactive"
+)
+_NOT_A_LIMIT = re.compile("avg|average|mean|median|mittel|snitt|min(?!al)")
+_HEADER_ZONES = zones.REGIONS | {  # in a header these mean the region's clocks all year
+    "cet": "Europe/Brussels",
+    "cest": "Europe/Brussels",
+    "mez": "Europe/Brussels",
+    "eet": "Europe/Helsinki",
+    "wet": "Europe/Lisbon",
+    "utc": "UTC",
+    "gmt": "UTC",
+}
+
+
+@attrs.frozen
+class Name:
+    """A name taken apart. `key` is its letters and digits, without brackets, unit or zone."""
+
+    key: str
+    whole: str
+    unit: str | None
+    zone: str | None
+
+
+@functools.lru_cache(maxsize=4096)
+def _analyse(name: str) -> Name:
+    name = fold(name)
+    zone = None
+    for found in re.finditer(r"(?i)(?:utc|gmt) ?[-+]\d\d?(?::?\d\d)?|[a-z]+/[a-z_]+", name):
+        if zone := _HEADER_ZONES.get(found[0].lower()) or zones.zone_name(found[0]):
+            name = name.replace(found[0], " ")
+            break
+    name = re.sub(r"(?i)([kmg]wh)|((?-i:kW|MW))", lambda unit: f" {unit[0].lower()} ", name)
+    name = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()
+    name = re.sub(
+        r"(?<=time)(utc|gmt)|^(utc|gmt)|(?<=power)([km]w)\b|(?<=energy)wh", r" \g<0> ", name
+    )
+    words = re.findall(r"[^\W_]+", name)
+    units = [UNITS[word] for word in words if word in UNITS]
+    unit = next((u for u in units if u not in DURATION), units[-1] if units else None)
+    if re.search(r"/ ?[kmg]wh|per ?[kmg]wh|wh ?(/|per) ?(km|mi\b|mile)", name):
+        unit = None  # a price or an efficiency
+    marks = [
+        word
+        for word in words
+        if word in _HEADER_ZONES or (word in zones.ABBREVIATIONS and len(word) > 2)
+        if word not in ("et", "west")
+    ]
+    if marks and not zone:
+        zone = _HEADER_ZONES.get(marks[0]) or zones.resolve(marks[0], None)
+    outside = re.findall(r"[^\W_]+", re.sub(r"\(.*?\)|\[.*?\]", " ", name))
+    key = "".join(word for word in outside if word not in UNITS and word not in marks)
+    return Name(
+        key.removesuffix("in") if unit and "plugin" not in key else key, "".join(words), unit, zone
+    )
+
+
+def analyse(name: str) -> Name:
+    """Take a column's name apart."""
+    return _analyse(name[:200])
+
+
+def rank(role: str, name: str) -> int | None:
+    """How well a name fits a role: 0 is best, and None is not at all."""
+    parts = analyse(name)
+    if role in _BY_UNIT and _OTHER.search(parts.whole):
+        return None
+    if role == "power" and (_NOT_A_LIMIT.search(parts.whole) or parts.unit in ENERGY):
+        return None
+    if role in ("start", "end") and parts.unit:
+        return None
+    for position, pattern in enumerate(_PATTERNS[role]):
+        if len(parts.key) <= 48 and re.fullmatch(pattern, parts.key):
+            return None if role == "energy" and parts.unit in POWER else position
+    if parts.unit in _BY_UNIT.get(role, {}):
+        return len(_PATTERNS[role]) - 1
+    return None
+
+
+def marks_end(name: str) -> bool:
+    """Whether a load file's column of times says that it holds the ends of the intervals."""
+    return bool(
+        re.fullmatch(f".*(?:end|ending|ende|until)(?:{_WHEN})*|he|.*to|bis|til", analyse(name).key)
+    )
+
+
+def marks_start(name: str) -> bool:
+    """Whether it says that it holds their starts."""
+    return bool(re.search(_START, analyse(name).key))
+
+
+def _plain(name: str) -> str:
+    return "".join(fold(name).casefold().split())
+
+
+def recogniser(roles: Iterable[str], context: Context) -> Recogniser:
+    """Make the function that counts the roles named in a row of labels."""
+    asked, wanted = {_plain(name) for name in context.columns.values() if name}, list(roles)
+
+    def count(labels: list[str]) -> int:
+        labels = [label for label in labels if label]
+        known = sum(any(rank(role, label) is not None for label in labels) for role in wanted)
+        return min(known + len(asked & set(map(_plain, labels))), len(labels))
+
+    return count
+
+
+def named(table: Table, name: str) -> Column:
+    """The column that the caller means, whatever the letter case and spacing."""
+    for same in (str, _plain, lambda text: analyse(text).whole, lambda text: analyse(text).key):
+        found = [column for column in table.columns if same(column.name) == same(name) != ""]
+        if len(found) == 1:
+            return found[0]
+    position = re.fullmatch(r"column ([1-9][0-9]{0,3})", name)
+    if position and int(position[1]) <= len(table.columns):
+        return table.columns[int(position[1]) - 1]
+    raise InputError(
+        f"It has no column {show(name)}.{suggestion(name, table.names)} "
+        f"Its columns are {listing(table.names)}."
+    )
+
+
+def candidates(table: Table, role: str, context: Context) -> list[Column]:
+    """The columns whose names fit `role`, leaving out those that the caller gave other roles."""
+    taken = [named(table, name) for name in context.columns.values() if name]
+    return [c for c in table.columns if c not in taken and rank(role, c.name) is not None]
+
+
+def best(columns: list[Column], role: str, context: Context, option: str = "") -> Column | None:
+    """The column that fits `role` best. Equals are asked about, unless their cells are the same."""
+    ranks = [rank(role, column.name) or 0 for column in columns]
+    top = [column for column, each in zip(columns, ranks, strict=True) if each == min(ranks)]
+    if any(not column.text.equals(top[0].text) for column in top[1:]):
+        raise InputError(
+            f"The columns {listing(column.name for column in top)} could each be the "
+            f"{option or role}. Name one, as in "
+            f"{context.option('columns', top[0].name, option or role)}."
+        )
+    return top[0] if top else None
+
+
+def find(
+    table: Table, role: str, context: Context, fits: Callable[[Column], bool] | None = None
+) -> Column | None:
+    """The column for `role`: the one asked for, or else the best by name whose cells fit."""
+    if role in context.columns:
+        return named(table, context.columns[role]) if context.columns[role] else None
+    columns = candidates(table, role, context)
+    columns = [column for column in columns if not column.empty().all()] or columns
+    return best([c for c in columns if fits is None or fits(c)], role, context)
+
+
+def not_found(table: Table, role: str, what: str, context: Context, by: str = "") -> InputError:
+    """The error for a role that no column fills."""
+    for column in candidates(table, by or role, context):
+        filled = (~column.missing()).nonzero()[0]
+        holds = (
+            f"holds {show(column.cell(filled[0]))} on line {table.lines[filled[0]]}"
+            if len(filled)
+            else "is empty"
+        )
+        problem = f"{show(column.name)} should hold {what}, but it {holds}. Correct it, or name"
+        break
+    else:
+        problem = f"No column is recognised as {what}. Name"
+    return InputError(
+        f"{problem} the column with {context.option('columns', 'NAME', role)}. "
+        f"The columns are {listing(table.names)}."
+    )

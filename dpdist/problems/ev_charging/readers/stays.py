@@ -1,0 +1,285 @@
+"""When each session of a log starts and ends."""
+
+import attrs
+import numpy as np
+
+from dpdist._checks import Array
+from dpdist.errors import InputError
+
+from . import names, quantities, stamps, zones
+from .context import Context, show
+from .stamps import Stamps, Zoned
+from .table import Column, Mask, Table, distinct, matches
+from .zones import Times
+
+_DAY = np.timedelta64(1, "D")
+
+
+@attrs.frozen(eq=False)
+class Stays:
+    """Each row's start and end in UTC (NaT where there is none), and what is odd about them."""
+
+    start: Times
+    end: Times
+    start_missing: Mask
+    end_missing: Mask
+    timeless: Mask  # neither cell has a time of day or a date in it
+    notes: dict[str, Mask]
+    timezone: str | None
+    clock: str
+
+    def keep(self, wanted: Mask) -> "Stays":
+        """The rows where `wanted` is true."""
+        arrays = (self.start, self.end, self.start_missing, self.end_missing, self.timeless)
+        start, end, *masks = (array[wanted] for array in arrays)
+        notes = {reason: mask[wanted] for reason, mask in self.notes.items()}
+        return Stays(start, end, masks[0], masks[1], masks[2], notes, self.timezone, self.clock)
+
+
+@attrs.frozen(eq=False)
+class _Edge:
+    """The start or the end: a column of times, and the column of dates that it may need."""
+
+    time: Column
+    date: Column | None = None
+
+    def parse(self) -> Stamps:
+        if self.date is None:
+            return stamps.parse(self.time)
+        return stamps.parse(self.date).with_clock(stamps.parse(self.time, clock=True))
+
+    def missing(self) -> Mask:
+        return self.time.missing() | (self.date or self.time).missing()
+
+    def zoned(self, parsed: Stamps, wall: Times, zone: Column | None, context: Context) -> Zoned:
+        header = names.analyse(self.time.name).zone or names.analyse(parsed.column.name).zone
+        return stamps.with_zones(parsed, wall, header, None if header else zone, context)
+
+    def __str__(self) -> str:
+        return " with ".join(show(column.name) for column in (self.date, self.time) if column)
+
+
+def _kind(column: Column) -> str | None:
+    sample = column.sample()
+    parsed = stamps.parse(sample)
+    kind = parsed.kind()
+    if kind == "stamp" and not np.nan_to_num(parsed.seconds).any():
+        return "midnight"  # a date as databases export it, or a stamp that happens to be so
+    if kind is None and stamps.parse(sample, clock=True).kind() == "clock":
+        whole_hours = matches(sample.text, r"^\d\d?$").all()  # too coarse to be meant
+        return None if whole_hours else "clock"
+    return kind
+
+
+def _pick(columns: list[Column], role: str, context: Context, option: str = "") -> Column | None:
+    # One moment is often given twice, in UTC and in local time. UTC has no repeated hour.
+    in_utc = [column for column in columns if names.analyse(column.name).zone == "UTC"]
+    top = min((names.rank(role, column.name) or 0 for column in columns), default=0)
+    in_utc = [column for column in in_utc if (names.rank(role, column.name) or 0) == top]
+    return names.best(in_utc or columns, role, context, option)
+
+
+def _find_edge(table: Table, role: str, start: _Edge | None, context: Context) -> _Edge | None:
+    if context.columns.get(role) == "":
+        return None
+    kinds = {column: _kind(column) for column in names.candidates(table, role, context)}
+
+    def of_kind(*wanted: str) -> list[Column]:
+        return [column for column, kind in kinds.items() if kind in wanted]
+
+    time = names.find(table, role, context) if role in context.columns else None
+    date = None
+    if f"{role}_date" in context.columns:
+        date = names.find(table, f"{role}_date", context)
+    if time and not date and _kind(time) in ("date", "midnight") and of_kind("clock"):
+        time, date = None, time
+    if time is None:
+        time = None if date else _pick(of_kind("stamp"), role, context)
+        time = time or _pick(of_kind("clock"), role, context)
+        time = time or _pick(of_kind("midnight") or of_kind("date"), role, context)
+    if time is None:
+        return None
+    kind = _kind(time)
+    if kind == "clock" and date is None:
+        date = _pick(of_kind("date", "midnight"), role, context, f"{role}_date")
+        date = date or (start and (start.date or start.time))
+        date = date or names.find(table, "date", context, lambda c: _kind(c) is not None)
+        if date is None:
+            raise InputError(
+                f"{show(time.name)} holds times of day without dates. Name the column of dates "
+                f"with {context.option('columns', 'NAME', f'{role}_date')}."
+            )
+    if kind == "date":
+        raise InputError(
+            f"{show(time.name)} holds dates without times of day. Name both columns, with "
+            f"{context.option('columns', time.name, f'{role}_date')} and "
+            f"{context.option('columns', 'NAME', role)}."
+        )
+    filled = np.flatnonzero(~time.missing())
+    if kind is None and len(filled) and date is None:
+        raise InputError(
+            f"{show(time.name)} does not hold times: line {table.lines[filled[0]]} has "
+            f"{show(time.cell(filled[0]))}. Write them as 2024-03-15 18:30, or name another "
+            f"column with {context.option('columns', 'NAME', role)}."
+        )
+    return _Edge(time, date)
+
+
+def _holds_spans(column: Column) -> bool:
+    return quantities.holds_numbers(column) or not np.isnan(quantities.spans(column.sample())).all()
+
+
+def _seconds(column: Column, table: Table, context: Context) -> Array:
+    """Read a column of durations."""
+    seconds = quantities.spans(column)
+    if not (np.isnan(seconds) & ~column.missing()).any() or not quantities.holds_numbers(column):
+        if "mmss" in names.analyse(column.name).whole.replace("hhmmss", ""):
+            return np.where(matches(column.text, r"^\d+:\d\d$"), seconds / 60, seconds)
+        return seconds
+    header = names.analyse(column.name).unit
+    values, unit = quantities.read_quantity(
+        column, "duration", quantities.DURATION, header, table.lines, context,
+        separator=table.separator,
+    )  # fmt: skip
+    if unit is None:
+        raise InputError(
+            f"The unit of the durations in {show(column.name)} is not stated. Give "
+            f"{context.option('units', 'h', 'duration')}, or min or s in place of h."
+        )
+    return np.where(np.isnan(seconds), np.round(values), seconds)
+
+
+def _named_zone(edge: _Edge, zone: Column | None) -> str | None:
+    """The place that the file says its sessions are in, if it names exactly one."""
+    said = set(distinct(zone.text)[0]) - {""} if zone else set()
+    said = said or {edge.time.zone or names.analyse(edge.time.name).zone or ""}
+    places = {zones.zone_name(word) for word in said}
+    place = places.pop() if len(places) == 1 else None
+    return place if place and "/" in place else None
+
+
+def read_stays(table: Table, context: Context) -> Stays:
+    """Find the columns of times and turn them into instants."""
+    first = _find_edge(table, "start", None, context)
+    if first is None:
+        raise names.not_found(table, "start", "the time of plugging in", context)
+    by_duration = bool(context.columns.get("duration")) and not context.columns.get("end")
+    last = None if by_duration else _find_edge(table, "end", first, context)
+    borrowed = last is not None and last.date is not None and last.date in (first.date, first.time)
+    duration = (
+        names.find(table, "duration", context, _holds_spans) if not last or borrowed else None
+    )
+    if last is None and duration is None:
+        raise names.not_found(table, "end", "the time of unplugging", context)
+    context.choose(f"The start is {first}.")
+
+    edges = [first, last] if last else [first]
+    parsed = [edge.parse() for edge in edges]
+    order = stamps.date_order(parsed, table.lines, context)
+    walls = [each.wall(order) for each in parsed]
+    if borrowed:
+        walls[1] = _next_showing(walls[0], walls[1], duration, table, context)
+    zone_columns = _zone_columns(table, context)
+    zoned = [
+        edge.zoned(each, wall, zone, context)
+        for edge, each, wall, zone in zip(edges, parsed, walls, zone_columns, strict=False)
+    ]
+    timezone = context.timezone or _named_zone(first, zone_columns[0])
+    clock = _check_zones(zoned, timezone, table, context)
+
+    start, start_again, skipped = zoned[0].instants(timezone)
+    repeated = start_again > start
+    if last:
+        context.choose(f"The end is {last}.")
+        end, end_again, end_skipped = zoned[1].instants(timezone)
+        repeated, skipped = repeated | (end_again > end), skipped | end_skipped
+        end, end_missing = np.where(end < start, end_again, end), last.missing()
+    elif duration:
+        context.choose(f"The end is the start plus {show(duration.name)}.")
+        end = start + stamps.to_span(_seconds(duration, table, context))
+        end_missing = duration.missing()
+    dateless = np.any([np.isnan(each.seconds) for each in parsed], axis=0)
+    notes = {
+        "clock time that occurs twice": repeated,
+        "clock time that was skipped": skipped,
+        "date without a time, read as midnight": dateless,
+    }
+    timeless = np.all(
+        [
+            np.isnat(w) & ~matches(e.time.text, r"^.{0,22}\d:\d\d")
+            for e, w in zip(edges, walls, strict=True)
+        ],
+        axis=0,
+    )
+    if last:
+        _report_swaps(walls[0], walls[1], context)
+    return Stays(start, end, first.missing(), end_missing, timeless, notes, timezone, clock)
+
+
+def _zone_columns(table: Table, context: Context) -> list[Column | None]:
+    shared = names.find(table, "zone", context)
+    if "zone" in context.columns:
+        return [shared, shared]
+    start, end = (names.find(table, f"{edge}_zone", context) for edge in ("start", "end"))
+    return [start or shared or end, end or shared or start]
+
+
+def _next_showing(
+    start: Times, end: Times, duration: Column | None, table: Table, context: Context
+) -> Times:
+    """Date the ends that have only a time of day, and so far the date of their start."""
+    days = (end < start).astype(np.float64)
+    if duration is None:
+        context.choose("An end has no date of its own, so it is taken within a day of the start.")
+    else:
+        context.choose(f"An end has no date of its own, so {show(duration.name)} gives its day.")
+        lag = _seconds(duration, table, context) - (end - start) / np.timedelta64(1, "s")
+        days = np.where(np.isnan(lag), days, np.round(lag / stamps.DAY))
+    return end + stamps.to_span(days * stamps.DAY)
+
+
+def _check_zones(zoned: list[Zoned], timezone: str | None, table: Table, context: Context) -> str:
+    """Say how times without a zone are read, and return `SessionLog.clock`."""
+    bare = np.any([each.unstated() for each in zoned], axis=0)
+    if timezone:
+        how = "as asked" if context.timezone else "as the file says"
+        which = "Times without an offset are" if bare.any() else "The sessions are"
+        context.choose(f"{which} in {timezone}, {how}.")
+    said = {z.zones[code] for z in zoned for code in np.unique(z.zone_of[~np.isnat(z.wall)])}
+    if timezone or not bare.any():
+        return "naive" if said <= {None} else "utc" if said <= {"UTC", "+00:00"} else "zoned"
+    option = context.option("timezone", "ZONE")
+    stated = np.any([~each.unstated() & ~np.isnat(each.wall) for each in zoned], axis=0)
+    if stated.any():
+        raise InputError(
+            f"A time on line {table.lines[stated.argmax()]} has an offset or zone, and one on line "
+            f"{table.lines[bare.argmax()]} has none. Give the zone of the latter with {option}."
+        )
+    context.choose(
+        f"No time zone is stated, so times are read as they stand, with no clock changes. "
+        f"Give {option} for days of 23 and 25 hours."
+    )
+    return "naive"
+
+
+def _swapped(wall: Times) -> Times:
+    """Exchange day and month wherever the day is 12 or less."""
+    year, month, day = wall.astype("M8[Y]"), wall.astype("M8[M]"), wall.astype("M8[D]")
+    months, days = (month - year).astype(np.int64), (day - month).astype(np.int64)
+    can = (days < 12) & ~np.isnat(wall)
+    other = (year + (days * can).astype("m8[M]")) + (months * can).astype("m8[D]") + (wall - day)
+    return np.where(can, other, wall)
+
+
+def _report_swaps(start: Times, end: Times, context: Context) -> None:
+    """Warn when stays of impossible length would be ordinary with day and month exchanged."""
+    odd = (end < start) | (end - start >= 7 * _DAY)
+    start, end = _swapped(start[odd]), _swapped(end[odd])
+    mended = np.count_nonzero((end >= start) & (end - start < 4 * _DAY))
+    if mended and 2 * mended >= odd.sum():
+        context.warn(
+            f"Day and month look swapped: of {odd.sum():,} stays that end before they start or "
+            f"last a week or more, {mended:,} would be ordinary with the two exchanged wherever "
+            "the day is 12 or less. Other rows may then be on the wrong date too. "
+            "Nothing was changed: check the export."
+        )
