@@ -1,0 +1,11 @@
+"""Any convex set written with CVXPY parameters, as a constraint set."""
+
+from dpdist import ConstraintSet, hookimpl
+from dpdist_cvxpy._set import CvxpySet
+
+__all__ = ["CvxpySet"]
+
+
+@hookimpl
+def dpdist_constraint_sets() -> dict[str, type[ConstraintSet]]:
+    return {"cvxpy": CvxpySet}

@@ -1,0 +1,12 @@
+"""Constraint sets for batteries, vehicle-to-grid and heat pumps."""
+
+from dpdist import ConstraintSet, hookimpl
+from dpdist_storage._battery import Battery
+from dpdist_storage._heat_pump import HeatPump
+
+__all__ = ["Battery", "HeatPump"]
+
+
+@hookimpl
+def dpdist_constraint_sets() -> dict[str, type[ConstraintSet]]:
+    return {"battery": Battery, "heat-pump": HeatPump}

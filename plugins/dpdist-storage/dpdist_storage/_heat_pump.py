@@ -1,0 +1,165 @@
+"""Heat pumps that keep a building within a comfort band."""
+
+import math
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dpdist import InputError, RowError, Sensitivity
+from dpdist_storage._corridor import Corridor, Storage
+from dpdist_storage._params import Array, per_slot, per_user, positive, refuse
+
+# Past this many time constants in one slot, float64 keeps no trace of the earlier temperature.
+_FORGOTTEN = 40.0
+
+
+def _temperatures(value: ArrayLike) -> tuple[float, ...]:
+    try:
+        values = np.asarray(value, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"outdoor must hold numbers only ({error}).") from None
+    if values.ndim != 1 or values.size == 0 or not np.isfinite(values).all():
+        raise InputError(
+            f"outdoor has shape {values.shape} or is not finite. "
+            "Give one finite temperature a slot, shape (T,), in °C."
+        )
+    return tuple(values.tolist())
+
+
+@attrs.frozen(kw_only=True)
+class HeatPump(Storage):
+    r"""The power profiles that keep a heated building within its comfort band.
+
+    An allocation :math:`x \ge 0` is electric power in kW. The building is one thermal mass,
+    :math:`C \dot\theta = \text{cop} \cdot x - H (\theta - \text{outdoor})`. Over a slot of
+    :math:`h` hours, with :math:`a = e^{-hH/C}`, that gives exactly
+
+    .. math:: \theta_t = a \theta_{t-1} + (1 - a) (\text{outdoor}_t + \text{cop}_t \, x_t / H).
+
+    ======================= ================ =================================================
+    Param                   Shape            Meaning
+    ======================= ================ =================================================
+    ``max_power``           (n,) or (n, T)   electric kW at most
+    ``cop``                 (n,) or (n, T)   kW of heat for each electric kW
+    ``heat_loss``           (n,)             :math:`H`, in kW per °C; it may be 0
+    ``heat_capacity``       (n,)             :math:`C`, in kWh per °C
+    ``initial_temperature`` (n,)             °C before the first slot
+    ``min_temperature``     (n,) or (n, T)   °C at least, at the end of each slot
+    ``max_temperature``     (n,) or (n, T)   °C at most, at the end of each slot
+    ======================= ================ =================================================
+
+    The whole record is protected, by clipping what is reported. A building beyond a limit is
+    still protected, and still gets all its heat.
+
+    Parameters
+    ----------
+    slot_hours
+        The length :math:`h` of a slot, in hours.
+    outdoor
+        The public forecast in °C, shape (T,).
+    energy_limit
+        Each report is shrunk to this many electric kWh. The noise is proportional to it.
+    rate_limit
+        Each slot of a report is clamped to this many kW. It lowers the l2 bound.
+
+    Examples
+    --------
+    Holding 20 °C against 5 °C takes 3 kW of heat, or 1 kW of electricity.
+
+    >>> pump = HeatPump(slot_hours=1.0, outdoor=[5.0, 5.0], energy_limit=40.0)
+    >>> params = {
+    ...     "max_power": [3], "cop": [3], "heat_loss": [0.2], "heat_capacity": [10],
+    ...     "initial_temperature": [20], "min_temperature": [20], "max_temperature": [22],
+    ... }
+    >>> power = pump.minimize_linear(np.ones(2), **params)
+    >>> power.round(6)
+    array([[1., 1.]])
+    >>> pump.temperature(power, **params).round(6)
+    array([[20., 20.]])
+    """
+
+    slot_hours: float = attrs.field(validator=positive)
+    outdoor: tuple[float, ...] = attrs.field(
+        converter=_temperatures, repr=lambda values: f"<{len(values)} slots>"
+    )
+    energy_limit: float = attrs.field(validator=positive)
+    rate_limit: float | None = attrs.field(
+        default=None, validator=attrs.validators.optional(positive)
+    )
+
+    def sensitivity(self) -> Sensitivity:
+        """Clipping to an l1 norm of ``energy_limit / slot_hours`` kW."""
+        return Sensitivity.clipped(
+            l1=self.energy_limit / self.slot_hours,
+            lower=0.0,
+            upper=self.rate_limit or math.inf,
+            adjacency="the whole record of a heat pump: its size, the building, and the "
+            "temperatures wanted at each hour",
+        )
+
+    def temperature(self, power: Array, /, **params: Array) -> Array:
+        """The °C indoors at the end of each slot under the allocations `power`, shape (n, T)."""
+        return self._checked_corridor(params).states(power)
+
+    def validate(self, /, **params: Array) -> None:
+        """Refuse wrong names and shapes, impossible buildings, and bands that cannot be held."""
+        corridor = self._checked_corridor(params)
+        power, least, most = corridor.upper, corridor.floor, corridor.ceiling
+        refuse("max_power", power, power < 0, "is negative. Use 0 where the pump is off.")
+        remedy = "is above max_temperature. Lower it, or raise max_temperature."
+        refuse("min_temperature", least, least > most, remedy)
+
+        miss = corridor.first_miss()
+        if miss is None:
+            return
+        row, slot, too_low, nearest = miss
+        if too_low:
+            raise RowError(
+                row,
+                "min_temperature",
+                f"{least[row, slot]:.8g} °C cannot be held at the end of slot {slot}, where the "
+                f"building reaches at most {nearest:.8g} °C. Lower it to that, or raise max_power "
+                "or initial_temperature.",
+            )
+        raise RowError(
+            row,
+            "max_temperature",
+            f"{most[row, slot]:.8g} °C is exceeded at the end of slot {slot}, where the building "
+            f"is at {nearest:.8g} °C or more, and the pump cannot cool. Raise it to that, or lower "
+            "initial_temperature.",
+        )
+
+    def _corridor(
+        self,
+        *,
+        max_power: Array,
+        cop: Array,
+        heat_loss: Array,
+        heat_capacity: Array,
+        initial_temperature: Array,
+        min_temperature: Array,
+        max_temperature: Array,
+    ) -> Corridor:
+        shape = (len(initial_temperature), len(self.outdoor))
+        loss = per_user("heat_loss", heat_loss, shape)
+        capacity = per_user("heat_capacity", heat_capacity, shape)
+        cop = per_slot("cop", cop, shape)
+        # The model divides by these, so they are checked before it is built.
+        refuse("heat_loss", loss, loss < 0, "is negative. Give the kW lost for each °C.")
+        refuse("heat_capacity", capacity, capacity <= 0, "is not above 0. Give kWh per °C.")
+        refuse("cop", cop, cop <= 0, "is not above 0. Give the heat for each electric kW.")
+
+        decay = np.minimum(self.slot_hours * loss / capacity, _FORGOTTEN)
+        leak = -np.expm1(-decay)
+        warming = np.divide(leak, loss, out=self.slot_hours / capacity, where=leak > 0)
+        return Corridor(
+            initial=per_user("initial_temperature", initial_temperature, shape),
+            retention=np.exp(-decay),
+            gain=warming[:, None] * cop,
+            drift=np.outer(leak, self.outdoor),
+            lower=np.broadcast_to(0.0, shape),
+            upper=per_slot("max_power", max_power, shape),
+            floor=per_slot("min_temperature", min_temperature, shape),
+            ceiling=per_slot("max_temperature", max_temperature, shape),
+        )

@@ -1,0 +1,299 @@
+r"""Compiled loops over the sets of `Corridor`. Importing this module loads numba.
+
+Every row is solved alone, in scalar arithmetic with no reordering, so its bits depend on nothing
+else in the batch. Each loop takes the fields of a `Corridor`, in order.
+
+The projection is a dynamic programme. Let ``value`` be what one more unit of state is worth after
+slot t. Then the best power in that slot is ``clip(point[t] + gain[t] * value, lower[t],
+upper[t])``, the value one slot earlier is ``retention * value``, and the best state is an
+increasing, piecewise-linear function of the value::
+
+    S[t](value) = clip(retention * S[t-1](retention * value) + gain[t] * power + drift[t],
+                       floor[t], ceiling[t])
+
+The forward pass carries that function as a sorted list of knots. Each slot adds at most two, and
+the clip drops those beyond the two values at which it starts to act. The backward pass starts from
+a value of zero, since state left at the end is worth nothing, and clamps it between those two in
+every slot. There is no iteration and no tolerance, and the cost is at worst quadratic in T.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+
+from dpdist_storage._params import Array
+
+# A strong leak sends old knots toward infinity. They stop here, where differences stay finite.
+_HUGE = 1e300
+# A point this many times larger than its set is moved closer and solved again.
+_FAR = 2.0**20
+
+_F = TypeVar("_F", bound=Callable[..., Any])
+# One signature for any layout, so that broadcast params need no copy and no further compilation.
+_VECTOR, _MATRIX = (numba.types.Array(numba.float64, n, "A", readonly=True) for n in (1, 2))
+_CORRIDOR = (_VECTOR, _VECTOR, *[_MATRIX] * 6)
+
+
+def _compiled(*signature: Any) -> Callable[[_F], _F]:
+    decorator = numba.njit(signature or None, cache=True, nogil=True, error_model="numpy")
+    return cast("Callable[[_F], _F]", decorator)
+
+
+@_compiled()
+def _clip(value: float, low: float, high: float) -> float:
+    return min(max(value, low), high)
+
+
+@_compiled()
+def _between(x: float, x0: float, x1: float, y0: float, y1: float) -> float:
+    """Interpolate from the nearer end, since the other may be huge. Needs ``x0 < x1``."""
+    if x - x0 <= x1 - x:
+        return y0 + (y1 - y0) * ((x - x0) / (x1 - x0))
+    return y1 - (y1 - y0) * ((x1 - x) / (x1 - x0))
+
+
+@_compiled()
+def _narrow(
+    limits: Array,
+    initial: float,
+    retention: float,
+    gain: Array,
+    drift: Array,
+    lower: Array,
+    upper: Array,
+    floor: Array,
+    ceiling: Array,
+) -> None:
+    """Fill `limits` with power limits no wider than it takes to cross the whole corridor.
+
+    The set stays the same, and a huge limit that stands for none no longer swamps the sums.
+    """
+    least = most = initial
+    for t in range(len(gain)):
+        fall = (floor[t] - retention * most - drift[t]) / gain[t]
+        rise = (ceiling[t] - retention * least - drift[t]) / gain[t]
+        limits[0, t], limits[1, t] = (
+            _clip(fall, lower[t], upper[t]),
+            _clip(rise, lower[t], upper[t]),
+        )
+        least, most = floor[t], ceiling[t]
+
+
+@_compiled()
+def _find_values(
+    point: Array,
+    initial: float,
+    retention: float,
+    gain: Array,
+    drift: Array,
+    lower: Array,
+    upper: Array,
+    floor: Array,
+    ceiling: Array,
+    work: Array,
+    values: Array,
+) -> None:
+    """Fill `values` with the worth of a unit of state in each slot, at the projection."""
+    knots, states, least, most = work[0], work[1], work[2], work[3]
+    # The list grows by at most one entry a slot at each end, so it starts in the middle.
+    first = last = len(knots) // 2
+    knots[first], states[first] = 0.0, initial
+    for t in range(len(point)):
+        if retention != 1:
+            for k in range(first, last + 1):
+                knots[k] = _clip(knots[k] / retention, -_HUGE, _HUGE)
+                states[k] *= retention
+
+        # The power leaves its lower limit at the knot `begin` and meets its upper one at `end`.
+        begin = end = first
+        if lower[t] < upper[t]:
+            knot = (lower[t] - point[t]) / gain[t]
+            while begin <= last and knots[begin] < knot:
+                knots[begin - 1], states[begin - 1] = knots[begin], states[begin]
+                begin += 1
+            if first < begin <= last:
+                state = _between(
+                    knot, knots[begin - 1], knots[begin], states[begin - 1], states[begin]
+                )
+            else:
+                state = states[min(begin, last)]
+            first, begin = first - 1, begin - 1
+            knots[begin], states[begin] = knot, state
+
+            knot, end = (upper[t] - point[t]) / gain[t], last
+            while knots[end] > knot:
+                knots[end + 1], states[end + 1] = knots[end], states[end]
+                end -= 1
+            state = states[end]
+            if end < last:
+                state = _between(knot, knots[end], knots[end + 1], state, states[end + 1])
+            last, end = last + 1, end + 1
+            knots[end], states[end] = knot, state
+        low, high = gain[t] * lower[t] + drift[t], gain[t] * upper[t] + drift[t]
+        offset, slope = gain[t] * point[t] + drift[t], gain[t] * gain[t]
+        for k in range(first, min(begin + 1, end)):
+            states[k] += low
+        for k in range(begin + 1, end):
+            states[k] += _clip(offset + slope * knots[k], low, high)
+        for k in range(end, last + 1):
+            states[k] += high
+
+        least[t], most[t] = -np.inf, np.inf
+        if states[first] < floor[t]:
+            while first < last and states[first + 1] < floor[t]:
+                first += 1
+            if first < last:
+                knots[first] = _between(
+                    floor[t], states[first], states[first + 1], knots[first], knots[first + 1]
+                )
+            least[t], states[first] = knots[first], floor[t]
+        if states[last] > ceiling[t]:
+            while first < last and states[last - 1] > ceiling[t]:
+                last -= 1
+            if first < last:
+                knots[last] = _between(
+                    ceiling[t], states[last - 1], states[last], knots[last - 1], knots[last]
+                )
+            most[t], states[last] = knots[last], ceiling[t]
+
+    value = 0.0
+    for t in range(len(point) - 1, -1, -1):
+        values[t] = _clip(value, least[t], most[t])
+        value = retention * values[t]
+
+
+@_compiled()
+def _make_feasible(
+    power: Array,
+    initial: float,
+    retention: float,
+    gain: Array,
+    drift: Array,
+    lower: Array,
+    upper: Array,
+    floor: Array,
+    ceiling: Array,
+    work: Array,
+) -> None:
+    """Clamp `power` to its limits and to states from which the rest of the corridor can be met.
+
+    Rounding in the values grows with the point. After this step it cannot break a constraint.
+    """
+    least, most = work[0], work[1]
+    low, high = -np.inf, np.inf
+    for t in range(len(power) - 1, -1, -1):
+        least[t], most[t] = _clip(low, floor[t], ceiling[t]), _clip(high, floor[t], ceiling[t])
+        low = (least[t] - drift[t] - gain[t] * upper[t]) / retention
+        high = (most[t] - drift[t] - gain[t] * lower[t]) / retention
+    state = initial
+    for t in range(len(power)):
+        state = retention * state + drift[t]
+        viable = _clip(power[t], (least[t] - state) / gain[t], (most[t] - state) / gain[t])
+        power[t] = _clip(viable, lower[t], upper[t])
+        state += gain[t] * power[t]
+
+
+@_compiled(_MATRIX, *_CORRIDOR)
+def project(
+    points: Array,
+    initial: Array,
+    retention: Array,
+    gain: Array,
+    drift: Array,
+    lower: Array,
+    upper: Array,
+    floor: Array,
+    ceiling: Array,
+) -> Array:
+    """The nearest feasible powers, shape (n, T)."""
+    rows, slots = points.shape
+    result = np.empty((rows, slots))
+    work, values = np.empty((4, 2 * slots + 3)), np.empty(slots)
+    limits = np.empty((2, slots))
+    low, high = limits[0], limits[1]
+    for i in range(rows):
+        motion = (initial[i], retention[i], gain[i], drift[i])
+        _narrow(limits, *motion, lower[i], upper[i], floor[i], ceiling[i])
+        row = (*motion, low, high, floor[i], ceiling[i])
+        power = result[i]
+        power[:] = points[i]
+        _find_values(power, *row, work, values)
+        push = size = 0.0
+        for t in range(slots):
+            push = max(push, abs(gain[i, t] * values[t]))
+            size = max(size, high[t] - low[t])
+        if push > _FAR * size:
+            # Adding a huge value to a huge point leaves few digits. Every point on the way from
+            # this one to its projection has the same projection, so solve again from nearby.
+            for t in range(slots):
+                power[t] += gain[i, t] * (values[t] * (1 - 1 / _FAR))
+            _find_values(power, *row, work, values)
+        for t in range(slots):
+            power[t] += gain[i, t] * values[t]
+        _make_feasible(power, *row, work)
+    return result
+
+
+@_compiled(_VECTOR, *_CORRIDOR)
+def minimize_linear(
+    prices: Array,
+    initial: Array,
+    retention: Array,
+    gain: Array,
+    drift: Array,
+    lower: Array,
+    upper: Array,
+    floor: Array,
+    ceiling: Array,
+) -> Array:
+    """The cheapest feasible powers, shape (n, T).
+
+    Each slot offers the power between its limits. A floor buys the cheapest offers still open, a
+    ceiling withdraws the dearest, and at the end those with a negative price are taken. A leak
+    shrinks all open offers alike, so their order by price per unit of state never changes.
+    """
+    rows, slots = gain.shape
+    result, work = np.empty((rows, slots)), np.empty((2, slots))
+    offers = np.empty(slots, dtype=np.int64)  # slots, cheapest first
+    room, effect = np.empty(slots), np.empty(slots)  # power on offer; state now per unit of it
+    limits = np.empty((2, slots))
+    low, high = limits[0], limits[1]
+    for i in range(rows):
+        motion = (initial[i], retention[i], gain[i], drift[i])
+        _narrow(limits, *motion, lower[i], upper[i], floor[i], ceiling[i])
+        row = (*motion, low, high, floor[i], ceiling[i])
+        power = result[i]
+        first = stop = 0
+        least = most = initial[i]
+        for t in range(slots):
+            effect[t], room[t], power[t] = gain[i, t], high[t] - low[t], low[t]
+            least = retention[i] * least + drift[i, t] + effect[t] * low[t]
+            most = retention[i] * most + drift[i, t] + effect[t] * high[t]
+            for k in range(first, stop):
+                effect[offers[k]] = max(effect[offers[k]] * retention[i], 1 / _HUGE)
+            k, unit_price = stop, prices[t] / effect[t]
+            while k > first and prices[offers[k - 1]] / effect[offers[k - 1]] > unit_price:
+                offers[k] = offers[k - 1]
+                k -= 1
+            offers[k], stop = t, stop + 1
+
+            while least < floor[i, t] and first < stop:
+                j = offers[first]
+                amount = min(room[j], (floor[i, t] - least) / effect[j])
+                power[j] += amount
+                room[j] -= amount
+                least = floor[i, t] if room[j] > 0 else least + amount * effect[j]
+                first += room[j] <= 0
+            while most > ceiling[i, t] and first < stop:
+                j = offers[stop - 1]
+                amount = min(room[j], (most - ceiling[i, t]) / effect[j])
+                room[j] -= amount
+                most = ceiling[i, t] if room[j] > 0 else most - amount * effect[j]
+                stop -= room[j] <= 0
+        for j in offers[first:stop]:
+            if prices[j] < 0:
+                power[j] += room[j]
+        _make_feasible(power, *row, work)
+    return result
