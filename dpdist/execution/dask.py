@@ -43,8 +43,10 @@ class DaskExecutor(Executor):
     --------
     >>> from dask.distributed import Client
     >>> from dpdist import Solver
-    >>> with Client(processes=False, dashboard_address=None, protocol="inproc") as client:
-    ...     solver = Solver(epsilon=1.0, executor=DaskExecutor(client))  # doctest: +SKIP
+    >>> with Client(processes=False, host="127.0.0.1", dashboard_address="127.0.0.1:0") as client:
+    ...     solver = Solver(epsilon=1.0, executor=DaskExecutor(client))
+    ...     solver.executor.client is client
+    True
     """
 
     client: Any = attrs.field()

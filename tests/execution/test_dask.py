@@ -1,0 +1,120 @@
+import os
+import signal
+
+import attrs
+import dask.array as da
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+
+from dpdist import Budget, InputError, Problem, RowError, Solver, Users, optimum
+from dpdist.execution import DaskExecutor
+from dpdist.mechanisms import Laplace
+from dpdist.problems.ev_charging import synthetic_fleet
+from tests.toys import CHARGING, fleet_problem
+
+SIZE = 400
+ALGORITHMS = ["mirror-descent", "projected-gradient"]
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=2, **options) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+def lazy_fleet(params=None):
+    """Dask params that refuse to be computed in this process."""
+    home = os.getpid()
+
+    def away(block):
+        assert os.getpid() != home, "params passed through the client"
+        return block
+
+    params = params or synthetic_fleet(SIZE)
+    rates = da.from_array(params["max_rate"], chunks=(130, 50))
+    return {"max_rate": rates.map_blocks(away, meta=rates._meta), "energy": params["energy"]}
+
+
+def assert_same(found, expected):
+    if found.public.settings.algorithm == "mirror-descent":
+        assert found.public.signals.tobytes() == expected.public.signals.tobytes()
+    np.testing.assert_allclose(found.public.signals, expected.public.signals, rtol=1e-9)
+    np.testing.assert_allclose(found.private.allocations, expected.private.allocations, atol=1e-9)
+    assert found.private.cost == pytest.approx(expected.private.cost, rel=1e-12)
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+@pytest.mark.parametrize("algorithm", ALGORITHMS)
+def test_dask_matches_one_process(client, algorithm, lazy):
+    solver = Solver(1.0, algorithm=algorithm, rounds=5, seed=0)
+    remote = attrs.evolve(solver, executor=DaskExecutor(client, chunk_rows=64))
+    found = remote.solve(fleet_problem(SIZE, lazy_fleet() if lazy else None))
+    assert_same(found, solver.solve(fleet_problem(SIZE)))
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+@pytest.mark.parametrize("algorithm", ALGORITHMS)
+def test_a_killed_worker_changes_nothing_and_draws_no_noise(client, algorithm, lazy):
+    draws = []
+
+    class Counting(Laplace):
+        def perturb(self, values, scale, rng):
+            draws.append(scale)
+            return super().perturb(values, scale, rng)
+
+    def kill_a_worker(done, total):
+        if done == 2:
+            holder = max(client.has_what().items(), key=lambda item: len(item[1]))[0]
+            os.kill(client.run(os.getpid, workers=[holder])[holder], signal.SIGKILL)
+
+    client.wait_for_workers(2, timeout=60)
+    solver = Solver(1.0, algorithm=algorithm, mechanism=Counting(), rounds=5, seed=0)
+    budget = Budget(1.0)
+    remote = attrs.evolve(
+        solver, executor=DaskExecutor(client), progress=kill_a_worker, budget=budget
+    )
+    found = remote.solve(fleet_problem(SIZE, lazy_fleet() if lazy else None))
+    assert (len(draws), budget.spent[0]) == (4, 1.0)
+    assert_same(found, solver.solve(fleet_problem(SIZE)))
+
+
+def test_groups_counts_and_owners_survive_sharding(client):
+    def problem(params):
+        owned = Users(CHARGING, params, owners=np.arange(SIZE) // 7)
+        counted = Users(CHARGING, params, counts=np.arange(SIZE) + 1)
+        return Problem(fleet_problem(SIZE).objective, [owned, counted])
+
+    solver = Solver(1.0, rounds=3, seed=0)
+    found = attrs.evolve(solver, executor=DaskExecutor(client)).solve(problem(lazy_fleet()))
+    assert_same(found, solver.solve(problem(synthetic_fleet(SIZE))))
+
+
+def test_optimum_runs_on_the_workers(client):
+    problem = fleet_problem(SIZE, lazy_fleet())
+    found = optimum(problem, tolerance=1e-4, executor=DaskExecutor(client))
+    assert 0 <= found.cost - optimum(fleet_problem(SIZE)).cost + 1e-5 <= found.gap + 1e-5
+
+
+def test_bad_rows_are_refused_on_the_workers_before_any_charge(client):
+    params, budget = synthetic_fleet(SIZE), Budget(1.0)
+    params["max_rate"][333, 5] = np.nan
+    solver = Solver(1.0, rounds=3, budget=budget, executor=DaskExecutor(client))
+    with pytest.raises(RowError, match="row 333, max_rate"):
+        solver.solve(fleet_problem(SIZE, lazy_fleet(params)))
+    assert budget.spent[0] == 0
+
+
+def test_a_result_outlives_its_client(client):
+    params = {name: da.from_array(array, 150) for name, array in synthetic_fleet(SIZE).items()}
+    solver = Solver(1.0, rounds=3, seed=0)
+    with Client(client.cluster, set_as_default=False) as brief:
+        remote = attrs.evolve(solver, executor=DaskExecutor(brief))
+        found = remote.solve(fleet_problem(SIZE, params))
+    assert_same(found, solver.solve(fleet_problem(SIZE)))
+    with pytest.raises(InputError, match="closed"):
+        remote.solve(fleet_problem(SIZE))

@@ -1,0 +1,75 @@
+"""Small components with closed forms, for the tests of the core."""
+
+import attrs
+import numpy as np
+
+import dpdist
+from dpdist.problems.ev_charging import (
+    EVCharging,
+    LoadVariance,
+    synthetic_base_load,
+    synthetic_fleet,
+)
+
+
+@attrs.frozen
+class Caps(dpdist.ConstraintSet):
+    """0 <= x <= upper, with any sensitivity."""
+
+    bound: dpdist.Sensitivity = attrs.field(factory=lambda: dpdist.Sensitivity(l1=1.0, l2=1.0))
+
+    def project(self, points, *, upper):
+        return np.clip(points, 0.0, upper)
+
+    def sensitivity(self):
+        return self.bound
+
+
+@attrs.frozen(eq=False)
+class Distance(dpdist.Objective):
+    """Half the squared distance to a target."""
+
+    target: np.ndarray
+    lipschitz = 1.0
+
+    @property
+    def dimension(self):
+        return len(self.target)
+
+    def value(self, x):
+        return 0.5 * float((x - self.target) @ (x - self.target))
+
+    def gradient(self, x):
+        return x - self.target
+
+
+class Recorder(dpdist.Mechanism):
+    """Adds nothing, and notes what reaches the gate."""
+
+    norm = "l1"
+    exact = True
+
+    def __init__(self):
+        self.calls = []
+
+    def perturb(self, values, scale, rng):
+        self.calls.append((values.copy(), scale))
+        return values
+
+    def deviation(self, dimension):
+        return 2**0.5
+
+
+def caps_problem(constraint=None, rows=20, upper=None, **options):
+    if upper is None:
+        upper = np.random.default_rng(0).uniform(0, 2, (rows, 3))
+    users = dpdist.Users(constraint or Caps(), {"upper": upper})
+    return dpdist.Problem(Distance(len(upper) * np.array([0.2, 0.6, 3.0])), users, **options)
+
+
+CHARGING = EVCharging(slot_hours=0.25, rate_limit=7.4, energy_limit=30.0)
+
+
+def fleet_problem(size=300, params=None, **options):
+    users = dpdist.Users(CHARGING, params or synthetic_fleet(size))
+    return dpdist.Problem(LoadVariance(synthetic_base_load(), 2 * size), users, **options)
