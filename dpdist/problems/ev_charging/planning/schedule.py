@@ -1,0 +1,233 @@
+"""The private schedule for a log of sessions."""
+
+import functools
+import math
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import attrs
+import numpy as np
+
+from dpdist._checks import number, whole
+from dpdist._extras import require
+from dpdist.errors import InputError
+from dpdist.model import Problem, Users
+from dpdist.problems.ev_charging.charging import EVCharging
+from dpdist.problems.ev_charging.objective import LoadVariance
+from dpdist.problems.ev_charging.planning.comparison import Comparison, compare
+from dpdist.problems.ev_charging.planning.fleet import Fleet
+from dpdist.problems.ev_charging.planning.horizon import Horizon, base_load_on
+from dpdist.result import Result
+from dpdist.solver import Solver
+
+if TYPE_CHECKING:
+    from dpdist.problems.ev_charging.readers import LoadCurve, SessionLog
+
+#: In kWh: about 200 km of driving. It is a constant, so that it says nothing about any log.
+DEFAULT_ENERGY_LIMIT = 40.0
+_UTC_NAMES = (None, "UTC", "+00:00")
+
+
+@attrs.frozen(kw_only=True, eq=False, repr=False)
+class Schedule:
+    """A charging profile for each session of a log. Only ``result.public`` may be published.
+
+    :func:`schedule_sessions` makes one.
+
+    Attributes
+    ----------
+    log, base_load, horizon
+        What it was made from.
+    problem, result
+        The solve behind it, with one row for each session and day that has energy to deliver.
+    warnings
+        What to check before relying on it, a sentence each.
+
+    Examples
+    --------
+    See :func:`schedule_sessions`.
+    """
+
+    log: "SessionLog"
+    base_load: "LoadCurve"
+    horizon: Horizon
+    problem: Problem
+    result: Result
+    warnings: tuple[str, ...]
+    _fleet: Fleet
+
+    @property
+    def energy(self) -> dict[str, float]:
+        """In kWh: what was ``read``, which is ``scheduled + shortfall + outside + rejected``."""
+        return {
+            "read": self.log.energy_read_kwh,
+            "scheduled": math.fsum(self._fleet.scheduled),
+            "shortfall": math.fsum(self._fleet.shortfall),
+            "outside": math.fsum(self._fleet.outside),
+            "rejected": math.fsum(self.log.rejected["energy_kwh"].to_numpy()),
+        }
+
+    @functools.cached_property
+    def comparison(self) -> Comparison:
+        """The load beside uncontrolled, no-data and optimal charging, found on first use."""
+        return compare(self.problem, self.result)
+
+    def sessions(self) -> Any:
+        """The log's usable sessions as a DataFrame, with what became of each one's energy.
+
+        The added columns are ``scheduled_kwh``, ``shortfall_kwh`` and ``outside_kwh``.
+        ``power_kw`` is the power that was used.
+        """
+        fleet = self._fleet
+        return self.log.sessions.assign(
+            power_kw=fleet.power,
+            scheduled_kwh=fleet.scheduled,
+            shortfall_kwh=fleet.shortfall,
+            outside_kwh=fleet.outside,
+        )
+
+    def profiles(self) -> Any:
+        """A DataFrame with a row for each slot in which a session has power.
+
+        The columns are ``session``, ``user``, ``start`` and ``power_kw``.
+        ``start`` is the start of the slot on the session's own date, also when days are folded.
+        ``power_kw`` is the mean over the whole slot, also when the stay covers only part of it.
+        """
+        pd = require("pandas", extra="cli")
+        empty = np.zeros(0, dtype=np.int64)
+        batches = [(empty, empty, np.zeros(0)), *self._powered_slots()]
+        session, start, power = map(np.concatenate, zip(*batches, strict=True))
+        ids = self.log.sessions[["session", "user"]].iloc[session].reset_index(drop=True)
+        times = pd.to_datetime(start, unit="us", utc=True).tz_convert(self.horizon.timezone)
+        return ids.assign(start=times, power_kw=power)
+
+    def _powered_slots(self) -> Iterator[tuple[Any, Any, Any]]:
+        """Batches of session index, slot start and power."""
+        for session, cells, power in self._fleet.unfold(self.result.private.allocations):
+            powered = power > 0
+            yield session[powered], cells.slot_start[powered], power[powered]
+
+    def __repr__(self) -> str:
+        return f"<Schedule for {self.horizon}: not for publication>"
+
+
+def schedule_sessions(
+    log: "SessionLog",
+    base_load: "LoadCurve",
+    horizon: Horizon,
+    solver: Solver,
+    *,
+    households: float = 1,
+    max_rate: float | None = None,
+    energy_limit: float = DEFAULT_ENERGY_LIMIT,
+    fleet_size: int | None = None,
+) -> Schedule:
+    """Schedule a log's sessions so as to flatten the load, with private signals.
+
+    Each session gets its own energy in its own window. The protected unit is a person if the log
+    has a column of users, a person-day if days are folded too, and otherwise a session. Every
+    argument but `log` is public: take none of them from it. It needs the ``cli`` extra.
+
+    Parameters
+    ----------
+    log, base_load
+        From ``read_sessions`` and ``read_load``.
+    horizon
+        A stay that crosses its edge gets the share of its energy that matches its time inside.
+    solver
+        It is run once, after everything that can be refused has been.
+    households
+        How many households `base_load` is multiplied by. With 1 it is the total.
+    max_rate
+        In kW, the power of each session for which the log gives none. It caps no other session,
+        and plays no part in the guarantee.
+    energy_limit
+        In kWh, the most of one unit's energy that the coordinator sees. The noise grows with
+        it. A unit that needs more is still protected, and still gets all its energy.
+    fleet_size
+        An estimate of the number of units that charge in the horizon. By default that number is
+        released with noise, which takes a twentieth of ε.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from dpdist.problems.ev_charging.readers import read_load, read_sessions
+    >>> stay = {"start": ["2025-01-15 18:00"], "end": ["2025-01-15 20:00"], "kWh": [20]}
+    >>> load = {"time": ["00:00", "06:00", "12:00", "18:00"], "kW": [1, 2, 3, 6]}
+    >>> schedule = schedule_sessions(
+    ...     read_sessions(pd.DataFrame(stay)),
+    ...     read_load(pd.DataFrame(load)),
+    ...     Horizon("2025-01-15 12:00", slot_minutes=60),
+    ...     Solver(epsilon=1.0),
+    ...     max_rate=7.4,
+    ... )
+    >>> schedule.profiles()["power_kw"].tolist(), round(schedule.energy["shortfall"], 9)
+    ([7.4, 7.4], 5.2)
+    """
+    from dpdist.problems.ev_charging.readers import LoadCurve, SessionLog
+
+    for name, value, kind, maker in [
+        ("log", log, SessionLog, "read_sessions(...)"),
+        ("base_load", base_load, LoadCurve, "read_load(...)"),
+        ("horizon", horizon, Horizon, "Horizon(start)"),
+        ("solver", solver, Solver, "Solver(epsilon)"),
+    ]:
+        if not isinstance(value, kind):
+            raise InputError(f"{name} is of type {type(value).__name__}. Give {maker}.")
+    _check_clocks(log, horizon)
+    objective = LoadVariance(base_load_on(horizon, base_load), households=households)
+    charging = EVCharging(slot_hours=horizon.slot_hours, energy_limit=energy_limit)
+    fleet = Fleet.from_log(log, horizon, None if max_rate is None else number("max_rate", max_rate))
+    params = {"max_rate": fleet.max_rate, "energy": fleet.energy}
+    users = Users(charging, params, owners=fleet.owners, unit=fleet.unit)
+    size = None if fleet_size is None else whole("fleet_size", fleet_size)
+    problem = Problem(objective, users, size=size or "noisy")
+    warnings = (*log.warnings, *base_load.warnings, *_warnings(log, fleet, objective))
+    return Schedule(
+        log=log,
+        base_load=base_load,
+        horizon=horizon,
+        problem=problem,
+        result=solver.solve(problem),
+        warnings=warnings,
+        fleet=fleet,
+    )
+
+
+def _check_clocks(log: "SessionLog", horizon: Horizon) -> None:
+    """Refuse a log and a horizon whose clock times may mean different things."""
+    if not horizon.zoned and (log.clock == "zoned" or log.timezone not in _UTC_NAMES):
+        raise InputError(
+            "The log's times have a zone or offsets, and the horizon has none. The horizon is "
+            "public, so it never takes its zone from the log. Give it one with timezone "
+            f"(--timezone {log.timezone or 'ZONE'})."
+        )
+    if log.naive and any(edge.utcoffset() for edge in (horizon.start, horizon.end)):
+        raise InputError(
+            f"The horizon is in {horizon.timezone}, and the log's times have no zone. "
+            "Say which zone they are in with timezone (--timezone ZONE)."
+        )
+
+
+def _warnings(log: "SessionLog", fleet: Fleet, objective: LoadVariance) -> Iterator[str]:
+    if not fleet.horizon.zoned:
+        yield (
+            "No time zone was given, so the horizon, and all times that state no zone, are in "
+            "UTC. If they are local times, give --timezone."
+        )
+    if not len(fleet.energy):
+        span = log.to_dict()
+        covered = f" The log runs from {span['first_start']} to {span['last_end']}."
+        yield "No session charges within the horizon." + covered * bool(len(log.sessions))
+    wanted = fleet.scheduled.sum() + fleet.shortfall.sum()
+    if fleet.shortfall.sum() > 0.1 * wanted:
+        yield (
+            f"{fleet.shortfall.sum() / wanted:.0%} of the energy does not fit in its stay. "
+            "Check the charging power (--max-rate), and the units in the log."
+        )
+    base = np.abs(objective.base_load).sum() * objective.households * fleet.horizon.slot_hours
+    if objective.households == 1 and fleet.scheduled.sum() > 20 * base > 0:
+        yield (
+            "The vehicles take over 20 times the energy of the base load. "
+            "If that load is per household, give --households."
+        )

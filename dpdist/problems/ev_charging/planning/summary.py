@@ -1,0 +1,87 @@
+"""The facts of a schedule, as ``summary.json``, the terminal and the report give them."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from dpdist.privacy.guarantee import Guarantee
+from dpdist.problems.ev_charging.charging import EVCharging
+from dpdist.problems.ev_charging.objective import LoadVariance
+from dpdist.problems.ev_charging.planning.schedule import Schedule
+
+FORMAT_VERSION = 1
+NOT_PRIVATE = "NOT PRIVATE: computed from the sessions with no noise. Do not publish."
+
+
+def publishable(guarantee: Guarantee) -> bool:
+    """Whether the signals protect anyone."""
+    return not guarantee.simulation and math.isfinite(guarantee.epsilon)
+
+
+def summarise(schedule: Schedule) -> dict[str, Any]:
+    """The content of ``summary.json``, with the comparison still to be filled in."""
+    fleet, horizon, public = schedule._fleet, schedule.horizon, schedule.result.public
+    objective, (users,) = schedule.problem.objective, schedule.problem.users
+    assert isinstance(objective, LoadVariance)
+    assert isinstance(users.constraint, EVCharging)
+    reading, epsilon = schedule.log.to_dict(), public.guarantee.epsilon
+    return {
+        "format_version": FORMAT_VERSION,
+        "notice": NOT_PRIVATE,
+        "epsilon": epsilon if math.isfinite(epsilon) else "inf",
+        "rows_read": reading["rows_read"],
+        "rows_rejected": reading["rows_rejected"],
+        "sessions_scheduled": int(np.count_nonzero(fleet.scheduled)),
+        "sessions_short": int(np.count_nonzero(fleet.shortfall)),
+        "sessions_outside": int(np.count_nonzero(fleet.outside)),
+        **{f"energy_{part}_kwh": energy for part, energy in schedule.energy.items()},
+        "units": users.size,
+        "units_over_limit": len(np.unique(fleet.owners[schedule.result.private.clipped])),
+        "fleet_size": public.size,
+        "energy_limit_kwh": users.constraint.energy_limit,
+        "households": objective.households,
+        "horizon": {
+            "start": f"{horizon.start:%H:%M}" if horizon.fold_days else horizon.start.isoformat(),
+            "end": f"{horizon.end:%H:%M}" if horizon.fold_days else horizon.end.isoformat(),
+            "timezone": str(horizon.timezone),
+            "slots": horizon.slots,
+            "slot_minutes": horizon.slot_minutes,
+            "fold_days": horizon.fold_days,
+        },
+        "comparison": None,
+        "optimal_gap": None,
+        "warnings": list(schedule.warnings),
+        "choices": [*reading["choices"], *schedule.base_load.choices],
+        "rejected": reading["rejected"],
+        "notes": reading["notes"],
+    }
+
+
+def energy_table(summary: dict[str, Any]) -> list[list[str]]:
+    """Where the energy went, as text, a header first."""
+    rows = [
+        ("Read", "rows_read", "read"),
+        ("Scheduled", "sessions_scheduled", "scheduled"),
+        ("Short: the stay is too brief", "sessions_short", "shortfall"),
+        ("Outside the horizon", "sessions_outside", "outside"),
+        ("Rejected: the row is unusable", "rows_rejected", "rejected"),
+    ]
+    return [["Energy", "kWh", "Sessions"]] + [
+        [label, f"{summary[f'energy_{part}_kwh']:,.3f}", f"{summary[count]:,}"]
+        for label, count, part in rows
+    ]
+
+
+def units_sentence(summary: dict[str, Any]) -> str:
+    """How many were protected, and how many of them the coordinator saw too little of."""
+    text = (
+        f"Protected units that charge: {summary['units']:,}. "
+        f"The steps were set for {summary['fleet_size']:,}."
+    )
+    if summary["units_over_limit"]:
+        text += (
+            f" Over the energy limit of {summary['energy_limit_kwh']:g} kWh: "
+            f"{summary['units_over_limit']:,}, which are protected and served in full."
+        )
+    return text
