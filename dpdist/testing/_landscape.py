@@ -1,0 +1,193 @@
+"""An objective under test: guarded calls, its natural scales, and a search for curvature."""
+
+import math
+import numbers
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import attrs
+import numpy as np
+from numpy.random import Generator
+
+from dpdist._checks import Array, checked, number, whole
+from dpdist.errors import InputError
+from dpdist.interfaces import Objective
+from dpdist.testing._moves import subsets
+from dpdist.testing._probe import patterns
+from dpdist.testing._rules import Violation, raised, read_only
+
+_EVERYWHERE = (
+    "Noise can put an aggregate anywhere, also far below zero. Shift exponentials by their "
+    "largest argument, and guard logarithms, roots and divisions."
+)
+
+
+@attrs.frozen(kw_only=True, slots=False)
+class Landscape:
+    """The arguments of `check_objective`, and what every rule does with them."""
+
+    objective: Objective
+    scale: float | None = attrs.field(**checked(number, optional=True))
+    tolerance: float = attrs.field(**checked(number))
+    effort: float = attrs.field(**checked(number))
+
+    def amount(self, usual: int) -> int:
+        return max(4, round(usual * self.effort))
+
+    @cached_property
+    def dimension(self) -> int:
+        return int(self._attribute("dimension", whole))
+
+    @cached_property
+    def lipschitz(self) -> float:
+        return float(self._attribute("lipschitz", number))
+
+    def _attribute(self, name: str, check: Any) -> Any:
+        try:
+            return check(name, getattr(self.objective, name))
+        except (AttributeError, InputError) as error:
+            fix = f"Give the objective a positive `{name}`, as a field or a property."
+            raise Violation(str(error), fix, rule="interface") from error
+
+    def value(self, x: Array) -> float:
+        result = self._call("value", x)
+        if isinstance(result, np.ndarray) and result.ndim == 0:
+            result = result.item()
+        if not isinstance(result, numbers.Real):
+            finding = f"value(x) returned {result!r:.60}."
+            raise Violation(finding, "Return one float.", rule="interface", x=x)
+        if not math.isfinite(result):
+            raise Violation(f"value(x) is {result}.", _EVERYWHERE, rule="extreme-scales", x=x)
+        return float(result)
+
+    def gradient(self, x: Array) -> Array:
+        result = self._call("gradient", x)
+        if not (
+            isinstance(result, np.ndarray)
+            and result.shape == x.shape
+            and result.dtype.kind in "fiu"
+        ):
+            fix = f"Return a NumPy array of floats with shape {x.shape}."
+            raise Violation(f"gradient(x) returned {result!r:.60}.", fix, rule="interface", x=x)
+        if not np.isfinite(result).all():
+            finding = "gradient(x) holds NaN or infinity."
+            raise Violation(finding, _EVERYWHERE, rule="extreme-scales", x=x)
+        return np.array(result, dtype=np.float64)
+
+    def _call(self, method: str, x: Array) -> Any:
+        try:
+            return getattr(self.objective, method)(read_only(x))
+        except Exception as error:
+            fix = f"Accept any x of shape (dimension,). {_EVERYWHERE}"
+            raise raised(f"{method}(x)", error, fix, x=x) from error
+
+    @cached_property
+    def scales(self) -> tuple[float, float]:
+        """The least and the greatest size of x at which the gradient has features.
+
+        One is the distance to the minimum, ``|gradient(0)| / L``. Others are where the
+        gradient bends: far along a ray it is affine, and its intercept says how far the bend
+        was. An intercept that changes along the ray is rounding error.
+        """
+        if self.scale is not None:
+            return self.scale, self.scale
+        start = self.gradient(np.zeros(self.dimension))
+        sizes = [float(np.abs(start).max())]
+        ramp = 1 + np.arange(self.dimension) / self.dimension
+        for ray in (ramp, -ramp):
+            for length in 10.0 ** np.arange(-12, 16):
+                try:
+                    far = [self.gradient(length * 2**k * 1.1 * ray) - start for k in range(5)]
+                except Violation:  # the rules will find it again, at a more modest point
+                    break
+                intercepts = 2 * np.array(far[:-1]) - far[1:]
+                size = float(np.abs(intercepts[0]).max())
+                floor = 1e-9 * (self.lipschitz * length + sizes[0])
+                if size > floor and np.ptp(intercepts, axis=0).max() < 0.05 * size:
+                    sizes.append(size)
+                    break
+        found = [size / self.lipschitz for size in sizes if size > 0] or [1.0]
+        return min(found), max(found)
+
+    def points(self, rng: Generator, rows: int) -> Array:
+        low, high = np.log10(self.scales)
+        sizes = 10 ** rng.uniform(low - 1, high + 2, (rows, 1))
+        result: Array = sizes * patterns(rng, rows, self.dimension)
+        return result
+
+    def segments(self, rng: Generator, rows: int) -> Iterator[tuple[Array, Array]]:
+        """Points, each with a step from a thousandth of its size up to all of it."""
+        points, directions = self.points(rng, rows), patterns(rng, rows, self.dimension)
+        for x, direction in zip(points, directions, strict=True):
+            if direction.any():
+                size = max(float(np.abs(x).max()), self.scales[0])
+                yield x, size * 10 ** rng.uniform(-3, 0.3) * direction
+
+    def rounding(self, x: Array, value: float) -> float:
+        """The error allowed in a value, whose terms may be far larger than their sum."""
+        terms = self.lipschitz * (float(x @ x) + self.dimension * self.scales[1] ** 2)
+        return 1e-3 * self.tolerance * (abs(value) + terms)
+
+
+class Chord(NamedTuple):
+    """Two points, and how fast the gradient changes between them."""
+
+    score: float  # the slope, less what rounding could explain
+    slope: float
+    x: Array
+    y: Array
+    change: Array
+
+
+def steepest(landscape: Landscape, rng: Generator) -> Chord:
+    """Search for the chord along which the gradient changes fastest.
+
+    By the triangle inequality one half of a chord is at least as steep as the whole, so
+    halving closes in on a bend however narrow. Turning the chord toward the change in the
+    gradient is the power method on the Hessian. Shifts explore in between.
+    """
+    chords = [
+        _chord(landscape, x - step, x + step)
+        for x, step in landscape.segments(rng, 4 * landscape.amount(32))
+    ]
+    for survivors, rounds in ((16, 8), (4, 24), (1, 100)):
+        chords = sorted(chords, key=lambda chord: -chord.score)[:survivors]
+        for _ in range(landscape.amount(rounds)):
+            chords = [_improved(landscape, rng, chord) for chord in chords]
+    return chords[0]
+
+
+def _improved(landscape: Landscape, rng: Generator, chord: Chord) -> Chord:
+    def better(x: Array, y: Array, margin: float = 0.0) -> Chord:
+        new = _chord(landscape, x, y)
+        return new if new.score > chord.score * (1 + margin) else chord
+
+    x, y, middle = chord.x, chord.y, (chord.x + chord.y) / 2
+    for ends in ((x, middle), (middle, y), ((x + middle) / 2, (middle + y) / 2)):
+        chord = better(*ends, margin=1e-6)
+    middle, half = (chord.x + chord.y) / 2, (chord.y - chord.x) / 2
+    if chord.change.any():
+        turned = chord.change * (np.linalg.norm(half) / np.linalg.norm(chord.change))
+        chord = better(middle - turned, middle + turned)
+    low, high = np.log10(landscape.scales)
+    for spread in (0, 1):
+        middle, half = (chord.x + chord.y) / 2, (chord.y - chord.x) / 2
+        chosen = subsets(rng, 1, landscape.dimension)[0]
+        noise = chosen * (rng.standard_normal(landscape.dimension) if spread else rng.normal())
+        middle = middle + 10 ** rng.uniform(low - 1, high + 1) * noise
+        if spread and rng.random() < 0.5:  # the power method never leaves a subspace by itself
+            middle, half = (chord.x + chord.y) / 2, half + np.abs(half).max() * noise
+        chord = better(middle - half, middle + half)
+    return chord
+
+
+def _chord(landscape: Landscape, x: Array, y: Array) -> Chord:
+    length = float(np.linalg.norm(y - x))
+    if length <= 1e-4 * landscape.scales[0]:
+        return Chord(-math.inf, 0.0, x, y, np.zeros_like(x))
+    first, second = landscape.gradient(x), landscape.gradient(y)
+    change = second - first
+    size = np.linalg.norm(first) + landscape.lipschitz * (np.linalg.norm(x) + landscape.scales[1])
+    slope = float(np.linalg.norm(change)) / length
+    return Chord(slope - 1e-3 * landscape.tolerance * float(size) / length, slope, x, y, change)

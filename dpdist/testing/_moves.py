@@ -1,0 +1,93 @@
+"""The random changes from which the search picks. Each row gets one of its own."""
+
+import numpy as np
+from numpy.random import Generator
+from numpy.typing import NDArray
+
+from dpdist._checks import Array
+from dpdist.testing._tape import EDGE
+
+
+def subsets(rng: Generator, rows: int, width: int) -> NDArray[np.bool_]:
+    """For each row some entries: often one, else a scattering or a run of any length."""
+    columns = np.arange(width)
+    start = rng.integers(width, size=(rows, 1))
+    kind, length = rng.random((rows, 1)), (2.0 * width) ** rng.random((rows, 1))
+    scattered = (kind > 0.7) & (rng.random((rows, width)) * width < length)
+    run = (kind < 0.2) & (np.abs(columns - start) < length)
+    result: NDArray[np.bool_] = (columns == start) | scattered | run
+    return result
+
+
+def move_genes(rng: Generator, genes: Array) -> Array:
+    """Send some draws to an end or the middle of their range, or redraw, nudge or copy them.
+
+    The ends give the largest changes. The middle silences a draw that is symmetric about zero,
+    so that a normalised change falls on fewer slots.
+    """
+    rows, width = genes.shape
+    if not width:
+        return genes
+    fresh = rng.random(genes.shape)
+    amounts = 10 ** rng.uniform(-2, 0, (rows, 1))
+    other = genes[np.arange(rows), rng.integers(width, size=rows)][:, None]
+    rest = np.where(rng.random((rows, 1)) < 0.6, 0.5, 0.0)
+    moved = _one_of(
+        rng,
+        0.0,
+        1.0,
+        0.5,
+        np.rint(fresh),
+        fresh,
+        fresh[:, :1],
+        other,
+        1 - genes,
+        genes + amounts * (fresh - 0.5),
+        genes + amounts * (fresh[:, :1] - 0.5),
+        # What is already small gets smaller, and what is large stays.
+        np.where(np.abs(genes - rest) < np.abs(other - rest), rest, genes),
+    )
+    return np.clip(np.where(subsets(rng, rows, width), moved, genes), EDGE, 1 - EDGE)
+
+
+def move_points(
+    rng: Generator,
+    points: Array,
+    results: Array,
+    other_results: Array,
+    scale: float,
+    bound: float,
+    reach: float,
+) -> Array:
+    """Move some entries of each point, given its projections for a user and their neighbour."""
+    rows, width = points.shape
+    low, high = np.log(min(scale, bound) * 0.03), np.log(scale * 10)
+    steps = np.exp(rng.uniform(low, high, (rows, 1))) * rng.choice([-1.0, 1.0], (rows, 1))
+    gaps = other_results - results
+    sizes = np.abs(gaps)
+    directions = gaps / np.maximum(sizes.max(axis=1, keepdims=True), 1e-300)
+    other = np.arange(rows), rng.integers(width, size=rows)
+    moved = _one_of(
+        rng,
+        points + steps,
+        points + steps * rng.standard_normal(points.shape),
+        points + steps * directions,
+        points + steps * np.sign(gaps),
+        points[other][:, None],  # a tie
+        points[other][:, None] + steps,
+        results + (points - results) * 10 ** rng.uniform(-1, 1, (rows, 1)),
+        results + steps,
+        # Driving out the entries that differ least gathers the difference in the rest.
+        points + steps * (sizes <= sizes[other][:, None]),
+    )
+    chosen = subsets(rng, rows, width) | (rng.random((rows, 1)) < 0.15)
+    limit = max(reach, 2.0) * scale
+    return np.clip(np.where(chosen, moved, points), -limit, limit)
+
+
+def _one_of(rng: Generator, *options: Array | float) -> Array:
+    """For each row, that row of one of the options."""
+    stacked = np.stack(np.broadcast_arrays(*options))
+    rows = stacked.shape[1]
+    result: Array = stacked[rng.integers(len(options), size=rows), np.arange(rows)]
+    return result

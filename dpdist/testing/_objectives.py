@@ -1,0 +1,226 @@
+"""The check of an objective: its gradient, its convexity and its Lipschitz constant."""
+
+import attrs
+import numpy as np
+from numpy.random import Generator
+
+from dpdist._checks import Array, whole
+from dpdist.interfaces import Objective
+from dpdist.testing._landscape import Landscape, steepest
+from dpdist.testing._rules import (
+    CAVEAT,
+    Case,
+    Finding,
+    Report,
+    Violation,
+    cases,
+    pickled_copy,
+    require_instance,
+    run,
+)
+
+
+def check_objective(
+    objective: Objective,
+    *,
+    scale: float | None = None,
+    tolerance: float = 1e-6,
+    effort: float = 1.0,
+    seed: int = 0,
+) -> Report:
+    r"""Check an objective's gradient and convexity, and try to refute its Lipschitz constant.
+
+    It maximises :math:`\|\nabla U(x) - \nabla U(y)\|_2 / \|x - y\|_2` over points of both signs
+    and many sizes. A search can refute a bound but never prove one.
+
+    Parameters
+    ----------
+    objective
+        The objective.
+    scale
+        The size of a typical entry of the aggregate. By default it is read off the gradient.
+    tolerance
+        The relative error allowed in the gradient and in the Lipschitz constant. Rounding may
+        add a thousandth of it to each value.
+    effort
+        A factor on the work. At 1 there are about 8,000 calls.
+    seed
+        The same seed gives the same result.
+
+    Returns
+    -------
+    Report
+        Its ``tightness`` has the key ``"lipschitz"``.
+
+    Raises
+    ------
+    ConformanceError
+        An ``AssertionError``, for the first rule that is broken.
+
+    Examples
+    --------
+    >>> class Square(Objective):
+    ...     dimension, lipschitz = 3, 4.0
+    ...
+    ...     def value(self, x):
+    ...         return float(x @ x)
+    ...
+    ...     def gradient(self, x):
+    ...         return 2 * x
+    >>> round(check_objective(Square()).tightness["lipschitz"], 3)
+    0.5
+    """
+    __tracebackhide__ = True
+    return run(
+        objective_cases(objective, scale=scale, tolerance=tolerance, effort=effort, seed=seed)
+    )
+
+
+def objective_cases(
+    objective: Objective,
+    *,
+    scale: float | None = None,
+    tolerance: float = 1e-6,
+    effort: float = 1.0,
+    seed: int = 0,
+) -> list[Case]:
+    """The rules of :func:`check_objective`, one case each, for ``pytest.mark.parametrize``.
+
+    Examples
+    --------
+    >>> from dpdist.problems.ev_charging import LoadVariance
+    >>> objective_cases(LoadVariance([1.0, 2.0]))[3:6]
+    [convex, gradient, lipschitz]
+    """
+    require_instance(objective, Objective)
+    landscape = Landscape(objective=objective, scale=scale, tolerance=tolerance, effort=effort)
+    return cases(objective, landscape, _RULES, whole("seed", seed, least=0))
+
+
+def _interface(landscape: Landscape, rng: Generator) -> None:
+    for x in landscape.points(rng, 8):
+        landscape.value(x)
+        landscape.gradient(x)
+
+
+def _leaves_inputs_alone(landscape: Landscape, rng: Generator) -> None:
+    for x in landscape.points(rng, 8):
+        for method in ("value", "gradient"):
+            getattr(landscape, method)(x)
+            copy = x.copy()
+            getattr(landscape.objective, method)(copy)
+            if not np.array_equal(copy, x):
+                raise Violation(f"{method}(x) changed x.", "Work on a copy of x.", x=x)
+
+
+def _repeatable(landscape: Landscape, rng: Generator) -> None:
+    for x, y in landscape.points(rng, 16).reshape(8, 2, -1):
+        value, gradient = landscape.value(x), landscape.gradient(x)
+        held = landscape.objective.gradient(x.copy())
+        landscape.value(y)
+        landscape.gradient(y)
+        kept = np.array(held)
+        if not (_agree(landscape, landscape, x, value, gradient) and _close(kept, gradient)):
+            raise Violation(
+                "value(x) or gradient(x) is no longer the same after calls at y.",
+                "Keep no state between calls, draw no random numbers, and return a new array.",
+                x=x,
+                y=y,
+            )
+
+
+def _convex(landscape: Landscape, rng: Generator) -> None:
+    """Values alone are compared, so that a wrong gradient is left to its own rule."""
+    for x, step in landscape.segments(rng, landscape.amount(400)):
+        ends = x - step, x + step
+        left, middle, right = (landscape.value(point) for point in (ends[0], x, ends[1]))
+        rounding = sum(map(landscape.rounding, ends, (left, right)))
+        if middle - (left / 2 + right / 2) > rounding:
+            raise Violation(
+                f"value((x + y) / 2) is {middle:.9g}, above {left / 2 + right / 2:.9g}, the mean "
+                "of value(x) and value(y).",
+                "Check the signs of the terms. The cost must be convex everywhere, also below "
+                "zero, since noise can put an aggregate there.",
+                x=ends[0],
+                y=ends[1],
+            )
+
+
+def _gradient(landscape: Landscape, rng: Generator) -> None:
+    """The slope of a chord of a convex function lies between the slopes at its ends."""
+    for x, step in landscape.segments(rng, landscape.amount(400)):
+        y = x + step
+        step = y - x
+        values, gradients = zip(
+            *((landscape.value(point), landscape.gradient(point)) for point in (x, y)), strict=True
+        )
+        rise, slopes = values[1] - values[0], [float(gradient @ step) for gradient in gradients]
+        allowed = sum(map(landscape.rounding, (x, y), values))
+        allowed += landscape.tolerance * float(np.abs(gradients).max(axis=0) @ np.abs(step))
+        if not slopes[0] - allowed <= rise <= slopes[1] + allowed:
+            raise Violation(
+                f"value(y) - value(x) is {rise:.9g}, but the gradients at x and y predict "
+                f"{slopes[0]:.9g} and {slopes[1]:.9g}, and it must lie between them.",
+                "Differentiate value again. Look for a lost factor of 2, a weight, a sign or a "
+                "step of the chain rule. If the gradient is right, the cost is not convex here.",
+                x=x,
+                y=y,
+            )
+
+
+def _lipschitz(landscape: Landscape, rng: Generator) -> Finding:
+    declared, chord = landscape.lipschitz, steepest(landscape, rng)
+    if chord.score > declared * (1 + landscape.tolerance):
+        raise Violation(
+            f"it declares lipschitz = {declared:.6g}, but |gradient(x) - gradient(y)| is "
+            f"{chord.slope:.6g} times |x - y|.",
+            f"Declare a bound on the largest eigenvalue of the Hessian; it is at least "
+            f"{chord.slope:.6g}. A cost with a corner (abs, max) has none, so smooth it. {CAVEAT}",
+            x=chord.x,
+            y=chord.y,
+        )
+    share = chord.slope / declared
+    return Finding(
+        f"the search reached {chord.slope:.6g} of the declared {declared:.6g} ({share:.1%}).",
+        tightness={"lipschitz": share},
+    )
+
+
+def _extreme_scales(landscape: Landscape, rng: Generator) -> None:
+    for factor in (0.0, 1e-300, 1e-12, 1e3, 1e6, 1e9):
+        for x in factor * landscape.points(rng, 8):
+            landscape.value(x)
+            landscape.gradient(x)
+
+
+def _pickles(landscape: Landscape, rng: Generator) -> None:
+    for x in landscape.points(rng, 4):
+        value, gradient = landscape.value(x), landscape.gradient(x)
+        copy = attrs.evolve(landscape, objective=pickled_copy(landscape.objective))
+        if not _agree(landscape, copy, x, value, gradient):
+            fix = "Keep every setting in the pickled state."
+            raise Violation("a pickled copy gives another value, gradient or constant.", fix, x=x)
+
+
+def _agree(one: Landscape, other: Landscape, x: Array, value: float, gradient: Array) -> bool:
+    return (
+        one.lipschitz == other.lipschitz
+        and abs(other.value(x) - value) <= one.rounding(x, value)
+        and _close(other.gradient(x), gradient)
+    )
+
+
+def _close(one: Array, other: Array) -> bool:
+    return bool(np.abs(one - other).max() <= 1e-9 * np.abs(other).max())
+
+
+_RULES = {
+    "interface": _interface,
+    "leaves-inputs-alone": _leaves_inputs_alone,
+    "repeatable": _repeatable,
+    "convex": _convex,
+    "gradient": _gradient,
+    "lipschitz": _lipschitz,
+    "extreme-scales": _extreme_scales,
+    "pickles": _pickles,
+}

@@ -1,0 +1,170 @@
+"""The rules for what a constraint set may offer beyond ``project``."""
+
+import attrs
+import numpy as np
+from numpy.random import Generator
+
+from dpdist._checks import Array, IntArray
+from dpdist.privacy.encoding import Encoding, ceiling_for, grid_for
+from dpdist.privacy.sensitivity import Sensitivity, bounds_of
+from dpdist.testing._probe import (
+    Params,
+    Probe,
+    allocations,
+    count,
+    frozen,
+    largest,
+    patterns,
+    take,
+)
+from dpdist.testing._rules import Finding, Violation, raised, read_only, skipped
+
+
+def fixed_sum(probe: Probe, rng: Generator) -> Finding | None:
+    params = probe.users(rng, probe.amount(64, 6))
+    high, low = probe.points(rng, params), probe.points(rng, params)
+    high[::2] += 3 * probe.scale
+    low[::2] -= 3 * probe.scale
+    sums = [probe.project(points, params).sum(axis=1) for points in (high, low)]
+    excess = np.abs(sums[0] - sums[1]) / (probe.dimension * probe.error(high, low))
+    row = int(excess.argmax())
+    if not probe.constraint.fixed_sum:
+        hint = ", yet each user's sum looks fixed; if it is, fixed_sum = True improves accuracy"
+        return skipped(f"not declared{hint if excess[row] <= 1 else ''}.")
+    if excess[row] > 1:
+        raise Violation(
+            f"fixed_sum is declared, but one user's projections of the two rows of points sum to "
+            f"{sums[0][row]:.6g} and {sums[1][row]:.6g}.",
+            "Remove fixed_sum = True, unless the sum is held by an equality.",
+            points=np.stack([high[row], low[row]]),
+            params=take(params, [row, row]),
+        )
+    return None
+
+
+def minimize_linear(probe: Probe, rng: Generator) -> Finding | None:
+    call, offered = "minimize_linear(direction, **params)", False
+    directions = patterns(rng, probe.amount(24, 4), probe.dimension)
+    directions[0] = rng.standard_normal(probe.dimension)
+    directions[1] = 0.0
+    for unit in directions:
+        direction = unit * 10 ** rng.uniform(-9, 6)  # a gradient can be of any size
+        params = probe.users(rng, int(rng.integers(1, 1 + probe.amount(12, 3))))
+        inputs = {"direction": direction, "params": params}
+        try:
+            result = probe.constraint.minimize_linear(read_only(direction), **frozen(params))
+        except Exception as error:
+            fix = "Accept one direction of shape (T,) and a batch of any size."
+            raise raised(call, error, fix, **inputs) from error
+        if result is None:
+            continue
+        offered = True
+        best = allocations(call, result, (count(params), probe.dimension), **inputs)
+        allowed = probe.error(best)
+        # A minimiser is a point of the set from which a step downhill projects back.
+        downhill = probe.project(best - probe.scale * unit, params)
+        gains = (best - downhill) @ unit / max(float(np.abs(unit).sum()), 1.0)
+        for amounts, finding in (
+            (largest(probe.project(best, params) - best), "is outside the set"),
+            (gains, "is not the least: a projection has a smaller inner product with direction"),
+        ):
+            row = int(np.argmax(amounts / allowed))
+            if amounts[row] > allowed[row]:
+                raise Violation(
+                    f"{call} {finding}.",
+                    "Minimise, not maximise, over the same set as project. A wrong answer makes "
+                    "the gap of optimum false; None is always safe."
+                    + probe.inexact(amounts[row] / allowed[row]),
+                    direction=direction,
+                    params=take(params, [row]),
+                )
+    return None if offered else skipped("not offered, so optimum cannot certify its gap.")
+
+
+def sum_reports(probe: Probe, rng: Generator) -> Finding | None:
+    offered = False
+    for trial in range(probe.amount(48, 8)):
+        params = probe.users(rng, int(rng.choice([1, 2, probe.amount(67, 3)])))
+        counts = rng.integers(1, 1000 if trial % 2 else 2, count(params), dtype=np.int64)
+        point = probe.points(rng, take(params, [0]))[0]
+        if trial % 5 == 4:
+            point *= min(probe.reach, 1e3)
+        encoding = _encoding(probe, rng, probe.project(point[None], take(params, [0]))[0])
+        difference = _disagreement(probe, point, encoding, counts, params)
+        if difference is None:
+            continue
+        offered = True
+        if difference <= counts.sum():
+            continue
+        for row in range(count(params)):
+            alone = _disagreement(probe, point, encoding, counts[[row]], take(params, [row]))
+            if alone is not None and alone > counts[row]:
+                difference, counts, params = alone, counts[[row]], take(params, [row])
+                break
+        raise Violation(
+            f"sum_reports(point, encoding, counts, **params) is {difference:,} grid steps from "
+            "counts @ encoding.encode(project(...)). One step a user is allowed.",
+            "Follow Encoding.encode: clamp, shrink, sum over blocks, round, cap. Read the limits "
+            "from encoding.sensitivity, which may be tighter than the set's own, and weigh each "
+            "row by its count. Return None for an encoding that you do not handle.",
+            point=point,
+            encoding=encoding,
+            counts=counts,
+            params=params,
+        )
+    return None if offered else skipped("not offered.")
+
+
+def _encoding(probe: Probe, rng: Generator, typical: Array) -> Encoding:
+    """An encoding that a solve could use, often with limits that bite on a `typical` report."""
+    sensitivity, dimension = probe.sensitivity, probe.dimension
+    if rng.random() < 0.6:
+        shares = rng.uniform(0.2, 1.2, 2)
+        l1 = shares[0] * max(float(np.abs(typical).sum()), 1e-2 * probe.scale)
+        l2 = shares[1] * max(float(np.linalg.norm(typical)), 1e-2 * probe.scale)
+        l1, l2 = min(l1, sensitivity.clip_l1), min(l2, sensitivity.clip_l2)
+        sensitivity = Sensitivity.clipped(
+            l1=l1,
+            l2=l2 if np.isfinite(sensitivity.clip_l2) or rng.random() < 0.3 else None,
+            lower=sensitivity.lower,
+            upper=sensitivity.upper,
+        )
+    bounds = bounds_of(sensitivity, dimension)
+    grid = grid_for(bounds, dimension)
+    inner = np.flatnonzero(rng.random(dimension - 1) < rng.choice([0.0, 0.3, 1.0, 1.0])) + 1
+    encoding = Encoding(
+        sensitivity=sensitivity,
+        edges=(0, *inner.tolist(), dimension),
+        grid=grid,
+        ceiling=ceiling_for(10**6, bounds, grid),
+    )
+    if rng.random() < 0.25:  # the ceiling of the largest fleet that is not refused
+        return attrs.evolve(encoding, ceiling=int(bounds.l1 / grid) + 1)
+    return encoding
+
+
+def _disagreement(
+    probe: Probe, point: Array, encoding: Encoding, counts: IntArray, params: Params
+) -> int | None:
+    """The most grid steps by which the fused sum is off in a block; None if it is not offered."""
+    call = "sum_reports(point, encoding, counts, **params)"
+    inputs = {"point": point, "encoding": encoding, "counts": counts, "params": params}
+    try:
+        fused = probe.constraint.sum_reports(
+            read_only(point), encoding, read_only(counts), **frozen(params)
+        )
+    except Exception as error:
+        fix = "Return None for an encoding or a batch that you do not handle."
+        raise raised(call, error, fix, **inputs) from error
+    if fused is None:
+        return None
+    shape = (len(encoding.edges) - 1,)
+    if not isinstance(fused, np.ndarray) or (fused.dtype, fused.shape) != (np.int64, shape):
+        raise Violation(
+            f"{call} returned {fused!r:.60}.",
+            f"Return one int64 a block, here shape {shape}. A sum of floats is not exact.",
+            **inputs,
+        )
+    points = np.broadcast_to(point, (count(params), probe.dimension))
+    plain = counts @ encoding.encode(probe.project(points, params))
+    return max(abs(a - b) for a, b in zip(fused.tolist(), plain.tolist(), strict=True))

@@ -1,0 +1,257 @@
+"""A constraint set under test: its users, its natural scale, and guarded calls to it."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from dpdist._checks import Array, checked, number, whole
+from dpdist.errors import InputError, RowError
+from dpdist.interfaces import ConstraintSet
+from dpdist.privacy.sensitivity import Sensitivity, bounds_of
+from dpdist.testing._rules import Violation, raised, read_only
+
+Params: TypeAlias = dict[str, Array]
+Sampler: TypeAlias = Callable[[np.random.Generator], Mapping[str, ArrayLike]]
+Neighbour: TypeAlias = Callable[[np.random.Generator, Params], Mapping[str, ArrayLike]]
+
+#: A comparison involves several projections, each of which may be off by the tolerance.
+MARGIN = 10
+
+
+def take(params: Params, rows: Any) -> Params:
+    return {name: values[rows] for name, values in params.items()}
+
+
+def join(batches: Sequence[Params]) -> Params:
+    try:
+        return {name: np.concatenate([batch[name] for batch in batches]) for name in batches[0]}
+    except (KeyError, ValueError):
+        raise InputError(
+            "sample returned different names or shapes from one call to the next. "
+            "Only the number of rows may vary."
+        ) from None
+
+
+def count(params: Params) -> int:
+    return len(next(iter(params.values())))
+
+
+def largest(rows: Array) -> Array:
+    """The largest magnitude in each row."""
+    result: Array = np.abs(rows).max(axis=-1)
+    return result
+
+
+def as_params(source: str, result: Any) -> Params:
+    """Copy what `sample` or `neighbour` returned into float64 arrays with equally many rows."""
+    remedy = "Return a dict of numeric arrays, each with one row a user."
+    if not isinstance(result, Mapping) or not result:
+        raise InputError(f"{source} returned {result!r:.60}. {remedy}")
+    try:
+        params = {name: np.array(values, dtype=np.float64) for name, values in result.items()}
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"{source} returned values that are not numbers ({error}). {remedy}"
+        ) from None
+    lengths = {values.shape[:1] for values in params.values()}
+    if len(lengths) > 1 or lengths & {(), (0,)}:
+        shapes = {name: values.shape for name, values in params.items()}
+        raise InputError(f"{source} returned the shapes {shapes}. {remedy}")
+    return params
+
+
+def finite_rows(params: Params) -> NDArray[np.bool_]:
+    good = np.ones(count(params), dtype=bool)
+    for values in params.values():
+        good &= np.isfinite(values).all(axis=tuple(range(1, values.ndim)))
+    return good
+
+
+@attrs.frozen(kw_only=True, slots=False)
+class Probe:
+    """The arguments of `check_constraint_set`, and what every rule does with them."""
+
+    constraint: ConstraintSet
+    dimension: int = attrs.field(**checked(whole))
+    sample: Sampler
+    neighbour: Neighbour | None
+    tolerance: float = attrs.field(**checked(number))
+    effort: float = attrs.field(**checked(number))
+    reach: float = attrs.field(**checked(number))
+    seed: int = attrs.field(**checked(whole, least=0))
+
+    def amount(self, usual: int, least: int) -> int:
+        return max(least, round(usual * self.effort))
+
+    def draw(self, rng: np.random.Generator) -> Params:
+        return as_params("sample", self.sample(rng))
+
+    def adjacent(self, rng: np.random.Generator, params: Params) -> Params:
+        assert self.neighbour is not None
+        copies = {name: values.copy() for name, values in params.items()}
+        others = as_params("neighbour", self.neighbour(rng, copies))
+        wanted, got = ({k: v.shape for k, v in p.items()} for p in (params, others))
+        if wanted != got:
+            raise InputError(
+                f"neighbour was given {wanted} and returned {got}. Return every param with its "
+                "shape, as in {**params, 'changed': ...}."
+            )
+        return others
+
+    def users(self, rng: np.random.Generator, rows: int) -> Params:
+        """Exactly `rows` users, from several batches in case a batch has one kind of user."""
+        batches = [self.draw(rng) for _ in range(4)]
+        while sum(map(count, batches)) < rows:
+            batches.append(self.draw(rng))
+        pool = join(batches)
+        if not finite_rows(pool).all():
+            raise InputError("sample returned NaN or infinity, which dpdist refuses as params.")
+        return take(pool, rng.permutation(count(pool))[:rows])
+
+    def accepted(self, params: Params) -> NDArray[np.bool_]:
+        """Which rows dpdist would admit: finite, and not refused by ``validate``."""
+        good = finite_rows(params)
+        rows = np.flatnonzero(good)
+        while rows.size:
+            try:
+                self.constraint.validate(**frozen(take(params, rows)))
+                break
+            except RowError as error:
+                good[rows[error.row]] = False
+                rows = np.delete(rows, error.row)
+            except ValueError:  # no row is named, so ask about each
+                single = rows.size == 1
+                good[rows] = [not single and self.accepted(take(params, [i]))[0] for i in rows]
+                break
+        return good
+
+    @cached_property
+    def sensitivity(self) -> Sensitivity:
+        fix = "Return dpdist.Sensitivity(l1=..., l2=...) or dpdist.Sensitivity.clipped(l2=...)."
+        try:
+            result: object = self.constraint.sensitivity()
+        except Exception as error:
+            raise raised("sensitivity()", error, fix, rule="public-sensitivity") from error
+        if not isinstance(result, Sensitivity):
+            finding = f"sensitivity() returned {result!r:.60}."
+            raise Violation(finding, fix, rule="public-sensitivity")
+        return result
+
+    def project(self, points: Array, params: Params) -> Array:
+        """Project as dpdist does. A crash or a malformed result is shown on the fewest rows."""
+        try:
+            return self._project(points, params)
+        except Violation:
+            for rows in [[row] for row in range(len(points))] + [list(range(len(points)))[:2]]:
+                self._project(points[rows], take(params, rows))
+            raise
+
+    def _project(self, points: Array, params: Params) -> Array:
+        call = "project(points, **params)"
+        try:
+            result = self.constraint.project(read_only(points), **frozen(params))
+        except Exception as error:
+            fix = (
+                "Accept each of the sample's params by keyword, in a batch of any size. A param "
+                "of shape (n,) needs [:, None] to meet points of shape (n, T)."
+            )
+            raise raised(call, error, fix, points=points, params=params) from error
+        return allocations(call, result, points.shape, points=points, params=params)
+
+    @cached_property
+    def scale(self) -> float:
+        """The size of the sets, in the units of an allocation.
+
+        Far along a ray the projection is nearly affine, and its intercept ``2 P(v) - P(2 v)``
+        measures the set whether or not that is bounded. A cone has no size of its own and
+        takes the sensitivity's, which is in the same units.
+        """
+        rng = np.random.default_rng(self.seed)
+        params = self.users(rng, self.amount(16, 4))
+        rays = rng.standard_normal((count(params), self.dimension))
+        rays[0], rays[1] = 1.0, -1.0
+        guess, size = bounds_of(self.sensitivity, self.dimension).l2, 0.0
+        for length in guess * 10.0 ** np.arange(-6, 7):
+            if size > 1e-5 * guess and length > 30 * size and length > guess:
+                break
+            try:
+                near, far = (self._project(k * length * rays, params) for k in (1, 2))
+            except Violation:  # the rules will find it again, and name it better
+                continue
+            intercept = float(np.abs(2 * near - far).max())
+            if intercept > 1e-3 * length:  # anything less may be the solver's error
+                size = max(size, intercept)
+        return size if size > self.tolerance * guess else guess
+
+    def error(self, *arrays: Array) -> Array:
+        """How far an entry may be off in each row, given the arrays it was computed from."""
+        size: Array = np.maximum.reduce([largest(array) for array in arrays])
+        return MARGIN * self.tolerance * np.maximum(size, self.scale)
+
+    def inexact(self, excess: float) -> str:
+        """Advice for an error of `excess` times the allowed one, if a solver could explain it."""
+        needed = 10 ** math.ceil(math.log10(excess * self.tolerance)) if excess < 1e300 else 1
+        if needed > 1e-3:
+            return ""
+        return f" If project is iterative, solve more accurately or pass tolerance={needed:g}."
+
+    def points(self, rng: np.random.Generator, params: Params) -> Array:
+        """A point for each user: inside, near and far from the set, with ties and zeros."""
+        rows = count(params)
+        lengths = self.scale * 10 ** rng.uniform(-1.5, 1.0, (rows, 1))
+        points = lengths * patterns(rng, rows, self.dimension)
+        # Half start from the set, which may be small and far from zero.
+        near = np.flatnonzero(rng.random(rows) < 0.5)
+        if near.size:
+            lengths = self.scale * 10 ** rng.uniform(-3.0, 0.5, (near.size, 1))
+            anchors = self.project(points[near], take(params, near))
+            points[near] = anchors + lengths * patterns(rng, near.size, self.dimension)
+        return points
+
+
+def frozen(params: Params) -> Params:
+    return {name: read_only(values) for name, values in params.items()}
+
+
+def allocations(call: str, result: Any, shape: tuple[int, ...], **inputs: Any) -> Array:
+    """A float64 copy of `result`, which must be a finite real array of this shape."""
+    if not isinstance(result, np.ndarray) or result.dtype.kind not in "fiu":
+        kind = f"a {result.dtype} array" if isinstance(result, np.ndarray) else repr(result)[:60]
+        raise Violation(f"{call} returned {kind}.", "Return a NumPy array of floats.", **inputs)
+    if result.shape != shape:
+        fix = "Return one row a user. Reduce along axis=1 with keepdims=True, and do not squeeze."
+        raise Violation(f"{call} returned shape {result.shape}, not {shape}.", fix, **inputs)
+    if not np.isfinite(result).all():
+        fix = "Look for a division by a norm or a count that can be zero, and for an overflow."
+        raise Violation(f"{call} returned NaN or infinity.", fix, **inputs)
+    return np.array(result, dtype=np.float64)
+
+
+def patterns(rng: np.random.Generator, rows: int, dimension: int) -> Array:
+    """Rows of size about 1: dense, one-signed, sparse, flat, tied, a step, a ramp, or zero."""
+    shape, slots = (rows, dimension), np.arange(dimension)
+    noise, level = rng.standard_normal(shape), rng.standard_normal((rows, 1))
+    slot = rng.integers(dimension, size=(rows, 1))
+    kinds = [
+        noise,
+        noise + 2 * level,
+        np.abs(noise) * np.sign(level),
+        noise * (rng.random(shape) < 0.25),
+        np.sign(level) * (slots == slot),
+        np.broadcast_to(level, shape),
+        np.sign(noise),
+        np.rint(noise),
+        np.where(slots < slot, level, -level),
+        level * (slots - slot) * 2 / dimension,
+        noise * 10 ** rng.uniform(-3, 0.5, shape),
+        np.zeros(shape),
+    ]
+    weights = np.array([6, 3, 3, 2, 2, 2, 2, 2, 2, 2, 2, 1])
+    chosen = rng.choice(len(kinds), size=rows, p=weights / weights.sum())
+    result: Array = np.stack(kinds)[chosen, np.arange(rows)]
+    return result

@@ -1,0 +1,269 @@
+"""The rules that make ``project`` a Euclidean projection, one user at a time."""
+
+import attrs
+import numpy as np
+from numpy.random import Generator
+
+from dpdist._checks import Array
+from dpdist.errors import RowError
+from dpdist.testing._probe import MARGIN, Params, Probe, count, frozen, largest, patterns, take
+from dpdist.testing._rules import Finding, Violation, pickled_copy, raised
+
+
+def accepts_samples(probe: Probe, rng: Generator) -> None:
+    params = probe.users(rng, 64)
+    for batch in (params, take(params, [0])):
+        try:
+            probe.constraint.validate(**frozen(batch))
+        except Exception as error:
+            named = isinstance(error, RowError) and 0 <= error.row < count(batch)
+            row = error.row if isinstance(error, RowError) and named else 0
+            fix = "Make sample return users that the set admits, or mend validate."
+            raise raised("validate(**params)", error, fix, params=take(batch, [row])) from error
+
+
+def leaves_inputs_alone(probe: Probe, rng: Generator) -> None:
+    params = probe.users(rng, probe.amount(32, 4))
+    points = probe.scale * 3 * patterns(rng, count(params), probe.dimension)
+    for row in range(count(params)):
+        before = {"points": points[[row]], **take(params, [row])}
+        after = {name: values.copy() for name, values in before.items()}
+        try:
+            probe.constraint.project(after["points"], **{name: after[name] for name in params})
+        except Exception:  # the next rule reports it
+            return
+        for name in before:
+            if not np.array_equal(before[name], after[name]):
+                raise Violation(
+                    f"project(points, **params) changed {name}.",
+                    "Work on a copy: replace `x -= y` with `x = x - y`, and drop `out=`.",
+                    points=points[[row]],
+                    params=take(params, [row]),
+                )
+
+
+def any_batch(probe: Probe, rng: Generator) -> None:
+    # With as many users as slots, a param that lacks [:, None] broadcasts without an error.
+    for rows in sorted({1, 2, 3, min(probe.dimension, probe.amount(128, 4))}):
+        params = probe.users(rng, rows)
+        point = probe.scale * rng.standard_normal(probe.dimension)
+        shared = np.broadcast_to(point, (rows, probe.dimension))
+        _same(
+            probe,
+            probe.project(shared, params),
+            probe.project(shared.copy(), params),
+            shared,
+            params,
+            "project gives another result when points is a broadcast view of one row",
+            "Call np.ascontiguousarray before you hand an array to code that assumes a layout.",
+        )
+
+
+def repeatable(probe: Probe, rng: Generator) -> None:
+    params = probe.users(rng, probe.amount(32, 4))
+    points = probe.points(rng, params)
+    first = probe.project(points, params)
+    held = probe.constraint.project(points.copy(), **frozen(params))
+    probe.project(points[::-1] + probe.scale, probe.users(rng, count(params)))
+    fix = "Keep no state between calls, draw no random numbers, and return a new array."
+    for result, finding in (
+        (np.array(held), "a result of project is no longer the same after a later call"),
+        (probe.project(points, params), "project gives two results for one input"),
+    ):
+        _same(probe, first, result, points, params, finding, fix)
+
+
+def independent_rows(probe: Probe, rng: Generator) -> None:
+    for rows in (2, 3, probe.amount(48, 6), probe.amount(300, 8)):
+        params = probe.users(rng, rows)
+        points = probe.points(rng, params)
+        together = probe.project(points, params)
+        for row in rng.permutation(rows)[: probe.amount(32, 4)]:
+            alone = probe.project(points[[row]], take(params, [row]))[0]
+            allowed = probe.error(points[row], alone)
+            if largest(together[row] - alone) <= allowed:
+                continue
+            # Show the smallest batch that does it: this user and one other, if that is enough.
+            for batch in [[row, other] for other in range(rows)] + [list(range(rows))]:
+                result = probe.project(points[batch], take(params, batch))[batch.index(row)]
+                if largest(result - alone) > allowed:
+                    break
+            moved = largest(result - alone)
+            raise Violation(
+                f"row {batch.index(row)} of project(points, **params) moves by {moved:.3g} when "
+                "it is projected alone, so one user's data affects another's row.",
+                "Look for a sum, max, mean, sort or norm without axis=1, and for a param of "
+                "shape (n,) without [:, None]." + probe.inexact(moved / allowed),
+                points=points[batch],
+                params=take(params, batch),
+            )
+
+
+def idempotent(probe: Probe, rng: Generator) -> None:
+    params = probe.users(rng, probe.amount(256, 16))
+    points = probe.points(rng, params)
+    once = probe.project(points, params)
+    _same(
+        probe,
+        once,
+        probe.project(once, params),
+        points,
+        params,
+        "projecting the result of project(points, **params) again moves it",
+        "Meet all the constraints at once (one after another is not enough), and leave a "
+        "point of the set where it is.",
+    )
+
+
+def nearest_point(probe: Probe, rng: Generator) -> None:
+    """p is the point of a convex set nearest to v just if <v - p, y - p> <= 0 for all its y."""
+    params, points, results = _clusters(probe, rng)
+    residuals = points - results
+    # Axes: user, the point under test, the rival, slot.
+    offsets = results[:, None] - results[:, :, None]
+    gains = np.einsum("uit,uijt->uij", residuals, offsets)
+    lengths = np.linalg.norm(offsets, axis=-1)
+    errors = probe.error(points, results) * np.sqrt(probe.dimension)
+    errors = np.maximum(errors[:, None], errors[:, :, None])
+    excess = gains / (errors * (np.linalg.norm(residuals, axis=-1)[..., None] + lengths + errors))
+    user, i, j = np.unravel_index(excess.argmax(), excess.shape)
+    if excess[user, i, j] > 1:
+        share = min(1.0, gains[user, i, j] / lengths[user, i, j] ** 2)
+        nearer = results[user, i] + share * offsets[user, i, j]
+        raise Violation(
+            f"project(points, **params) is {np.linalg.norm(residuals[user, i]):.9g} from points, "
+            f"but nearer is only {np.linalg.norm(points[user, i] - nearer):.9g} from it. nearer "
+            "lies between two results of project, so a convex set holds it.",
+            "Minimise the Euclidean distance. Rescaling, clipping in turn and greedy filling "
+            "give feasible points, but not the nearest. The set must be convex."
+            + probe.inexact(excess[user, i, j]),
+            points=points[user, [i]],
+            params=take(params, [user]),
+            nearer=nearer[None],
+        )
+
+
+def non_expansive(probe: Probe, rng: Generator) -> None:
+    params, points, results = _clusters(probe, rng)
+    before, after = (np.linalg.norm(x[:, None] - x[:, :, None], axis=-1) for x in (points, results))
+    errors = probe.error(points, results) * np.sqrt(probe.dimension)
+    excess = (after - before) / np.maximum(errors[:, None], errors[:, :, None])
+    user, i, j = np.unravel_index(excess.argmax(), excess.shape)
+    if excess[user, i, j] > 1:
+        raise Violation(
+            f"the two rows of points are {before[user, i, j]:.6g} apart, and their projections "
+            f"onto one set are {after[user, i, j]:.6g} apart.",
+            "The set must be convex, so no rounding, thresholds or on/off choices, and project "
+            "must give its nearest point." + probe.inexact(excess[user, i, j]),
+            points=points[user, [i, j]],
+            params=take(params, [user, user]),
+        )
+
+
+def extreme_scales(probe: Probe, rng: Generator) -> None:
+    fix = (
+        "Noise can put a signal anywhere. Take search brackets from the point, not from "
+        "constants, and guard divisions and exponentials. If a solver cannot go this far, "
+        "lower reach= (a multiple of the set's size) and say so in the set's docstring."
+    )
+    for factor in (0.0, 1e-300, 1e-12, 1e-6, probe.reach**0.5, probe.reach):
+        params = probe.users(rng, probe.amount(32, 4))
+        shape = count(params), probe.dimension
+        points = probe.scale * factor * patterns(rng, *shape)
+        if factor > 1:  # detail on top of a large offset is what cancellation destroys
+            points[::2] += probe.scale * patterns(rng, *shape)[::2]
+        try:
+            results = probe.project(points, params)
+        except Violation as violation:
+            violation.fix = fix
+            raise
+        allowed = probe.error(results) + MARGIN * probe.tolerance * 1e-3 * largest(points)
+        # A point on the way from the result to the input has the same projection.
+        residuals = points - results
+        shares = probe.scale / np.maximum(largest(residuals), probe.scale)
+        rivals = probe.project(results + shares[:, None] * residuals, params)
+        lengths = np.maximum(np.linalg.norm(residuals, axis=1), probe.scale)
+        gains = np.einsum("ut,ut->u", residuals, rivals - results) / lengths
+        for amounts, finding in (
+            (largest(probe.project(results, params) - results), "outside the set"),
+            (gains / np.sqrt(probe.dimension), "not the nearest point"),
+        ):
+            row = int(np.argmax(amounts / allowed))
+            if amounts[row] > allowed[row]:
+                raise Violation(
+                    f"at {factor:g} times the size of the set, project(points, **params) is "
+                    f"{finding}, by {amounts[row]:.3g}.",
+                    fix,
+                    points=points[[row]],
+                    params=take(params, [row]),
+                )
+
+
+def pickles(probe: Probe, rng: Generator) -> None:
+    params = probe.users(rng, probe.amount(16, 4))
+    points = probe.points(rng, params)
+    results = probe.project(points, params)  # first, since a call may cache what cannot pickle
+    copy = attrs.evolve(probe, constraint=pickled_copy(probe.constraint))
+    fix = "Keep every setting in the pickled state."
+    if copy.sensitivity != probe.sensitivity:
+        raise Violation(f"a pickled copy declares {copy.sensitivity}.", fix)
+    finding = "a pickled copy gives another projection"
+    _same(probe, results, copy.project(points, params), points, params, finding, fix)
+
+
+def public_sensitivity(probe: Probe, rng: Generator) -> Finding | None:
+    before = probe.sensitivity
+    for _ in range(3):
+        params = probe.users(rng, probe.amount(16, 4))
+        probe.accepted(params)
+        probe.project(probe.points(rng, params), params)
+        after = attrs.evolve(probe).sensitivity
+        if after != before:
+            raise Violation(
+                f"sensitivity() gave {before}, and after seeing some users {after}.",
+                "Compute it from public settings. A bound taken from the data leaks the data.",
+            )
+    if not before.adjacency:
+        return Finding("give Sensitivity an adjacency=, so that the guarantee says what it hides.")
+    return None
+
+
+def _clusters(probe: Probe, rng: Generator) -> tuple[Params, Array, Array]:
+    """Users, with points and projections of shape (users, points, T).
+
+    Most of a user's points are small changes to the first. They keep its active constraints
+    and slide along the rest, which is where a wrong projection shows at first order.
+    """
+    users, size = probe.amount(96, 8), 12
+    params = probe.users(rng, users)
+    repeated = take(params, np.repeat(np.arange(users), size))
+    shape = users, size, probe.dimension
+    centres = probe.points(rng, params)
+    anchors = probe.project(centres, params)
+    lengths = np.maximum(largest(centres), probe.scale)[:, None, None]
+    lengths = lengths * 10 ** rng.uniform(-3, 0, (users, size, 1))
+    steps = lengths * patterns(rng, users * size, probe.dimension).reshape(shape)
+    points = centres[:, None] + steps
+    points[:, 0], points[:, 1] = centres, centres - steps[:, 2]
+    points[:, 3] = anchors + steps[:, 3]
+    points[:, 4] = anchors + (centres - anchors) * rng.uniform(0, 0.5, (users, 1))
+    points[:, 5] = anchors + (centres - anchors) * rng.uniform(1.5, 4, (users, 1))
+    points[:, 6] = probe.points(rng, params)
+    results = probe.project(points.reshape(-1, probe.dimension), repeated)
+    return params, points, results.reshape(shape)
+
+
+def _same(
+    probe: Probe, one: Array, other: Array, points: Array, params: Params, finding: str, fix: str
+) -> None:
+    """Require two results to agree, or report the row where they differ most."""
+    differences = largest(one - other)
+    excess = differences / probe.error(points, one)
+    row = int(excess.argmax())
+    if not excess[row] <= 1:
+        raise Violation(
+            f"{finding}, by {differences[row]:.3g}.",
+            fix + probe.inexact(excess[row]),
+            points=points[[row]],
+            params=take(params, [row]),
+        )

@@ -1,0 +1,250 @@
+"""An evolutionary search for the point and the adjacent params whose reports differ most.
+
+A candidate is a point, a user and a neighbour, together with the draws (*genes*) from which
+``sample`` and ``neighbour`` made those two. Each generation changes the points, the genes of
+the neighbours or the genes of the users, or steps from a user to their neighbour. A child
+replaces its parent unless it is worse, so that candidates drift across plateaus. The weaker
+lineages are dropped in stages, and the rest get their children.
+"""
+
+from typing import Self
+
+import attrs
+import numpy as np
+from numpy.random import Generator
+
+from dpdist._checks import Array
+from dpdist.errors import InputError
+from dpdist.interfaces import ConstraintSet
+from dpdist.privacy.encoding import clip
+from dpdist.testing._moves import move_genes, move_points
+from dpdist.testing._probe import MARGIN, Params, Probe, count, frozen, join, largest, take
+from dpdist.testing._rules import Violation
+from dpdist.testing._tape import EDGE, Layout, Tape
+
+#: Children a generation and generations, at an effort of 1.
+_CHILDREN, _GENERATIONS = 64, 500
+#: The share of the lineages that is alive in each equal part of the search.
+_STAGES = (1 / 2, 1 / 8, 1 / 16, 1 / 32, 1 / 64)
+#: Calls to a sampler in one generation, when its batches are small.
+_MOST_CALLS = 8
+#: Error at the sets' own scale excuses at most this share of a bound. Privacy rests on the
+#: projection as computed, so a larger excess is real whatever its cause.
+_MOST_EXCUSED = 0.02
+
+
+@attrs.define
+class Candidates:
+    """One row a candidate."""
+
+    points: Array
+    params: Params
+    others: Params
+    genes: Array
+    other_genes: Array
+    results: Array  # the projections for `params`
+    other_results: Array
+    scores: Array  # the distance between the reports, less any error, over the bound
+
+    def __getitem__(self, rows: object) -> Self:
+        parts = attrs.astuple(self, recurse=False)
+        return type(self)(*(take(x, rows) if isinstance(x, dict) else x[rows] for x in parts))
+
+    def __setitem__(self, rows: object, new: Self) -> None:
+        for mine, theirs in zip(
+            *(attrs.astuple(x, recurse=False) for x in (self, new)), strict=True
+        ):
+            if isinstance(mine, dict):
+                for name in mine:
+                    mine[name][rows] = theirs[name]
+            else:
+                mine[rows] = theirs
+
+
+class Search:
+    """Maximises the l1 or l2 distance (`order`) between two reports, relative to `bound`."""
+
+    def __init__(self, probe: Probe, rng: Generator, order: int, bound: float) -> None:
+        self.probe, self.rng, self.order, self.bound = probe, rng, order, bound
+        tape, other_tape = Tape(rng, np.empty(0)), Tape(rng, np.empty(0))
+        batch = probe.draw(tape)
+        probe.adjacent(other_tape, batch)
+        self.layout = Layout.of(tape.shapes, count(batch))
+        self.other_layout = Layout.of(other_tape.shapes, count(batch))
+        self.size = max(8, round(_CHILDREN * min(1.0, probe.effort) ** 0.5))
+        self.generations = max(
+            len(_STAGES), round(_GENERATIONS * probe.effort * _CHILDREN / self.size)
+        )
+        self.ranges: dict[str, tuple[float, float]] = {}
+
+    def run(self) -> Candidates:
+        """The best candidate found. The search ends early once that clearly beats the bound."""
+        parents = self._founders()
+        for share in _STAGES:
+            alive = max(1, round(share * self.size))
+            parents = parents[np.argsort(-parents.scores, kind="stable")[:alive]]
+            for _ in range(self.generations // len(_STAGES)):
+                if parents.scores.max() > 1.05:
+                    break
+                self._generation(parents)
+        return parents[[parents.scores.argmax()]]
+
+    def distances(self, candidates: Candidates) -> Array:
+        reports = [
+            clip(results, self.probe.sensitivity)
+            for results in (candidates.results, candidates.other_results)
+        ]
+        return self._norms(reports[0] - reports[1])
+
+    def simplified(self, best: Candidates) -> Candidates:
+        """The counterexample with its point rounded to as few digits as keep it one."""
+        top = int(np.floor(np.log10(max(largest(best.points)[0], 1e-300))))
+        for digits in range(-top - 1, -top + 8):
+            trial = best[[0]]
+            trial.points = np.array([[round(x, digits) + 0.0 for x in best.points[0].tolist()]])
+            self._score(trial)
+            if trial.scores[0] > 1 + 0.9 * (best.scores[0] - 1):
+                return trial
+        return best
+
+    def _founders(self) -> Candidates:
+        """Users and neighbours as the samplers give them, at structured points."""
+        probe, rng, rows = self.probe, self.rng, 4 * self.size
+        genes, other_genes = (
+            rng.uniform(EDGE, 1 - EDGE, (rows, layout.genes))
+            for layout in (self.layout, self.other_layout)
+        )
+        params, genes = self._sample(genes)
+        others, other_genes = self._neighbours(params, other_genes)
+        changed = np.zeros(rows, dtype=bool)
+        for name in params:
+            changed |= (params[name] != others[name]).reshape(rows, -1).any(axis=1)
+            both = np.stack([params[name], others[name]])
+            self.ranges[name] = np.nanmin(both, initial=np.inf), np.nanmax(both, initial=-np.inf)
+        good = np.flatnonzero(probe.accepted(params) & probe.accepted(others))
+        if not changed[good].any() and not probe.sensitivity.is_clipped:
+            cause = "returned its input unchanged" if good.size else "gave nothing that is valid"
+            raise InputError(
+                f"neighbour {cause} in {rows} tries, so there is nothing to compare. "
+                "Return finite params that validate accepts, changed as far as adjacency allows."
+            )
+        params, others = take(params, good), take(others, good)
+        points = probe.points(rng, params)
+        results = probe.project(points, params), probe.project(points, others)
+        founders = Candidates(
+            points, params, others, genes[good], other_genes[good], *results, np.zeros(good.size)
+        )
+        self._score(founders)
+        return founders
+
+    def _generation(self, parents: Candidates) -> None:
+        rng, probe = self.rng, self.probe
+        move = rng.choice(["point", "neighbour", "user", "walk"], p=[0.4, 0.35, 0.2, 0.05])
+        size = self.size if move == "point" else min(self.size, _MOST_CALLS * self.layout.rows)
+        lineages = rng.permutation(max(size, len(parents.scores)))[:size] % len(parents.scores)
+        children = parents[lineages]
+        moving = np.flatnonzero(rng.random(size) < (1.0 if move == "point" else 0.2))
+        children.points[moving] = move_points(
+            rng,
+            children.points[moving],
+            children.results[moving],
+            children.other_results[moving],
+            probe.scale,
+            self.bound,
+            min(probe.reach, 100.0),
+        )
+        try:
+            if move != "point":
+                good = self._move_params(str(move), children)
+                children, lineages = children[good], lineages[good]
+            if not lineages.size:
+                return
+            self._score(children)
+        except Exception:  # draws at their extremes may upset a sampler; try other ones
+            return
+        order = np.lexsort((children.scores, lineages))
+        winners = order[np.append(np.diff(lineages[order]) != 0, True)]
+        winners = winners[children.scores[winners] >= parents.scores[lineages[winners]] - 1e-9]
+        parents[lineages[winners]] = children[winners]
+
+    def _move_params(self, move: str, children: Candidates) -> Array:
+        """Give the children other users or neighbours, and return the rows that are valid."""
+        probe, good = self.probe, np.ones(len(children.scores), dtype=bool)
+        if move == "user":
+            children.params, children.genes = self._sample(move_genes(self.rng, children.genes))
+            good = probe.accepted(children.params)
+        else:
+            children.other_genes = move_genes(self.rng, children.other_genes)
+        if move == "walk":
+            children.params = children.others
+            # Without validate, nothing else says where the params stop describing a set.
+            if type(probe.constraint).validate is ConstraintSet.validate:
+                for name, (low, high) in self.ranges.items():
+                    values = children.params[name].reshape(len(good), -1)
+                    good &= ((low <= values) & (values <= high)).all(axis=1)
+        children.others, children.other_genes = self._neighbours(
+            children.params, children.other_genes
+        )
+        return np.flatnonzero(good & probe.accepted(children.others))
+
+    def _sample(self, genes: Array) -> tuple[Params, Array]:
+        batches, settled = [], []
+        for rows in self._batches(len(genes)):
+            tape, used = self.layout.tape(self.rng, genes[rows])
+            batch = self.probe.draw(tape)
+            if count(batch) != len(rows):
+                batch = take(batch, np.arange(len(rows)) % count(batch))
+            batches.append(batch)
+            settled.append(used)
+        return take(join(batches), slice(len(genes))), np.concatenate(settled)[: len(genes)]
+
+    def _neighbours(self, params: Params, genes: Array) -> tuple[Params, Array]:
+        batches, settled = [], []
+        for rows in self._batches(len(genes)):
+            tape, used = self.other_layout.tape(self.rng, genes[rows])
+            batches.append(self.probe.adjacent(tape, take(params, rows)))
+            settled.append(used)
+        return take(join(batches), slice(len(genes))), np.concatenate(settled)[: len(genes)]
+
+    def _batches(self, total: int) -> Array:
+        """Rows in batches of the sampler's own size, which `neighbour` may take for granted."""
+        rows = self.layout.rows
+        return np.arange(-(-total // rows) * rows).reshape(-1, rows) % total
+
+    def _score(self, candidates: Candidates) -> None:
+        probe, points = self.probe, candidates.points
+        candidates.results, candidates.other_results = (
+            np.array(probe.constraint.project(points.copy(), **frozen(params)), dtype=np.float64)
+            for params in (candidates.params, candidates.others)
+        )
+        # A solver's error grows with the point's distance, which the search is free to shorten.
+        inherent = MARGIN * probe.tolerance * probe.scale * probe.dimension ** (1 / self.order)
+        errors = (
+            min(inherent, _MOST_EXCUSED * self.bound)
+            + probe.tolerance * self._norms(points - candidates.results)
+            + 1e-14 * self._norms(points)
+        )
+        scores = (self.distances(candidates) - errors) / self.bound
+        finite = np.isfinite(candidates.results + candidates.other_results).all(axis=1)
+        candidates.scores = np.where(finite, scores, -np.inf)
+        for row in np.flatnonzero(candidates.scores > 1):
+            if not self._describes_sets(candidates[[row]]):
+                candidates.scores[row] = -np.inf
+
+    def _describes_sets(self, candidate: Candidates) -> bool:
+        """False if the search has strayed to params whose projection is not one at all."""
+        for results, params in (
+            (candidate.results, candidate.params),
+            (candidate.other_results, candidate.others),
+        ):
+            try:
+                moved = largest(self.probe.project(results, params) - results)
+            except Violation:
+                return False
+            if moved[0] > self.probe.error(candidate.points, results)[0]:
+                return False
+        return True
+
+    def _norms(self, rows: Array) -> Array:
+        result: Array = np.linalg.norm(rows, ord=self.order, axis=1)
+        return result
