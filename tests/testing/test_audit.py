@@ -1,0 +1,178 @@
+import copy
+import math
+import random
+import sys
+
+import attrs
+import numpy as np
+import pytest
+
+from dpdist import Budget, ConstraintSet, InputError, Problem, Sensitivity, Solver, Users
+from dpdist.algorithms import ALGORITHMS
+from dpdist.mechanisms import Laplace
+from dpdist.problems.ev_charging import LoadVariance
+from dpdist.schedules import Constant
+from dpdist.testing._audit import audit, epsilon_lower_bound
+
+
+class Point(ConstraintSet):
+    """A user with no choice, so that neighbours differ by the whole bound in every round."""
+
+    def project(self, points, *, point):
+        return point.copy()
+
+    def sensitivity(self):
+        return Sensitivity.clipped(l1=1.0)
+
+
+def pair():
+    return [Problem(LoadVariance([3.0]), Users(Point(), {"point": [[x]]})) for x in (1.0, -1.0)]
+
+
+def solver_for(algorithm, **options):
+    options = {"epsilon": 1.0, "rounds": 3, "schedule": Constant(), **options}
+    return Solver(algorithm=algorithm, **options)
+
+
+each_algorithm = pytest.mark.parametrize("algorithm", sorted(ALGORITHMS))
+
+
+@each_algorithm
+@pytest.mark.parametrize("mechanism", ["laplace", "gaussian", "l2-laplace"])
+def test_it_stays_below_the_claimed_epsilon(algorithm, mechanism):
+    delta = 1e-2 if mechanism == "gaussian" else 0.0
+    solver = solver_for(algorithm, mechanism=mechanism, delta=delta)
+    assert audit(solver, *pair(), runs=200) <= 1.0
+
+
+@each_algorithm
+def test_it_exposes_a_third_of_the_noise(algorithm):
+    class Thin(Laplace):
+        def perturb(self, values, scale, rng):
+            return super().perturb(values, scale / 3, rng)
+
+    assert audit(solver_for(algorithm, mechanism=Thin(), rounds=2), *pair(), runs=300) > 1.0
+
+
+@each_algorithm
+def test_it_exposes_a_start_that_depends_on_the_data(algorithm, monkeypatch):
+    module, solve = ALGORITHMS[algorithm], Solver.solve
+    run = module.run
+
+    def solve_from_near_the_data(solver, problem):
+        def shifted(setup, settings):
+            rounds = run(setup, settings)
+            first = next(rounds)
+            start = 1e-6 * problem.users[0].params["point"][0]
+            answer = yield attrs.evolve(first, signal=first.signal + start)
+            while True:
+                answer = yield rounds.send(answer)
+
+        monkeypatch.setattr(module, "run", shifted)
+        return solve(solver, problem)
+
+    monkeypatch.setattr(Solver, "solve", solve_from_near_the_data)
+    assert audit(solver_for(algorithm), *pair(), runs=100) > 2.0
+
+
+@each_algorithm
+def test_it_exposes_the_same_noise_in_every_round(algorithm):
+    class Stale(Laplace):
+        def perturb(self, values, scale, rng):
+            unit = super().perturb(values * 0, 2.0**40, copy.copy(rng)) / 2.0**40
+            return values + np.rint(scale * unit).astype(np.int64)
+
+    class Capped(Point):
+        # Equal noise on equal differences would hide as much as one release does.
+        def project(self, points, *, point):
+            return np.clip(points, np.minimum(point, 0), np.maximum(point, 0))
+
+    problems = [
+        Problem(LoadVariance([0.1]), Users(Capped(), {"point": [[x]]})) for x in (1.0, -1.0)
+    ]
+    assert audit(solver_for(algorithm, mechanism=Stale()), *problems, runs=120) > 1.0
+    assert audit(solver_for(algorithm, mechanism=Laplace()), *problems, runs=120) <= 1.0
+
+
+def test_it_is_repeatable_gives_each_solve_its_own_seed_and_charges_no_budget():
+    draws, budget = [], Budget(1.0)
+
+    class Spy(Laplace):
+        def perturb(self, values, scale, rng):
+            draws.append(rng.random())
+            return super().perturb(values, scale, rng)
+
+    solver = Solver(epsilon=1.0, rounds=2, mechanism=Spy(), seed=7, budget=budget)
+    for _ in range(2):
+        assert type(audit(solver, *pair(), runs=20, seed=3)) is float
+    assert len(set(draws)) == 40
+    assert draws[:40] == draws[40:]
+    assert budget.spent == (0.0, 0.0)
+
+
+def laplace(centre, scale=1.0, extra=0):
+    return lambda seed: np.random.default_rng(seed).laplace([centre, *[0] * extra], scale)
+
+
+def test_it_comes_close_to_the_true_epsilon_among_irrelevant_coordinates():
+    assert 0.75 < epsilon_lower_bound(laplace(0, extra=20), laplace(1, extra=20), runs=8000) <= 1
+
+
+def test_equal_distributions_are_told_apart_no_more_often_than_the_confidence_allows():
+    sample = laplace(0, extra=10)
+    bounds = [
+        epsilon_lower_bound(sample, sample, runs=40, confidence=0.6, seed=seed)
+        for seed in range(50)
+    ]
+    assert np.count_nonzero(bounds) <= 20
+
+
+@pytest.mark.parametrize(
+    "outputs",
+    [
+        ([0.0], [1.0]),
+        ([1.0, 5.0], [1.0 + 2**-52, 5.0]),
+        ([sys.float_info.max], [-sys.float_info.max]),
+        ([0.0], [math.nan]),
+        ([0.0], [0.0, 0.0]),
+    ],
+)
+def test_outputs_that_always_differ_give_the_clopper_pearson_limit(outputs):
+    limit = 0.025 ** (1 / 50)
+    bound = epsilon_lower_bound(lambda _: outputs[0], lambda _: outputs[1], runs=100)
+    assert bound == pytest.approx(math.log(limit / (1 - limit)))
+
+
+def test_outputs_that_never_differ_give_zero():
+    assert epsilon_lower_bound(lambda _: [1.0], lambda _: [1.0], runs=20) == 0.0
+
+
+def test_it_sees_a_noise_scale_that_depends_on_the_data():
+    assert epsilon_lower_bound(laplace(0, 1.0, extra=9), laplace(0, 2.0, extra=9)) > 2.0
+
+
+def test_noise_that_cancels_between_coordinates_is_seen_through():
+    def sample(secret):
+        return lambda seed: np.tile(laplace(0, 100.0, extra=7)(seed), 2) + secret * np.eye(16)[3]
+
+    assert epsilon_lower_bound(sample(0), sample(1), runs=200) > 3.0
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_leak_that_delta_allows_is_not_held_against_epsilon(order):
+    samples = [lambda _: 0.0, lambda seed: float(random.Random(seed).random() < 0.2)][::order]
+    assert epsilon_lower_bound(*samples) > 2.0
+    assert epsilon_lower_bound(*samples, delta=0.2) == 0.0
+
+
+@pytest.mark.parametrize(
+    "option", [{"runs": 19}, {"runs": 50.5}, {"confidence": 1}, {"confidence": 0}, {"seed": -1}]
+)
+def test_bad_options_are_named(option):
+    with pytest.raises(InputError, match=next(iter(option))):
+        audit(Solver(epsilon=1.0), *pair(), **option)
+
+
+def test_arguments_in_the_wrong_order_are_refused():
+    with pytest.raises(InputError, match="Give a Solver"):
+        audit(*pair(), Solver(epsilon=1.0))
