@@ -5,12 +5,12 @@ import math
 import attrs
 import numpy as np
 
-from dpdist._checks import Array, checked, number, refuse_rows
+from dpdist._checks import Array, IntArray, checked, number, refuse_rows
 from dpdist.errors import InputError, RowError
 from dpdist.interfaces import ConstraintSet
-from dpdist.privacy.encoding import grid_for
+from dpdist.privacy.encoding import Encoding, grid_for
 from dpdist.privacy.sensitivity import Sensitivity, bounds_of, packed_norm
-from dpdist.problems.waterfill import fill_cheapest, project_to_total
+from dpdist.problems.ev_charging import launch
 
 # Demand may exceed what fits by this share, which covers a sum taken in float32.
 _ROUNDING = 1e-6
@@ -28,6 +28,9 @@ class EVCharging(ConstraintSet):
     the vehicle is away. ``energy`` (:math:`E`), shape (n,), is in kWh. Allocations are in kW.
 
     State exactly one adjacency: `energy_limit`, or `delta_rate` with `delta_energy`.
+
+    With the ``fast`` extra the work runs in a compiled kernel, on ``NUMBA_NUM_THREADS`` threads.
+    Set the environment variable ``DPDIST_DISABLE_NUMBA=1`` to use NumPy instead.
 
     Parameters
     ----------
@@ -183,14 +186,32 @@ class EVCharging(ConstraintSet):
         max_rate, energy = _arrays(max_rate, energy)
         points = np.asarray(points, dtype=np.float64)
         _match("points", points, max_rate.shape, max_rate)
-        return project_to_total(points, max_rate, energy / self.slot_hours)
+        return launch.project(points, max_rate, energy / self.slot_hours)
 
     def minimize_linear(self, direction: Array, /, *, max_rate: Array, energy: Array) -> Array:
         """Charge flat out in the cheapest slots. The result has shape (n, T), in kW."""
         max_rate, energy = _arrays(max_rate, energy)
         direction = np.asarray(direction, dtype=np.float64)
         _match("direction", direction, max_rate.shape[1:], max_rate)
-        return fill_cheapest(direction, max_rate, energy / self.slot_hours)
+        return launch.minimize_linear(direction, max_rate, energy / self.slot_hours)
+
+    def sum_reports(
+        self,
+        point: Array,
+        encoding: Encoding,
+        counts: IntArray,
+        /,
+        *,
+        max_rate: Array,
+        energy: Array,
+    ) -> IntArray | None:
+        """Project, clip, round and sum in one compiled pass. Without numba, return None."""
+        max_rate, energy = _arrays(max_rate, energy)
+        point, counts = np.asarray(point, dtype=np.float64), np.asarray(counts)
+        _match("point", point, max_rate.shape[1:], max_rate)
+        if counts.shape != energy.shape:
+            raise InputError(f"counts has shape {counts.shape}. Give shape {energy.shape}.")
+        return launch.sum_reports(point, encoding, counts, max_rate, energy / self.slot_hours)
 
 
 def _arrays(max_rate: Array, energy: Array) -> tuple[Array, Array]:

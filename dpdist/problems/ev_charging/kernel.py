@@ -1,0 +1,307 @@
+"""The compiled loops. `launch` imports this file, and only when numba is there.
+
+A projection is ``x = clip(point - level, 0, caps)`` at the level where ``x`` sums to the row's
+total. A safeguarded Newton search finds that level. Every entry falls as the level rises, so the
+error of the sum *is* the l1 distance to the true projection, and a row is accepted only when that
+error is a few roundings of its total. Any other row (NaN, or points too far apart to search) is
+marked as unsolved and left to NumPy.
+
+Rows are searched a tile at a time, in turns, so that the processor overlaps one row's division
+with the next row's sum. No number passes from one row to another, and nothing uses ``fastmath``.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar, cast
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+from dpdist._checks import Array, IntArray
+from dpdist.problems.ev_charging import lanes
+from dpdist.problems.ev_charging.lanes import WIDTH
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+_OPTIONS = {"nogil": True, "error_model": "numpy"}
+_TILE = 16
+_TURNS = 64
+_EPSILON = 2.0**-53
+
+# The search's state is one flat array with a field every _TILE entries, which lets LLVM see that
+# the fields do not overlap. The level is _LEVEL + _FINE, to twice the digits of a float.
+_TARGET, _LEVEL, _FINE, _LOW, _HIGH, _EXCESS, _SLOPE, _STATE_SIZE = range(0, 8 * _TILE, _TILE)
+
+_VECTOR = numba.types.Array(numba.float64, 1, "C", readonly=True)
+_MATRIX = numba.types.Array(numba.float64, 2, "C", readonly=True)
+_INTEGERS = numba.types.Array(numba.int64, 1, "C", readonly=True)
+
+
+def _inner(function: _Function) -> _Function:
+    return cast(_Function, numba.njit(function, no_cpython_wrapper=True, **_OPTIONS))
+
+
+def _entry(*parameters: Any) -> Callable[[_Function], _Function]:
+    """Compile at the first call, for these types alone, through the disk cache if it works."""
+
+    def decorate(function: _Function) -> _Function:
+        @functools.cache
+        def compiled() -> Any:
+            try:
+                return numba.njit(parameters, cache=True, **_OPTIONS)(function)
+            except Exception:  # a read-only, full or damaged cache; any other fault recurs below
+                return numba.njit(parameters, **_OPTIONS)(function)
+
+        return cast(_Function, functools.wraps(function)(lambda *values: compiled()(*values)))
+
+    return decorate
+
+
+class _Tile(NamedTuple):
+    """Room for the rows in hand, each padded with closed slots to whole vectors."""
+
+    points: Array
+    caps: Array
+    rates: Array
+    #: For each row, the first slot of every vector with an open slot. The others are skipped.
+    vectors: NDArray[np.uint32]
+    lengths: NDArray[np.uint32]
+    pending: NDArray[np.uint32]
+    state: Array
+
+
+@_inner
+def _new_tile(points: Array) -> _Tile:
+    slots = points.shape[1]
+    width = -(-slots // WIDTH) * WIDTH
+    size = _TILE * width
+    memory = np.zeros(3 * size + 8)
+    memory = memory[-(memory.ctypes.data // 8) % 8 :]  # start on a cache line
+    for slot in range(slots):
+        memory[slot] = points[0, slot]
+    return _Tile(
+        memory[:size].reshape(_TILE, width),
+        memory[size : 2 * size].reshape(_TILE, width),
+        memory[2 * size : 3 * size].reshape(_TILE, width),
+        np.zeros((_TILE, width // WIDTH), np.uint32),
+        np.zeros(_TILE, np.uint32),
+        np.zeros(_TILE, np.uint32),
+        np.zeros(_STATE_SIZE),
+    )
+
+
+@_inner
+def _copy_rows(source: Array, first: int, target: Array, to: int, rows: int, slots: int) -> None:
+    whole = slots - slots % WIDTH
+    for row in range(rows):
+        start, end = (first + row) * source.shape[1], (to + row) * target.shape[1]
+        for slot in range(0, whole, WIDTH):
+            lanes.store(target, end + slot, lanes.load(source, start + slot))
+        for slot in range(whole, slots):
+            target[to + row, slot] = source[first + row, slot]
+
+
+@_inner
+def _take_caps(tile: _Tile, source: Array, first: int, rows: int) -> None:
+    """Copy the caps in, zero the rates, and list the vectors that have an open slot."""
+    _, caps, rates, vectors, lengths, _, _ = tile
+    slots, width, zero = source.shape[1], caps.shape[1], lanes.repeat(0.0)
+    for row in range(rows):
+        length, start = 0, (first + row) * slots
+        for slot in range(0, width, WIDTH):
+            if slot + WIDTH <= slots:
+                cap = lanes.load(source, start + slot)
+            else:
+                cap = lanes.load_some(source, start + slot, slots - slot)
+            lanes.store(caps, row * width + slot, cap)
+            lanes.store(rates, row * width + slot, zero)
+            vectors[row, np.uint64(length)] = slot
+            length += lanes.any_positive(cap)
+        lengths[row] = length
+
+
+@_inner
+def _begin(tile: _Tile, stride: int, totals: Array, tolerance: float) -> None:
+    """Bracket and guess each row's level, from that row alone."""
+    points, caps, _, vectors, lengths, pending, state = tile
+    width = caps.shape[1]
+    zero, one = lanes.repeat(0.0), lanes.repeat(1.0)
+    above, below = lanes.repeat(np.inf), lanes.repeat(-np.inf)
+    for row in range(len(totals)):
+        room, count, mass, top, bottom = zero, zero, zero, below, above
+        for vector in range(lengths[row]):
+            cap = lanes.load(caps, row * width + vectors[row, vector])
+            point = lanes.load(points, row * stride + vectors[row, vector])
+            room = room + cap
+            count = count + lanes.where_positive(cap, one, zero)
+            mass = mass + lanes.where_positive(cap, point, zero)
+            top = lanes.maximum(top, lanes.where_positive(cap, point, below))
+            bottom = lanes.minimum(bottom, point)
+        total, capacity, share = totals[row], lanes.total(room), 1 / lanes.total(count)
+        high = lanes.largest(top)
+        level = (lanes.total(mass) - total) * share  # right if no slot is at a bound
+        if 2 * total < capacity:
+            level = max(level, high - capacity * share)
+        if total <= 0:
+            total, level = 0.0, np.inf
+        elif capacity - total <= tolerance * total:
+            total, level = capacity, -np.inf
+        state[_TARGET + row], state[_LEVEL + row], state[_FINE + row] = total, level, 0.0
+        state[_LOW + row], state[_HIGH + row] = lanes.smallest(bottom) - total, high
+        pending[row] = row
+
+
+@_inner
+def _measure(
+    tile: _Tile, stride: int, searched: int, tolerance: float, upcoming: Array, fetched: int
+) -> tuple[int, int]:
+    """Work out the rates of the pending rows at their levels, and count those that stay pending.
+
+    Meanwhile fetch the `upcoming` caps from entry `fetched` on, so that memory is never idle.
+    """
+    points, caps, rates, vectors, lengths, pending, state = tile
+    width, left = caps.shape[1], 0
+    zero = lanes.repeat(0 * tolerance)  # against a literal 0, a maximum takes two instructions
+    for turn in range(searched):
+        row = pending[turn]
+        level, fine = lanes.repeat(state[_LEVEL + row]), lanes.repeat(state[_FINE + row])
+        placed, free = zero, zero
+        for vector in range(lengths[row]):
+            slot = vectors[row, vector]
+            height = lanes.load(points, row * stride + slot) - level - fine
+            rate = lanes.minimum(lanes.maximum(height, zero), lanes.load(caps, row * width + slot))
+            lanes.store(rates, row * width + slot, rate)
+            placed = placed + rate
+            free = free + lanes.equal(rate, height)
+            lanes.prefetch(upcoming, fetched)
+            fetched = min(fetched + 8, upcoming.size)
+        target = state[_TARGET + row]
+        excess = lanes.total(placed) - target
+        state[_EXCESS + row], state[_SLOPE + row] = excess, lanes.total(free)
+        pending[np.uint64(left)] = row
+        left += not abs(excess) <= tolerance * target  # NaN stays pending
+    return left, fetched
+
+
+@_inner
+def _step(state: Array) -> None:
+    """Move each level by Newton's step, or to the middle of its bracket if that step leaves it."""
+    for row in range(_TILE):
+        level, excess = state[_LEVEL + row], state[_EXCESS + row]
+        low, high = state[_LOW + row], state[_HIGH + row]
+        low, high = (level if excess > 0 else low), (high if excess > 0 else level)
+        step = state[_FINE + row] + excess / state[_SLOPE + row]
+        moved = level + step
+        inside = ((low < moved) & (moved < high)) | (moved == level)
+        state[_LEVEL + row] = moved if inside else 0.5 * low + 0.5 * high
+        state[_FINE + row] = step - (moved - level) if inside else 0.0
+        state[_LOW + row], state[_HIGH + row] = low, high
+
+
+@_inner
+def _project_tile(
+    tile: _Tile, points: Array, caps: Array, totals: Array, first: int, unsolved: NDArray[np.bool_]
+) -> int:
+    """Project the rows from `first` on into ``tile.rates``, and return how many there are."""
+    slots, rows = caps.shape[1], min(_TILE, len(caps) - first)
+    tolerance = (slots + 4) * _EPSILON
+    stride = tile.caps.shape[1] if len(points) > 1 else 0
+    if stride:
+        _copy_rows(points, first, tile.points, 0, rows, slots)
+    _take_caps(tile, caps, first, rows)
+    _begin(tile, stride, totals[first : first + rows], tolerance)
+    left, upcoming, fetched = rows, caps[first + rows : first + rows + _TILE], 0
+    for _ in range(_TURNS):
+        left, fetched = _measure(tile, stride, left, tolerance, upcoming, fetched)
+        if left == 0:
+            break
+        _step(tile.state)
+    for row in tile.pending[:left]:
+        unsolved[first + row] = True
+        tile.rates[row] = 0.0
+    return rows
+
+
+@_entry(_MATRIX, _MATRIX, _VECTOR, numba.float64[:, ::1], numba.boolean[::1])
+def project(
+    points: Array, caps: Array, totals: Array, out: Array, unsolved: NDArray[np.bool_]
+) -> None:
+    """Write the projections to `out`. `points` has a row a user, or one row for all."""
+    tile = _new_tile(points)
+    for first in range(0, len(caps), _TILE):
+        rows = _project_tile(tile, points, caps, totals, first, unsolved)
+        _copy_rows(tile.rates, 0, out, first, rows, caps.shape[1])
+
+
+@_inner
+def _clamp(tile: _Tile, rows: int, upper: float, radius: float, scales: Array) -> None:
+    """Clamp rates to [0, upper], NaN to 0, and find the factors that shrink them into `radius`."""
+    _, _, rates, vectors, lengths, _, _ = tile
+    width = rates.shape[1]
+    zero, limit = lanes.repeat(0.0), lanes.repeat(upper)
+    for row in range(rows):
+        norm = zero
+        for vector in range(lengths[row]):
+            index = row * width + vectors[row, vector]
+            rate = lanes.minimum(lanes.maximum(lanes.load(rates, index), zero), limit)
+            lanes.store(rates, index, rate)
+            norm = norm + rate
+        ratio = radius / lanes.total(norm)
+        scales[row] = ratio if ratio < 1 else 1.0
+
+
+@_inner
+def _sum_blocks(rates: Array, rows: int, edges: IntArray, blocks: Array) -> None:
+    for block in range(len(edges) - 1):
+        for row in range(rows):
+            blocks[row, block] = rates[row, edges[block]]
+        for slot in range(edges[block] + 1, edges[block + 1]):
+            for row in range(rows):
+                blocks[row, block] += rates[row, slot]
+
+
+@_entry(_MATRIX, _MATRIX, _VECTOR, _INTEGERS, _INTEGERS, *[numba.float64] * 4, numba.boolean[::1])
+def sum_reports(
+    points: Array,
+    caps: Array,
+    totals: Array,
+    counts: IntArray,
+    edges: IntArray,
+    upper: float,
+    radius: float,
+    grid: float,
+    ceiling: float,
+    unsolved: NDArray[np.bool_],
+) -> IntArray:
+    """Project, clamp, shrink, sum over blocks, round, and add up the rows that were solved."""
+    tile = _new_tile(points)
+    rates, size = tile.rates, len(edges) - 1
+    width = -(-size // WIDTH) * WIDTH
+    blocks = rates if size == caps.shape[1] else np.zeros((_TILE, width))
+    scales, sums = np.zeros(_TILE), np.zeros(width, np.int64)
+    most = lanes.repeat(ceiling)
+    for first in range(0, len(caps), _TILE):
+        rows = _project_tile(tile, points, caps, totals, first, unsolved)
+        _clamp(tile, rows, upper, radius, scales)
+        if size < caps.shape[1]:
+            _sum_blocks(rates, rows, edges, blocks)
+        for row in range(rows):
+            scale, count = lanes.repeat(scales[row] / grid), counts[first + row]
+            for block in range(0, width, WIDTH):
+                steps = lanes.minimum(lanes.load(blocks, row * width + block) * scale, most)
+                lanes.add_rounded(sums, block, steps, count)
+    return sums[:size]
+
+
+@_entry(_INTEGERS, _MATRIX, _VECTOR, numba.float64[:, ::1])
+def fill_in_order(order: IntArray, caps: Array, totals: Array, out: Array) -> None:
+    """Fill each row's slots to their caps, in `order`, until its total is placed."""
+    for row in range(len(caps)):
+        out[row] = 0.0
+        total, placed = totals[row], 0.0
+        for slot in order:
+            if placed >= total:
+                break
+            cap = caps[row, slot]
+            out[row, slot] = min(total - placed, cap)
+            placed += cap
