@@ -15,8 +15,9 @@ from dpdist.reference import optimum
 from dpdist.result import Result
 from dpdist.solver import Solver
 
-#: The optimum is found to this share of what scheduling can gain, or to 1e-6 of the cost.
+#: The optimum is found to this share of what scheduling gains, within these shares of the cost.
 _PRECISION = 1e-4
+_TOLERANCES = (1e-11, 1e-5)
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -95,20 +96,31 @@ def compare(problem: Problem, result: Result) -> Comparison:
         isinstance(users.constraint, EVCharging) for users in problem.users
     ):
         raise InputError("compare needs a problem made of LoadVariance and EVCharging.")
-    uncontrolled = np.sum([_flat_out(users, objective.dimension) for users in problem.users], 0)
+    loads = [_flat_out(users, objective.dimension) for users in problem.users]
+    return compare_with(np.sum(loads, axis=0), problem, result)
+
+
+def compare_with(uncontrolled: Array, problem: Problem, result: Result) -> Comparison:
+    """:func:`compare`, given the fleet's uncontrolled load."""
+    objective = problem.objective
+    assert isinstance(objective, LoadVariance)
     sized = problem if problem.size is None else attrs.evolve(problem, size=result.public.size)
     charging = {
         "uncontrolled": uncontrolled,
         "no-data": Solver(1.0, rounds=1, progress=False).solve(sized).private.aggregate,
         "private": result.private.aggregate,
     }
-    costs = {name: objective.value(load) for name, load in charging.items()}
-    leader = min(costs, key=costs.__getitem__)
+    with np.errstate(over="ignore"):
+        costs = {name: objective.value(load) for name, load in charging.items()}
+    if not np.isfinite(list(costs.values())).all():
+        raise InputError("The loads are too large to compare. Check the units of power and energy.")
+    # The optimum is found to a tolerance, so one of the schedules at hand may be better still.
+    leader = min(("no-data", "private"), key=costs.__getitem__)
     charging["optimal"], costs["optimal"], gap = charging[leader], costs[leader], 0.0
     if uncontrolled.any() and costs[leader] > 0:
         # Beside a country's load a fleet barely moves the cost, so scale to what is at stake.
         stake = max(costs.values()) / costs[leader] - 1
-        best = optimum(problem, tolerance=min(1e-6, max(1e-12, _PRECISION * stake)))
+        best = optimum(problem, tolerance=float(np.clip(_PRECISION * stake, *_TOLERANCES)))
         if best.cost < costs[leader]:
             charging["optimal"], costs["optimal"] = best.aggregate, best.cost
         gap = max(0.0, best.gap - (best.cost - costs["optimal"]))

@@ -35,7 +35,8 @@ class Fleet:
     owners: IntArray  #: (n,), sorted
     pieces: Pieces
     piece_row: IntArray
-    power: Array  #: this and the rest have one entry for each usable session of the log
+    start: IntArray  #: this and the rest have one entry for each usable session of the log
+    power: Array
     scheduled: Array
     shortfall: Array
     outside: Array
@@ -76,6 +77,7 @@ class Fleet:
             owners=owners,
             pieces=pieces,
             piece_row=piece_row,
+            start=start,
             power=power,
             scheduled=np.bincount(session, energy, len(demand)).astype(np.float64),
             shortfall=np.bincount(session, short, len(demand)).astype(np.float64),
@@ -92,6 +94,26 @@ class Fleet:
             rates, whole = _cell_rates(cells, self.pieces, self.power, self.horizon), self.max_rate
             share = np.divide(rates, whole[where], out=np.zeros_like(rates), where=rates > 0)
             yield self.pieces.session[cells.piece], cells, allocations[where] * share
+
+    def uncontrolled(self) -> Array:
+        """The load, shape (T,), when each car takes its scheduled energy flat out from plug-in.
+
+        A car that was plugged in before the horizon began draws its share evenly. To start all of
+        those at the edge would show a peak that no grid ever sees.
+        """
+        load = np.zeros(self.horizon.slots)
+        for cells in cells_of(self.pieces, self.horizon):
+            session, length = self.pieces.session[cells.piece], cells.end - cells.begin
+            _, first, index = np.unique(session, return_index=True, return_inverse=True)
+            elapsed = np.cumsum(length) - length
+            needed = self.scheduled[session] / self.power[session] * HOUR
+            busy = np.where(
+                cells.begin[first][index] == self.start[session],
+                np.clip(needed - (elapsed - elapsed[first][index]), 0, length),
+                needed * length / np.bincount(index, length)[index],
+            )
+            load += np.bincount(cells.slot, self.power[session] * (busy / HOUR), len(load))
+        return load / self.horizon.slot_hours
 
 
 def instants(column: Any) -> IntArray:

@@ -19,7 +19,7 @@ MAX_SLOTS = 10_080
 
 _DAY = dt.timedelta(days=1)
 _MINUTE = dt.timedelta(minutes=1)
-_ANY_DAY = dt.date(2001, 1, 3)
+_ANY_DAY = dt.date(2025, 1, 15)  # no zone changes its clocks then
 _CLOCK = re.compile(r"(\d{1,2}):(\d\d)(?::(\d\d))?")
 
 
@@ -141,10 +141,8 @@ def base_load_on(horizon: Horizon, load: "LoadCurve") -> Array:
             f"Give one, as in --start '2025-01-15 {horizon.start:%H:%M}', or make one of its "
             "days a typical day with --load-day DATE."
         )
-    # An undated start sits on an arbitrary day, where the zone might change its clocks.
-    zone = horizon.timezone if horizon.dated else dt.UTC
-    first, last = (t.replace(tzinfo=zone).astimezone(dt.UTC) for t in (horizon.start, horizon.end))
-    slot = horizon.slot_minutes * _MINUTE
+    first, last = horizon.start.astimezone(dt.UTC), horizon.end.astimezone(dt.UTC)
+    zone, slot = horizon.timezone, horizon.slot_minutes * _MINUTE
     if last - first == horizon.slots * slot:
         return np.asarray(load.on(pd.date_range(first, last, freq=slot), zone), dtype=np.float64)
 

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 # Okabe and Ito's colours, which people with colour blindness can tell apart.
 STYLES: dict[str, dict[str, Any]] = {
     "uncontrolled": {"color": "#D55E00", "linewidth": 1.6},
-    "no-data": {"color": "#E69F00", "linewidth": 1.6},
+    "no-data": {"color": "#009E73", "linewidth": 1.6},
     "private": {"color": "#0072B2", "linewidth": 2.6},
     "optimal": {"color": "#111111", "linewidth": 1.2, "linestyle": (0, (3, 2))},
 }
@@ -64,9 +64,8 @@ def plot_loads(comparison: Comparison, horizon: Horizon, *, base: bool = True) -
     axes.set_ylim(bottom=min(0.0, axes.get_ylim()[0]))
     axes.set_xlim(0, horizon.slots)
     axes.set_xticks(*_ticks(horizon))
-    axes.set_xlabel(
-        f"{'Clock time, all days stacked' if horizon.fold_days else 'Time'} ({horizon.timezone})"
-    )
+    time = "Clock time, all days stacked" if horizon.fold_days else "Time"
+    axes.set_xlabel(f"{time} ({horizon.timezone})")
     axes.set_ylabel(f"{'Total' if base else 'Charging'} load ({unit})")
     axes.yaxis.set_major_formatter("{x:,.10g}")
     axes.grid(axis="y", color="#000000", alpha=0.08)

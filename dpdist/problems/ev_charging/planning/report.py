@@ -9,7 +9,7 @@ from dpdist.problems.ev_charging.planning.comparison import table_of
 from dpdist.problems.ev_charging.planning.schedule import Schedule
 from dpdist.problems.ev_charging.planning.summary import energy_table, publishable, units_sentence
 
-_SHORTEST_SHOWN = 10
+_SHORTFALLS_SHOWN = 10
 
 _HEAD = """<!DOCTYPE html>
 <html lang="en">
@@ -41,7 +41,8 @@ pre { font-size: .85rem; background: #f5f6f8; padding: 1rem; overflow-x: auto }
 <h1>Charging schedule</h1>"""
 
 _WAYS = (
-    "Uncontrolled: flat out from plug-in. No-data: one broadcast made from the base load alone. "
+    "Uncontrolled: flat out from plug-in, or evenly if that was before the horizon. "
+    "No-data: one broadcast made from the base load alone. "
     "Private: this schedule. Optimal: the best with no privacy. "
     "The cost is half the sum over the slots of the squared load per household, in kW²."
 )
@@ -69,6 +70,7 @@ def _body(schedule: Schedule, summary: dict[str, Any], total: bytes, fleet: byte
     yield _image(total, "Base, uncontrolled, no-data, private and optimal load over the horizon")
     yield _table(table_of(schedule.comparison))
     yield _paragraph(_WAYS, "aside")
+    yield "<h2>The vehicles alone</h2>"
     yield _image(fleet, "The same loads without the base load")
 
     yield f"<h2>Guarantee</h2>\n<pre>{escape(str(guarantee))}</pre>"
@@ -84,9 +86,9 @@ def _body(schedule: Schedule, summary: dict[str, Any], total: bytes, fleet: byte
         if summary[reasons]:
             yield f"<h2>{title}</h2>"
             yield _table(_faults(summary[reasons]))
-    yield "<h2>How the files were read</h2>\n<ul>"
-    yield from (f"<li>{escape(choice)}</li>" for choice in summary["choices"])
-    yield "</ul>"
+    for name, choices in [("log", "choices"), ("base load", "base_load_choices")]:
+        items = "".join(f"<li>{escape(choice)}</li>\n" for choice in summary[choices])
+        yield f"<h2>How the {name} was read</h2>\n<ul>\n{items}</ul>"
 
 
 def _shortfalls(schedule: Schedule) -> list[list[str]]:
@@ -99,7 +101,7 @@ def _shortfalls(schedule: Schedule) -> list[list[str]]:
             f"{(row.end - row.start).total_seconds() / 3600:,.2f}",
             *(f"{x:,.1f}" for x in (row.power_kw, row.energy_kwh, row.shortfall_kwh)),
         ]
-        for row in sessions.nlargest(_SHORTEST_SHOWN, "shortfall_kwh").itertuples()
+        for row in sessions.nlargest(_SHORTFALLS_SHOWN, "shortfall_kwh").itertuples()
     ]
 
 

@@ -14,7 +14,7 @@ from dpdist.errors import InputError
 from dpdist.model import Problem, Users
 from dpdist.problems.ev_charging.charging import EVCharging
 from dpdist.problems.ev_charging.objective import LoadVariance
-from dpdist.problems.ev_charging.planning.comparison import Comparison, compare
+from dpdist.problems.ev_charging.planning.comparison import Comparison, compare_with
 from dpdist.problems.ev_charging.planning.fleet import Fleet
 from dpdist.problems.ev_charging.planning.horizon import Horizon, base_load_on
 from dpdist.result import Result
@@ -69,8 +69,11 @@ class Schedule:
 
     @functools.cached_property
     def comparison(self) -> Comparison:
-        """The load beside uncontrolled, no-data and optimal charging, found on first use."""
-        return compare(self.problem, self.result)
+        """The load beside uncontrolled, no-data and optimal charging, found on first use.
+
+        Uncontrolled, a car that was plugged in before the horizon began draws its share evenly.
+        """
+        return compare_with(self._fleet.uncontrolled(), self.problem, self.result)
 
     def sessions(self) -> Any:
         """The log's usable sessions as a DataFrame, with what became of each one's energy.

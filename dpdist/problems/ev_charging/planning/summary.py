@@ -52,7 +52,8 @@ def summarise(schedule: Schedule) -> dict[str, Any]:
         "comparison": None,
         "optimal_gap": None,
         "warnings": list(schedule.warnings),
-        "choices": [*reading["choices"], *schedule.base_load.choices],
+        "choices": reading["choices"],
+        "base_load_choices": list(schedule.base_load.choices),
         "rejected": reading["rejected"],
         "notes": reading["notes"],
     }

@@ -8,12 +8,12 @@ import numpy as np
 from dpdist._checks import IntArray
 from dpdist._extras import require
 from dpdist.problems.ev_charging.planning.fleet import instants
-from dpdist.problems.ev_charging.planning.pieces import moment
+from dpdist.problems.ev_charging.planning.pieces import SECOND, moment
 from dpdist.problems.ev_charging.planning.schedule import Schedule
 
 # What makes a spreadsheet evaluate a cell, and the escape itself so that escaping can be undone.
 _FORMULA = r"^(['\t\r\n]|\s*[-=+@＝＋－＠])"
-# Twelve decimals keep a microwatt-hour exact, and drop the tails of binary fractions.
+# Far finer than any meter, and coarse enough to drop the tails of binary fractions.
 _DECIMALS = 12
 
 
@@ -28,40 +28,40 @@ def write_signals(schedule: Schedule, file: BinaryIO) -> None:
 def write_schedules(schedule: Schedule, file: BinaryIO) -> None:
     """One row for each slot in which a session has power."""
     sessions, users = (_ids(schedule.log.sessions[name]) for name in ("session", "user"))
-    times = _Times(schedule.horizon.timezone)
     file.write(b"session,user,start,power_kw\n")
     for session, start, power in schedule._powered_slots():
         power = power.round(_DECIMALS)
         session, start, power = (column[power > 0] for column in (session, start, power))
-        _write_rows([sessions.take(session), users.take(session), times(start), power], file)
+        times = _times(start, schedule.horizon.timezone)
+        _write_rows([sessions.take(session), users.take(session), times, power], file)
 
 
 def write_sessions(schedule: Schedule, file: BinaryIO) -> None:
     """One row for each usable session, with what became of its energy."""
-    sessions, times = schedule.sessions(), _Times(schedule.horizon.timezone)
+    sessions, zone = schedule.sessions(), schedule.horizon.timezone
     amounts = ["power_kw", "energy_kwh", "scheduled_kwh", "shortfall_kwh", "outside_kwh"]
     file.write(f"line,session,user,start,end,{','.join(amounts)}\n".encode())
     columns = [
         sessions["line"].to_numpy(),
         *(_ids(sessions[name]) for name in ("session", "user")),
-        *(times(instants(sessions[name])) for name in ("start", "end")),
+        *(_times(instants(sessions[name]), zone) for name in ("start", "end")),
         *(sessions[name].round(_DECIMALS) for name in amounts),
     ]
     _write_rows(columns, file)
 
 
-class _Times:
-    """Writes instants as ISO 8601 with an offset, each distinct one only once."""
-
-    def __init__(self, zone: dt.tzinfo) -> None:
-        self._zone, self._known = zone, dict[int, str]()
-
-    def __call__(self, times: IntArray) -> Any:
-        distinct, index = np.unique(times, return_inverse=True)
-        for time in set(distinct.tolist()).difference(self._known):
-            self._known[time] = moment(time, self._zone).isoformat()
-        pa = require("pyarrow", extra="cli")
-        return pa.array([self._known[time] for time in distinct.tolist()], pa.string()).take(index)
+def _times(times: IntArray, zone: dt.tzinfo) -> Any:
+    """Instants as ISO 8601 text, to the second, with the zone's offset."""
+    pd, pa = require("pandas", extra="cli"), require("pyarrow", extra="cli")
+    seconds, index = np.unique(times // SECOND, return_inverse=True)
+    clock = pd.to_datetime(seconds, unit="s", utc=True).tz_convert(zone).tz_localize(None)
+    clock = clock.to_numpy(dtype="datetime64[s]")
+    _, first, era = np.unique(
+        clock.view(np.int64) - seconds, return_index=True, return_inverse=True
+    )
+    offsets = [moment(int(time) * SECOND, zone).isoformat()[19:] for time in seconds[first]]
+    text = np.strings.add(np.datetime_as_string(clock), np.array(offsets, dtype=str)[era])
+    return pa.array(text.tolist(), pa.string()).take(index)
 
 
 def _ids(column: Any) -> Any:
