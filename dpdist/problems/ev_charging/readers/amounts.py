@@ -10,10 +10,11 @@ from dpdist._checks import Array
 from dpdist.errors import InputError
 
 from . import names
+from .cells import Mask, normalised
 from .context import Context, naming, show, source_name
 from .quantities import ENERGY, POWER, holds_numbers, read_quantity
 from .sources import read_table
-from .table import Column, Mask, Table
+from .table import Column, Table
 
 # A median session outside this range, in kWh or kW, is more likely a mistake of unit.
 _USUAL = (0.1, 500.0)
@@ -23,9 +24,10 @@ class NotALogError(InputError):
     """The file lists each user's power, and no sessions."""
 
 
-def _values(table: Table, column: Column, role: str, context: Context) -> tuple[Array, str | None]:
+def _values(
+    table: Table, column: Column, role: str, context: Context, *, small: bool = True
+) -> tuple[Array, str | None]:
     allowed = POWER if role == "power" else ENERGY
-    small = names.rank("meter_start", column.name) is names.rank("meter_end", column.name) is None
     header = names.analyse(column.name).unit
     values, unit = read_quantity(
         column, role, allowed, header, table.lines, context, separator=table.separator, small=small
@@ -49,7 +51,9 @@ def _check_size(values: Array, unit: str | None, role: str, name: str, context: 
         context.choose(f"{name} states no unit; its values look like {kilo} and are read so.")
     if role in context.units or not (values > 0).any():
         return
-    median = float(np.median(values[values > 0]))
+    positive, large = values[values > 0], values[values > 4 * _USUAL[1]]
+    # Many failed sessions of a few Wh must not hide that the real ones are in thousands.
+    median = float(np.median(large if len(large) > max(2, len(positive) / 10) else positive))
     low = _USUAL[0] / 1e3 if unit == kilo else _USUAL[0]  # a few failed sessions can be tiny
     if not low <= median <= _USUAL[1]:
         stated = unit or kilo
@@ -57,13 +61,16 @@ def _check_size(values: Array, unit: str | None, role: str, name: str, context: 
         likely = min(allowed, key=lambda each: abs(np.log(written) + np.log(allowed[each] / 10)))
         ways = (context.option("units", each, role) for each in dict.fromkeys([likely, stated]))
         raise InputError(
-            f"The values in {name} look like {likely}: their median is {written:,.6g}, which is "
+            f"The values in {name} look like {likely}: a typical one is {written:,.6g}, which is "
             f"unusual for a session in {stated}. Give {' or '.join(ways)}."
         )
 
 
-def read_energy(table: Table, context: Context) -> tuple[Array, Mask]:
-    """Return each row's kWh (NaN where there is none), and which cells are blank."""
+def read_energy(table: Table, timeless: Mask, context: Context) -> tuple[Array, Mask, Mask]:
+    """Return each row's kWh (NaN where there is none), which cells are blank, and the total's row.
+
+    The total is a `timeless` first or last row that equals the sum of the others.
+    """
     by_meter = "meter_start" in context.columns and "energy" not in context.columns
     column = None if by_meter else names.find(table, "energy", context, holds_numbers)
     if column is not None:
@@ -77,13 +84,16 @@ def read_energy(table: Table, context: Context) -> tuple[Array, Mask]:
         name = f"{show(last.name)} minus {show(first.name)}"
         context.choose(f"The energy is {name}.")
         (before, unit), (after, other) = (
-            _values(table, c, "energy", context) for c in (first, last)
+            _values(table, c, "energy", context, small=False) for c in (first, last)
         )
         if unit != other:
             raise InputError(f"{name} mixes units. Give {context.option('units', 'Wh', 'energy')}.")
         values, missing = np.round(after - before, 9), first.missing() | last.missing()
-    _check_size(values, unit, "energy", name, context)
-    return values, missing
+    values[table.overlong] = np.nan  # the cells have slipped, so it may be another number
+    total = timeless & (values > 0) & np.isclose(2 * values, np.nansum(values), rtol=1e-3)
+    total[1:-1] = False
+    _check_size(values[~total], unit, "energy", name, context)
+    return values, missing, total & (total.sum() == 1)
 
 
 def read_power(table: Table, context: Context) -> tuple[Array, Mask]:
@@ -123,13 +133,16 @@ def read_user_power(source: Any, units: dict[str, str]) -> UserPower:
     context = Context(units={role: unit for role, unit in units.items() if role == "power"})
     with naming(source_name(source)):
         table = read_table(source, names.recogniser(("user", "power"), context), context)
-        user = names.find(table, "user", context)
-        if user is None or names.find(table, "power", context, holds_numbers) is None:
-            raise InputError("It needs two columns named as 'user_id' and 'power_kw' are.")
-        if (table.surplus > 0).any():
-            line = table.lines[table.surplus.argmax()]
+        users, powers = (names.candidates(table, role, context) for role in ("user", "power"))
+        if len(users) != 1 or len(powers) != 1 or not holds_numbers(powers[0]):
+            raise InputError("It needs one column such as 'user_id' and one such as 'power_kw'.")
+        user = users[0]
+        if table.overlong.any():
+            line = table.lines[table.overlong.argmax()]
             raise InputError(f"Line {line} has more cells than the header. Correct it.")
-        rows = pd.DataFrame({"user": user.text.to_pandas(), "kw": read_power(table, context)[0]})
+        rows = pd.DataFrame(
+            {"user": normalised(user.text, "NFC").to_pandas(), "kw": read_power(table, context)[0]}
+        )
         rows = rows[~user.empty()].dropna().drop_duplicates()
         twice = rows.index[rows["user"].duplicated()]
         if len(twice):

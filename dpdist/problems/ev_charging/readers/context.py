@@ -3,6 +3,7 @@
 import contextlib
 import difflib
 import os
+import shlex
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
@@ -83,8 +84,7 @@ class Context:
     def option(self, keyword: str, value: str, key: str | None = None) -> str:
         """Spell an option both as a flag and as a keyword."""
         word = value if key is None else f"{key}={value}"
-        if not all(c.isalnum() or c in "=/_-+:." for c in word) or word == ".":
-            word = repr(word)
+        word = shlex.quote(word) if word.isprintable() else repr(word)
         if key is None:
             return f"{self.prefix}{keyword.replace('_', '-')} {word} ({keyword}={value!r})"
         return f"{_MAPPINGS[keyword]} {word} ({keyword}={{{key!r}: {value!r}}})"

@@ -11,6 +11,7 @@ from dpdist._checks import Array, IntArray
 from dpdist.errors import InputError
 
 from . import intervals, zones
+from .cells import Mask
 from .context import Context, naming
 from .dates import YEARS
 from .intervals import SECOND, WHOLE_DAY, Intervals, Readings
@@ -30,6 +31,8 @@ class LoadCurve:
         Whether the load belongs to particular dates. A typical day serves for any date.
     timezone : str or None
         The zone of the times that state none, if one was given.
+    clock : str
+        What the file's own times state: ``"naive"`` (no zone), ``"utc"`` or ``"zoned"``.
     choices : tuple of str
         Each choice that was made in reading, in words.
     warnings : tuple of str
@@ -46,6 +49,7 @@ class LoadCurve:
 
     dated: bool
     timezone: str | None
+    clock: str
     choices: tuple[str, ...]
     warnings: tuple[str, ...]
     _readings: Readings
@@ -81,7 +85,7 @@ class LoadCurve:
         with naming(self._name):
             if self.dated:
                 known = intervals.build(self._readings, zone, cyclic=False)
-                self._check_clock(moments, zone)
+                self._check_clock(zone)
                 cuts = _within(moments, known.start, known.end)
                 lookup = cuts[:-1]
             else:
@@ -100,22 +104,22 @@ class LoadCurve:
         share = np.diff(cuts) / np.diff(moments)[slot]
         return np.asarray(np.bincount(slot, weights=kw * share), dtype=np.float64)
 
-    def _check_clock(self, moments: IntArray, zone: str | None) -> None:
-        """Refuse a file that keeps one offset all year, where that would shift the load."""
+    def _check_clock(self, zone: str | None) -> None:
+        """Refuse a file that does not follow the clocks that it would be read by."""
         lines = intervals.skipped_with_load(self._readings, zone)
         if len(lines):
-            year = moments[0] + np.arange(12) * 30 * WHOLE_DAY
-            standard = (_wall(year, zone) - year).min()
-            if (_wall(moments, zone) - moments > standard).any():
-                fixed = f"UTC{zones.offset_name(standard / SECOND)}"
-                raise InputError(
-                    f"Line {lines[0]} gives a load for a time that the clocks in {zone} skipped, "
-                    "so the file does not follow them. If it keeps standard time all year, give "
-                    f"{_OPTIONS.option('timezone', fixed)}. {self._advice}"
-                )
+            stated = next(iter(self._readings.times.stated() - {None}), None)
+            year = self._readings.times.wall[0].astype(np.int64) + np.arange(12) * 30 * WHOLE_DAY
+            fixed = f"UTC{zones.offset_name((_wall(year, stated or zone) - year).min() / SECOND)}"
+            aside = f" with {_OPTIONS.option('columns', '', 'time_zone')}" if stated else ""
+            raise InputError(
+                f"Line {lines[0]} gives a load for a time that the clocks in {stated or zone} "
+                "skipped, so the file does not follow them. Give its own zone: for standard time "
+                f"all year, {_OPTIONS.option('timezone', fixed)}{aside}. {self._advice}"
+            )
 
     def _gap(
-        self, known: Intervals, cuts: IntArray, lookup: IntArray, absent: Any, zone: str | None
+        self, known: Intervals, cuts: IntArray, lookup: IntArray, absent: Mask, zone: str | None
     ) -> str:
         def clock(moment: Any) -> str:
             wall = pd.Timestamp(_wall(np.array([moment]), zone)[0], unit="us")

@@ -14,6 +14,7 @@ from .context import Context, show
 Meanings: TypeAlias = Mapping[str, datetime.date | None]
 
 ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
+_FORMS = {"dmy": r"dd\W?mm\W?yy", "mdy": r"mm\W?dd\W?yy", "ymd": r"yy\W?mm\W?dd"}
 YEARS = range(1971, 2100)  # beyond these lie placeholders: 1900, 1970, 9999
 _MONTHS = (  # English, German, French, Spanish, Italian, Dutch, Portuguese and Scandinavian
     "january januar janner janvier enero gennaio januari janeiro",
@@ -63,9 +64,10 @@ def meanings(text: str) -> Meanings:
     """Read lower-case text as a date. The result is empty if it is not shaped like one."""
     if len(text) > 60:
         return {}
-    parts = re.findall(r"[0-9]+|[a-z]+", fold(text))
-    numbers = [part for part in parts if part.isdigit()]
-    words = [part for part in parts if not part.isdigit() and not _FILLER.fullmatch(part)]
+    # Words of other scripts are kept, and so refused: one of them may mean "afternoon".
+    parts = re.findall(r"[0-9]+|[^\W0-9_]+", fold(re.sub("[年月日년월일]|г\\.", " ", text)))
+    numbers = [part for part in parts if part.isascii() and part.isdigit()]
+    words = [part for part in parts if part not in numbers and not _FILLER.fullmatch(part)]
     if len(words) == 1 and words[0] in _MONTH and len(numbers) == 2:
         year, day = numbers if len(numbers[0]) == 4 else numbers[::-1]
         return dict.fromkeys(ORDERS, _date(year, str(_MONTH[words[0]]), day))
@@ -74,22 +76,40 @@ def meanings(text: str) -> Meanings:
     if words or len(numbers) != 3:
         return {}
     a, b, c = numbers
+    if len(b) > 2 or {len(a), len(c)} - {1, 2, 4}:
+        return {}
     if len(a) == 4:
         return dict.fromkeys(ORDERS, _date(a, b, c))
     return {"dmy": _date(c, b, a), "mdy": _date(c, a, b), "ymd": _date(a, b, c)}
 
 
-def settle_order(dates: Mapping[str, Meanings], lines: Mapping[str, int], context: Context) -> str:
+def settle_order(
+    dates: Mapping[str, Meanings], lines: Mapping[str, int], header: str, context: Context
+) -> str:
     """Find the one order that all of a file's dates allow, or ask."""
     telling = {text: each for text, each in dates.items() if len(set(each.values())) > 1}
     if not telling:
         return "ymd"
     if context.date_order:
         context.choose(f"Dates are read {ORDERS[context.date_order]}, as asked.")
+        for text, each in telling.items():
+            if not each[context.date_order] and (each["dmy"] or each["mdy"]):
+                context.warn(f"{show(text)} on line {lines[text]} is not in the order asked for.")
+                break
         return context.date_order
     orders = ["dmy", "mdy", *["ymd"] * _year_may_lead(telling)]
     telling = {text: each for text, each in telling.items() if any(each[o] for o in orders)}
     possible = [order for order in orders if all(each[order] for each in telling.values())]
+    stated = {order for order, form in _FORMS.items() if re.search(form, header.lower())}
+    if len(stated) == 1 and stated <= set(possible):
+        context.choose(f"Dates are read {ORDERS[min(stated)]}, as the header says.")
+        return min(stated)
+    if len(possible) == 1 and _may_be_a_slip(telling, possible[0]):
+        text = next(text for text, each in telling.items() if not (each["dmy"] and each["mdy"]))
+        raise InputError(
+            f"Only a few dates, such as {show(text)} on line {lines[text]}, tell day from month, "
+            f"and the others suggest the opposite. Give {_ways(['dmy', 'mdy'], context)}."
+        )
     if possible and all(len({each[o] for o in possible}) == 1 for each in telling.values()):
         context.choose(f"Dates are read {ORDERS[possible[0]]}, the only order that fits them all.")
         return possible[0]
@@ -104,8 +124,20 @@ def settle_order(dates: Mapping[str, Meanings], lines: Mapping[str, int], contex
         against = {o: next(t for t, each in telling.items() if not each[o]) for o in orders}
         faults = [f"{show(t)} on line {lines[t]} is not {ORDERS[o]}" for o, t in against.items()]
         problem = f"The dates follow no one order: {'; '.join(faults)}."
-    ways = " or ".join(context.option("date_order", order) for order in possible or orders)
-    raise InputError(f"{problem} Give {ways}.")
+    raise InputError(f"{problem} Give {_ways(possible or orders, context)}.")
+
+
+def _ways(orders: list[str], context: Context) -> str:
+    return " or ".join(context.option("date_order", order) for order in orders)
+
+
+def _may_be_a_slip(dates: Mapping[str, Meanings], order: str) -> bool:
+    """Whether `order` rests on very few dates, and scatters others that would lie together."""
+    both = [(e["dmy"], e["mdy"]) for e in dates.values() if e["dmy"] and e["mdy"]]
+    if order == "ymd" or len(both) < 6 * (len(dates) - len(both)) or len(both) == len(dates):
+        return False
+    dmy, mdy = (max(days) - min(days) for days in zip(*both, strict=True))
+    return bool(dmy > 3 * mdy if order == "dmy" else mdy > 3 * dmy)
 
 
 def _year_may_lead(dates: Mapping[str, Meanings]) -> bool:

@@ -13,10 +13,12 @@ import attrs
 from dpdist.errors import InputError
 
 from .context import Context, show
-from .limits import enforce
-from .table import HEADER_SEARCH, Recogniser, Row, Table, find_header, from_rows
+from .layout import HEADER_SEARCH, Recogniser, Row, find_header, from_rows
+from .limits import LIMITS, enforce
+from .table import Table
 
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas"}
+_WESTERN = {b: bytes([b]).decode("cp1252", "ignore") or chr(b) for b in range(128, 256)}
 _MARKS = (  # UTF-32 first: its little-endian mark begins with that of UTF-16
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -44,9 +46,8 @@ def to_utf8(data: bytes, context: Context) -> bytes:
                 f"Line {line} is not valid {encoding}. Name the file's encoding, "
                 f"as in {context.option('encoding', 'cp1252')}."
             ) from None
-        # Every code page spells digits alike, and this one keeps different ids different.
-        encoding = "latin-1" if re.search(rb"[\x81\x8d\x8f\x90\x9d]", data) else "cp1252"
-        recoded = data.decode(encoding).rstrip("\x1a\0").encode()
+        text, encoding = _decode_legacy(data)
+        recoded = text.rstrip("\x1a\0").encode()
         context.warn(
             f"The text is not UTF-8 and was read as {encoding}. If letters in names or ids look "
             f"wrong, give the encoding, as in {context.option('encoding', 'cp1250')}."
@@ -58,7 +59,19 @@ def to_utf8(data: bytes, context: Context) -> bytes:
             "Give a CSV, TSV, xlsx, Parquet or JSON file."
         )
     context.choose(f"The encoding is {encoding or 'utf-8'}.")
+    if fenced := re.match(rb"```\w*", recoded):  # pasted from Markdown
+        return recoded[fenced.end() :].rstrip().removesuffix(b"```")
     return recoded
+
+
+def _decode_legacy(data: bytes) -> tuple[str, str]:
+    """Decode what is not UTF-8. Every code page spells digits and separators alike."""
+    kept = data.decode("utf-8", "ignore")
+    letters = len(kept.encode()) - len(kept)
+    if letters >= len(data) - len(kept.encode()):  # mostly UTF-8, with rows from elsewhere
+        stray = data.decode("utf-8", "surrogateescape")
+        return stray.translate({0xDC00 + b: c for b, c in _WESTERN.items()}), "utf-8 with cp1252"
+    return data.decode("latin-1").translate(_WESTERN), "cp1252"
 
 
 def _marked_encoding(data: bytes) -> str | None:
@@ -91,28 +104,40 @@ def _fit(head: bytes, separator: str, recognise: Recogniser) -> tuple[int, float
     try:
         for row in itertools.islice(_rows(head, separator), HEADER_SEARCH):
             rows.append(row)
-    except InputError:
-        pass  # if this separator wins all the same, the full reading reports the fault
+    except InputError:  # if this separator wins, the full reading reports the fault
+        if not rows and head.count(separator.encode()) > LIMITS["columns"]:
+            return 0, 1.0, 1
     widths = Counter(len(cells) for _, cells in rows)
     if max(widths, default=0) < 2:
         return 0, 0.0, 0
-    enforce("columns", max(widths))
     index, roles = find_header(rows, recognise)
     width = widths.most_common(1)[0][0] if index is None else len(rows[index][1])
     return roles, widths[width] / len(rows) * (width > 1), index is not None
 
 
-def _rows(data: bytes, separator: str) -> Iterator[Row]:
+def _lines(data: bytes) -> Iterator[str]:
+    most = LIMITS["characters in a line"]
     stream = io.TextIOWrapper(io.BytesIO(data), "utf-8", errors="ignore", newline="")
+    while line := stream.readline(most + 1):
+        if len(line) > most:
+            enforce("characters in a line", len(line))
+        yield line
+
+
+def _rows(data: bytes, separator: str) -> Iterator[Row]:
     line = 1
     try:
-        reader = csv.reader(stream, delimiter=separator, skipinitialspace=separator != " ")
+        reader = csv.reader(_lines(data), delimiter=separator, skipinitialspace=separator != " ")
         for cells in reader:
             if reader.line_num > line and _swallows_rows(cells, separator):
                 raise csv.Error("a quoted cell runs on into the rows below")
+            if len(cells) > LIMITS["columns"]:
+                enforce("columns", len(cells))
             if any(cells):
                 yield line, cells
             line = reader.line_num + 1
+    except InputError:
+        raise
     except (csv.Error, ValueError) as error:
         raise InputError(
             f"Line {line} cannot be split into cells ({error}). "
@@ -123,6 +148,8 @@ def _rows(data: bytes, separator: str) -> Iterator[Row]:
 def _swallows_rows(cells: list[str], separator: str) -> bool:
     """Whether a cell of several lines holds what look like rows, as after a stray quote."""
     return any(
-        cell.count(separator) >= max(len(cells) - 1, 1) and re.search(r"(?s)[\r\n].*\d", cell)
+        cell.count(separator) >= max(len(cells) - 1, 1)
+        and re.search(r"\d:\d\d|\d{5}[.,]?\d{3}", cell)
         for cell in cells
+        if "\n" in cell or "\r" in cell
     )

@@ -6,8 +6,9 @@ import pandas as pd
 
 from dpdist._checks import Array, IntArray
 
-from .stamps import DAY, Zoned
-from .table import Mask
+from .cells import Mask
+from .spellings import DAY
+from .zoned import Zoned
 from .zones import Times
 
 SECOND = 1_000_000  # times here are whole microseconds
@@ -56,14 +57,16 @@ def _instants(readings: Readings, timezone: str | None) -> tuple[Times, Mask]:
         twice = key.duplicated(keep=False).to_numpy()
         first = np.where((twice | skipped) & ~never, np.minimum(first, before + tick), first)
         skipped = skipped & never
-        # A row at the end of the skipped hour, after others within it, belongs to that hour.
-        skipped[1:] |= (skipped[:-1] & never[1:]).astype(bool)
     return np.where(again, last, first), ~skipped
 
 
 def skipped_with_load(readings: Readings, timezone: str | None) -> IntArray:
     """The lines that give a load for a time that the clocks skipped."""
-    return readings.lines[~_instants(readings, timezone)[1] & (np.abs(readings.values) > 0)]
+    instants, exists = _instants(readings, timezone)
+    skipped, loaded = readings.times.instants(timezone)[2], np.abs(readings.values) > 0
+    # The end of an interval may bear such a time, but then no other row means that instant.
+    taken = np.isin(instants, instants[loaded & ~skipped])
+    return readings.lines[loaded & skipped & (~exists | taken)]
 
 
 def usual_step(moments: IntArray) -> int:
@@ -72,10 +75,20 @@ def usual_step(moments: IntArray) -> int:
     return int(steps[(len(steps) - 1) // 2]) if len(steps) else WHOLE_DAY
 
 
+def _steady(steps: IntArray) -> Mask:
+    run = np.cumsum(np.diff(steps, prepend=-1) != 0)
+    return np.bincount(run)[run] >= _RUN
+
+
+def resolutions(moments: IntArray) -> list[int]:
+    """The distances that sorted, different moments keep for a while."""
+    steps = np.diff(moments)
+    return [int(step) for step in np.unique(steps[_steady(steps)])]
+
+
 def _lengths(steps: IntArray, usual: int) -> IntArray:
     """How long each reading lasts, given the distance to its neighbour."""
-    run = np.cumsum(np.diff(steps, prepend=-1) != 0)
-    steady = np.bincount(run)[run] >= _RUN
+    steady = _steady(steps)
     # The resolution in force is that of the latest steady run, or the usual one before any.
     latest = np.maximum.accumulate(np.where(steady, np.arange(len(steps)), -1))
     resolution = np.where(latest >= 0, steps[latest], steps[steady][0] if steady.any() else usual)

@@ -7,6 +7,7 @@ LIMITS = {
     "rows": 5_000_000,
     "columns": 1_000,
     "cells": 100_000_000,
+    "characters in a line": 1_000_000,
     "levels of nesting": 32,
 }
 

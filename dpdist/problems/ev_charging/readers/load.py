@@ -3,7 +3,6 @@
 import datetime
 import os
 from collections.abc import Mapping
-from typing import Any
 
 import attrs
 import numpy as np
@@ -13,16 +12,18 @@ from dpdist._checks import Array, IntArray
 from dpdist.errors import InputError
 
 from . import names, zones
+from .cells import Mask, distinct
 from .context import Context, by_role, line_list, listing, naming, show, source_name
 from .curve import LoadCurve
-from .intervals import SECOND, Readings, usual_step
+from .intervals import SECOND, WHOLE_DAY, Readings, resolutions, usual_step
 from .quantities import ENERGY, POWER, holds_numbers, read_quantity
 from .sources import read_table
-from .stamps import Zoned, day_of
-from .table import Column, Table, distinct
-from .timeline import Timeline, read_timeline, stamps_are_ends
+from .table import Column, Table
+from .timeline import Timeline, one_row_a_time, read_timeline, stamps_are_ends
+from .zoned import Zoned, clock_of
+from .zones import Times
 
-ROLES = ("time", "load", "date", "zone")
+ROLES = ("time", "load", "date", "time_zone")
 UNIT_ROLES = ("load",)
 
 
@@ -52,7 +53,7 @@ def read_load(
         The zone of times that state none. Without it they are in the zone of the slots.
     columns
         The column for each role that is not recognised: ``time``, ``load``, ``date`` (where it
-        stands apart) and ``zone``.
+        stands apart) and ``time_zone``.
     units
         ``{"load": unit}``: a mean power (W, kW, MW, GW) or the energy of each interval (Wh, kWh,
         MWh, GWh). It overrides the header's.
@@ -87,14 +88,22 @@ def read_load(
         sheet=sheet,
     )
     context.check("stamps", stamps, ("start", "end"))
-    if day is not None and day_of(day) is None:
-        raise InputError(f"day is {show(day)}. Give {context.option('day', 'YYYY-MM-DD')}.")
+    date = None if day is None else _date(day, context)
     if where is not None and not isinstance(where, Mapping):
         raise InputError(f"where is {show(where)}. Give a dict from column to value.")
     name = source_name(source)
     with naming(name):
         table = read_table(source, names.recogniser(ROLES[:2], context), context)
-        return _read(table, name, where or {}, day_of(day), stamps, context)
+        return _read(table, name, where or {}, date, stamps, context)
+
+
+def _date(day: object, context: Context) -> datetime.date:
+    try:
+        return datetime.date.fromisoformat(str(day).removesuffix(" 00:00:00"))
+    except ValueError:
+        raise InputError(
+            f"day is {show(day)}. Give {context.option('day', 'YYYY-MM-DD')}."
+        ) from None
 
 
 def _read(
@@ -105,11 +114,12 @@ def _read(
     stamps: str | None,
     context: Context,
 ) -> LoadCurve:
-    if (table.surplus > 0).any():
+    if table.overlong.any():
         raise InputError(
-            f"Line {table.lines[(table.surplus > 0).argmax()]} has more cells than the header. If "
+            f"Line {table.lines[table.overlong.argmax()]} has more cells than the header. If "
             "decimal commas split the numbers, save the file with semicolons between cells."
         )
+    table = one_row_a_time(table, context)
     timeline = read_timeline(table, context)
     timed = _timed_rows(table, timeline, context)
     rows = _selected(table, timed, where, context)
@@ -120,22 +130,24 @@ def _read(
             rows[::-1],
             values[::-1],
         )  # newest first; the order tells repeated hours apart
-    times = Zoned(timeline.times.wall[rows], timeline.times.zones, timeline.times.zone_of[rows])
-    kept = attrs.evolve(
-        timeline, times=times, length=timeline.length[rows], late=timeline.late[rows]
-    )
+    kept = timeline.take(rows)
+    times = kept.times
     ending = stamps_are_ends(kept, stamps, context)
     readings = Readings(times, kept.length, values, table.lines[rows], energy, ending)
     labels = _labels(table, rows, [column, *timeline.columns])
     _check_one_series(readings, labels, context)
 
-    days = np.unique(_days(readings))
+    days = np.unique(_days(times.wall, ending))
     several = len(np.unique(timeline.times.wall[timed].astype("M8[D]"))) > 2
     if timeline.dated and day is None and len(days) == 1 and len(rows) < len(timed) and several:
         day = days[0].item()
     dated = timeline.dated and day is None
     if not dated:
-        readings = _typical_day(readings, day if timeline.dated else None, context)
+        readings = (
+            _one_day(readings, day, timeline.column.zone, context)
+            if timeline.dated and day
+            else _clock_day(readings)
+        )
     elif len(np.unique(times.wall)) < 2 and np.isnan(kept.length).all():
         raise InputError("It has one time only, so the length of its interval is not known.")
     _describe(readings, dated, context)
@@ -144,6 +156,7 @@ def _read(
     return LoadCurve(
         dated=dated,
         timezone=context.timezone,
+        clock=clock_of(readings.times.stated()),
         choices=tuple(context.choices),
         warnings=tuple(context.warnings),
         readings=readings,
@@ -220,9 +233,13 @@ def _values(column: Column, table: Table, rows: IntArray, context: Context) -> t
             f"The unit of {name} is not stated. Give {context.option('units', 'kW', 'load')}, or "
             "W, MW or GW; or Wh, kWh or MWh if each value is the energy of its interval."
         )
-    if unit in ENERGY and len(values) > 8 and (np.diff(values) >= 0).all() and np.ptp(values):
-        context.warn(
-            f"{name} never falls. If it is a meter's running total, give its differences instead."
+    steps = np.diff(values[~np.isnan(values)])
+    one_way = len(steps) > 8 and steps.any() and ((steps >= 0).all() or (steps <= 0).all())
+    if unit in ENERGY and one_way and "load" not in context.units:
+        raise InputError(
+            f"{name} only ever changes one way, as a meter's running total does. Give its "
+            "differences instead or, if each value is the energy of its own interval, "
+            f"{context.option('units', unit, 'load')}."
         )
     return values, unit in ENERGY
 
@@ -258,37 +275,12 @@ def _check_one_series(readings: Readings, labels: dict[str, list[str]], context:
         )
 
 
-def _days(readings: Readings) -> Any:
+def _days(wall: Times, ending: bool) -> Times:
     """The date that each reading belongs to."""
-    return (readings.times.wall - np.timedelta64(int(readings.ending), "us")).astype("M8[D]")
+    return (wall - np.timedelta64(int(ending), "us")).astype("M8[D]")
 
 
-def _typical_day(readings: Readings, day: datetime.date | None, context: Context) -> Readings:
-    """The readings of `day`, or of a file without dates, by clock time."""
-    times = readings.times
-    if day is None:
-        # With both 00:00 and 24:00, one of them only closes the curve.
-        clock = times.wall.astype(np.int64)
-        closing = 0 if readings.ending else 86_400 * SECOND
-        keep = (clock != closing) | (np.ptp(clock) < 86_400 * SECOND)
-        stated = {times.zones[code] for code in np.unique(times.zone_of)}
-        if len(stated) > 1:
-            raise InputError("Its clock times are in several zones. Give a typical day in one.")
-        wall, zone = times.wall, stated.pop()
-    else:
-        wall, zone = times.wall, None
-        if context.timezone and not times.unstated().any():
-            wall = zones.to_wall(times.instants(None)[0], context.timezone)
-        elif not times.unstated().any() and set(times.zones) <= {"UTC", "+00:00", None}:
-            zone = "UTC"
-        days = _days(attrs.evolve(readings, times=attrs.evolve(times, wall=wall)))
-        keep = days == np.datetime64(day)
-        if not keep.any():
-            raise InputError(
-                f"It has no rows on {day}: it runs from {days.min()} to {days.max()}. Give one of "
-                f"those, as in {context.option('day', str(days.min()))}."
-            )
-        context.choose(f"The rows of {day} serve as a typical day.")
+def _by_clock(readings: Readings, wall: Times, zone: str | None, keep: Mask) -> Readings:
     return attrs.evolve(
         readings,
         times=Zoned(wall[keep], [zone], np.zeros(keep.sum(), dtype=np.int64)),
@@ -298,9 +290,41 @@ def _typical_day(readings: Readings, day: datetime.date | None, context: Context
     )
 
 
+def _clock_day(readings: Readings) -> Readings:
+    """The readings of a file without dates."""
+    wall, stated = readings.times.wall, readings.times.stated()
+    if len(stated) > 1:
+        raise InputError("Its clock times are in several zones. Give a typical day in one.")
+    clock = wall.astype(np.int64)
+    # With both 00:00 and 24:00, one of them only closes the curve.
+    closing = (clock == (0 if readings.ending else WHOLE_DAY)) & (np.ptp(clock) == WHOLE_DAY)
+    return _by_clock(readings, wall, stated.pop(), ~closing)
+
+
+def _one_day(readings: Readings, day: datetime.date, own: str | None, context: Context) -> Readings:
+    """The readings of `day`, by the clock that people there lived by."""
+    wall, zone = readings.times.wall, None
+    if clock_of(readings.times.stated()) == "utc":
+        local = zones.zone_name(own) if own not in (None, "UTC") else context.timezone
+        wall, zone = zones.to_wall(wall, local), None if local else "UTC"
+        context.choose(f"Its days and clock times are taken in {local or 'UTC'}.")
+    days = _days(wall, readings.ending)
+    if not (keep := days == np.datetime64(day)).any():
+        raise InputError(
+            f"It has no rows on {day}: it runs from {days.min()} to {days.max()}. Give one of "
+            f"those, as in {context.option('day', str(days.min()))}."
+        )
+    context.choose(f"The rows of {day} serve as a typical day.")
+    return _by_clock(readings, wall, zone, keep)
+
+
 def _describe(readings: Readings, dated: bool, context: Context) -> None:
-    minutes = usual_step(np.unique(readings.times.wall).astype(np.int64)) / (60 * SECOND)
+    moments = np.unique(readings.times.wall).astype(np.int64)
+    steps = resolutions(moments) or [usual_step(moments)]
+    minutes = " or ".join(f"{step / (60 * SECOND):g}" for step in steps[:5])
     kind = "dated" if dated else "a typical day by clock time"
-    context.choose(f"The load is {kind}, mostly in steps of {minutes:g} minutes.")
+    context.choose(f"The load is {kind}, in steps of {minutes} minutes.")
+    if len(steps) > 1 and np.isnan(readings.length).all():
+        context.warn(f"Its step changes ({minutes} minutes). That is not counted as a gap.")
     if readings.times.unstated().any():
         context.choose(f"Its times are in {context.timezone or 'the zone of the slots'}.")

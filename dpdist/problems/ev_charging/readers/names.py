@@ -11,8 +11,9 @@ from dpdist.errors import InputError
 from . import zones
 from .context import Context, listing, show, suggestion
 from .dates import fold
+from .layout import Recogniser
 from .quantities import DURATION, ENERGY, POWER, UNITS
-from .table import Column, Recogniser, Table
+from .table import Column, Table
 
 
 def _any(words: str) -> str:
@@ -25,7 +26,7 @@ _WHEN = _any(
 )
 _STAY = _any("session transaction trans event parking park vehicle ev car cdr")
 _CHARGE = _any("charge charging lade ladevorgang lading laad recharge carga")
-_ID = _any("id identifier number num no nr name key code ref uid uuid guid hash")
+_ID = _any("id identifier number num no nr key code ref uid uuid guid hash")
 _START = _any(
     "start started starting begin began beginning beginn from von fra debut inicio inizio"
 )
@@ -52,6 +53,8 @@ _PERSON = _any(
 )
 _SPAN = _any("duration dauer varighet duree duur stay dwell")
 _OF_SPAN = _any("total session connection connected plugin pluggedin parking time hhmm(?:ss)?")
+_ZONE = "(?:timezone|tz|zeitzone|tidssone|utcoffset)(?:name|id)?"
+_SLOT = _any("interval period hour mtu settlement clock slot step stunde")
 _METER = _any("meter metervalue meterreading zahlerstand")
 _LOAD = _any(
     "load demand power consumption usage energy last leistung verbrauch forbruk forbrug effekt"
@@ -85,8 +88,8 @@ _PATTERNS = {
     ),
     "user": (
         f"{_PERSON}{_ID}+|{_ID}{_PERSON}",
-        f"{_PERSON}|{_PERSON}?e?mail",
-        f"(?:rfid|idtag|tag|card|token|auth|contract|emaid)(?:tag|card)?{_ID}?",
+        f"{_PERSON}(?:name)?|{_PERSON}?e?mail",
+        f"(?:start)?(?:rfid|idtag|tag|card|token|auth|contract|emaid)(?:tag|card)?{_ID}?",
         f"(?:vehicle|car|ev){_ID}|vehicle|car|vin|licen[cs]eplate",
     ),
     "session": (
@@ -94,19 +97,18 @@ _PATTERNS = {
         f"{_CHARGE}?(?:session|transaction|event)|ladevorgang",
         "(?:object|record|row)?id",
     ),
-    "zone": ("(?:timezone|tz|zeitzone|tidssone|utcoffset)(?:name|id)?",),
+    "zone": (_ZONE,),
+    "time_zone": (_ZONE,),
     "start_zone": (f"(?:{_START}|{_IN})(?:timezone|tz)",),
     "end_zone": (f"(?:{_END}|{_OUT})(?:timezone|tz)",),
-    "time": (
-        f"(?:{_WHEN}|{_START}|{_END}|interval|period|hour|mtu|settlement|clock|slot|he|stunde)+",
-    ),
+    "time": (f"(?:{_WHEN}|{_START}|{_END}|{_SLOT}|he)+",),
     "load": (f".*{_LOAD}.*",),
 }
 # A unit alone makes a column a candidate, unless its name says that it measures something else.
-_BY_UNIT = {"energy": ENERGY, "power": POWER, "load": ENERGY | POWER}
+_BY_UNIT = {"energy": ENERGY, "load": ENERGY | POWER}
 _OTHER = re.compile(
-    "capacity|battery|req|price|cost|tariff|fee|preis|pris|meter(?!ed)|saving|remaining|cumul|soc"
-    "|per(?:mile|km|kwh|mwh)|factor|reactive"
+    "capacity|battery|preq|request|price|cost|tariff|preis|meter(?!ed)|saving|remaining|cumul"
+    "|soc(?!ket|i)|fee(?!d)|per(?:mile|km|kwh|mwh)|factor|reactive"
 )
 _NOT_A_LIMIT = re.compile("avg|average|mean|median|mittel|snitt|min(?!al)")
 _HEADER_ZONES = zones.REGIONS | {  # in a header these mean the region's clocks all year
@@ -118,6 +120,13 @@ _HEADER_ZONES = zones.REGIONS | {  # in a header these mean the region's clocks 
     "utc": "UTC",
     "gmt": "UTC",
 }
+_ZONE_WORDS = {*_HEADER_ZONES, *zones.ABBREVIATIONS, *zones.SHARED} - {"z", "ut", "west"}
+_RESPELLINGS = (
+    (r"(?:(k)ilo|(m)ega)[ -]?watts?", r" \1\2w "),
+    (r"\b([kmg]?w)(?:att)?[ ./·*-]*(?:h|hrs?|hours?)\b", r" \1h "),
+    (r"\b([kmg]?w)h */ *h\b", r" \1 "),
+    (r"(?<=time)(utc|gmt)|^(utc|gmt)|(?<=energy)wh|(?:(?<=power)|(?<=load))[km]w\b", r" \g<0> "),
+)
 
 
 @attrs.frozen
@@ -125,9 +134,14 @@ class Name:
     """A name taken apart. `key` is its letters and digits, without brackets, unit or zone."""
 
     key: str
-    whole: str
+    words: tuple[str, ...]
     unit: str | None
     zone: str | None
+
+    @property
+    def whole(self) -> str:
+        """All of its letters and digits."""
+        return "".join(self.words)
 
 
 @functools.lru_cache(maxsize=4096)
@@ -138,29 +152,34 @@ def _analyse(name: str) -> Name:
         if zone := _HEADER_ZONES.get(found[0].lower()) or zones.zone_name(found[0]):
             name = name.replace(found[0], " ")
             break
-    name = re.sub(r"(?i)([kmg]wh)|((?-i:kW|MW))", lambda unit: f" {unit[0].lower()} ", name)
+    name = re.sub(r"(?i)\b([kmg]) (wh?)\b", r"\1\2", name.replace("_", " "))
+    name = re.sub(r"(?i)([kmg]wh)|(?-i:kW|MW)", lambda unit: f" {unit[0].lower()} ", name)
     name = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()
-    name = re.sub(
-        r"(?<=time)(utc|gmt)|^(utc|gmt)|(?<=power)([km]w)\b|(?<=energy)wh", r" \g<0> ", name
-    )
+    for pattern, replacement in _RESPELLINGS:
+        name = re.sub(pattern, replacement, name)
     words = re.findall(r"[^\W_]+", name)
-    units = [UNITS[word] for word in words if word in UNITS]
-    unit = next((u for u in units if u not in DURATION), units[-1] if units else None)
-    if re.search(r"/ ?[kmg]wh|per ?[kmg]wh|wh ?(/|per) ?(km|mi\b|mile)", name):
-        unit = None  # a price or an efficiency
-    marks = [
-        word
-        for word in words
-        if word in _HEADER_ZONES or (word in zones.ABBREVIATIONS and len(word) > 2)
-        if word not in ("et", "west")
-    ]
+    # A first word is a zone only if it can be nothing else: "Est. departure" is not in New York.
+    marks = [w for w in words[1:] if w in _ZONE_WORDS] + [w for w in words if w in ("utc", "gmt")]
     if marks and not zone:
-        zone = _HEADER_ZONES.get(marks[0]) or zones.resolve(marks[0], None)
+        zone = _HEADER_ZONES.get(marks[0], marks[0].upper())
     outside = re.findall(r"[^\W_]+", re.sub(r"\(.*?\)|\[.*?\]", " ", name))
     key = "".join(word for word in outside if word not in UNITS and word not in marks)
-    return Name(
-        key.removesuffix("in") if unit and "plugin" not in key else key, "".join(words), unit, zone
-    )
+    unit = _unit(name, words)
+    key = key.removesuffix("in") if unit and not key.endswith("plugin") else key  # "Energy in kWh"
+    return Name(key, tuple(words), unit, zone)
+
+
+def _unit(name: str, words: list[str]) -> str | None:
+    """The one unit in a name. A price, a ratio or a multiple such as "1000 MW" has none."""
+    if re.search(
+        r"(/|per) *[kmg]wh|wh *(/|per) *\d* *(km|mi\b|mile)|10+ *x? *[kmg]?wh?\b|x *10+", name
+    ):
+        return None
+    units = [UNITS[word] for word in words if word in UNITS]
+    electric = {unit for unit in units if unit not in DURATION}
+    if electric:
+        return electric.pop() if len(electric) == 1 else None
+    return units[-1] if units else None
 
 
 def analyse(name: str) -> Name:
@@ -171,30 +190,31 @@ def analyse(name: str) -> Name:
 def rank(role: str, name: str) -> int | None:
     """How well a name fits a role: 0 is best, and None is not at all."""
     parts = analyse(name)
-    if role in _BY_UNIT and _OTHER.search(parts.whole):
+    if role in ("energy", "power", "load") and _OTHER.search(parts.whole):
         return None
     if role == "power" and (_NOT_A_LIMIT.search(parts.whole) or parts.unit in ENERGY):
         return None
-    if role in ("start", "end") and parts.unit:
+    if role in ("start", "end") and parts.unit in ENERGY | POWER:
         return None
     for position, pattern in enumerate(_PATTERNS[role]):
         if len(parts.key) <= 48 and re.fullmatch(pattern, parts.key):
             return None if role == "energy" and parts.unit in POWER else position
     if parts.unit in _BY_UNIT.get(role, {}):
-        return len(_PATTERNS[role]) - 1
+        return 0
+    in_watts = role == "power" and parts.unit in POWER
+    if in_watts and re.fullmatch(f"(?:{_OF_POWER}|{_CHARGE})*", parts.key):  # such as "Max kW"
+        return 0 if re.search(_OF_POWER, parts.key) else 1
     return None
 
 
-def marks_end(name: str) -> bool:
-    """Whether a load file's column of times says that it holds the ends of the intervals."""
-    return bool(
-        re.fullmatch(f".*(?:end|ending|ende|until)(?:{_WHEN})*|he|.*to|bis|til", analyse(name).key)
-    )
-
-
-def marks_start(name: str) -> bool:
-    """Whether it says that it holds their starts."""
-    return bool(re.search(_START, analyse(name).key))
+def edge(name: str) -> str | None:
+    """Which end of an interval a load file's column of times says that it holds, if either."""
+    parts, around = analyse(name), f"(?:{_WHEN}|{_SLOT})*"
+    for which, word in (("start", _START), ("end", f"(?:{_END}|he)")):
+        spaced = any(re.fullmatch(word, each) for each in parts.words)
+        if spaced or (len(parts.key) <= 48 and re.fullmatch(around + word + around, parts.key)):
+            return which
+    return None
 
 
 def _plain(name: str) -> str:
@@ -203,19 +223,25 @@ def _plain(name: str) -> str:
 
 def recogniser(roles: Iterable[str], context: Context) -> Recogniser:
     """Make the function that counts the roles named in a row of labels."""
-    asked, wanted = {_plain(name) for name in context.columns.values() if name}, list(roles)
+    given, wanted = {_plain(name) for name in context.columns.values() if name}, list(roles)
 
     def count(labels: list[str]) -> int:
-        labels = [label for label in labels if label]
+        labels = [label for label in labels if label and not label[0].isdigit()]
         known = sum(any(rank(role, label) is not None for label in labels) for role in wanted)
-        return min(known + len(asked & set(map(_plain, labels))), len(labels))
+        return min(known + len(given & set(map(_plain, labels))), len(labels))
 
     return count
 
 
 def named(table: Table, name: str) -> Column:
-    """The column that the caller means, whatever the letter case and spacing."""
-    for same in (str, _plain, lambda text: analyse(text).whole, lambda text: analyse(text).key):
+    """The column that the caller means, whatever the case and spacing, with or without brackets."""
+    ways: list[Callable[[str], str]] = [
+        str,
+        _plain,
+        lambda text: analyse(text).whole,
+        lambda text: _plain(text if text == name else re.split(r"[(\[]", text)[0]),
+    ]
+    for same in ways:
         found = [column for column in table.columns if same(column.name) == same(name) != ""]
         if len(found) == 1:
             return found[0]
@@ -226,6 +252,11 @@ def named(table: Table, name: str) -> Column:
         f"It has no column {show(name)}.{suggestion(name, table.names)} "
         f"Its columns are {listing(table.names)}."
     )
+
+
+def asked(table: Table, role: str, context: Context) -> Column | None:
+    """The column that the caller gave for `role`, if any."""
+    return named(table, context.columns[role]) if context.columns.get(role) else None
 
 
 def candidates(table: Table, role: str, context: Context) -> list[Column]:
@@ -239,10 +270,10 @@ def best(columns: list[Column], role: str, context: Context, option: str = "") -
     ranks = [rank(role, column.name) or 0 for column in columns]
     top = [column for column, each in zip(columns, ranks, strict=True) if each == min(ranks)]
     if any(not column.text.equals(top[0].text) for column in top[1:]):
+        ways = (context.option("columns", column.name, option or role) for column in top[:2])
         raise InputError(
             f"The columns {listing(column.name for column in top)} could each be the "
-            f"{option or role}. Name one, as in "
-            f"{context.option('columns', top[0].name, option or role)}."
+            f"{option or role}. Name one, as in {' or '.join(ways)}."
         )
     return top[0] if top else None
 
@@ -252,7 +283,7 @@ def find(
 ) -> Column | None:
     """The column for `role`: the one asked for, or else the best by name whose cells fit."""
     if role in context.columns:
-        return named(table, context.columns[role]) if context.columns[role] else None
+        return asked(table, role, context)
     columns = candidates(table, role, context)
     columns = [column for column in columns if not column.empty().all()] or columns
     return best([c for c in columns if fits is None or fits(c)], role, context)

@@ -7,9 +7,10 @@ import pyarrow.compute as pc
 from dpdist._checks import Array, IntArray
 from dpdist.errors import InputError
 
+from .cells import Mask, Text, distinct, field, floats, matches, normalised
 from .context import Context, show
-from .stamps import DAY, field, floats
-from .table import Column, Mask, Text, distinct, matches
+from .spellings import DAY
+from .table import Column
 
 ENERGY = {"Wh": 1e-3, "kWh": 1.0, "MWh": 1e3, "GWh": 1e6}
 POWER = {"W": 1e-3, "kW": 1.0, "MW": 1e3, "GW": 1e6}
@@ -55,8 +56,8 @@ def _under(text: Text, mark: str) -> Array:
 
 
 def _read(column: Column) -> _Readings:
-    text = pc.replace_substring_regex(pc.utf8_lower(column.text), r"^['+]", "")
-    text = pc.replace_substring_regex(text, r"[\x{a0}\x{2009}\x{202f}'’]", " ")
+    text = pc.replace_substring_regex(pc.utf8_lower(normalised(column.text, "NFKC")), r"^['+]", "")
+    text = pc.replace_substring_regex(text, "['’]", " ")
     text = pc.replace_substring_regex(text, r"^[−–]", "-")
     text = pc.replace_substring_regex(text, r"^\(([\d., ]+)\)$|^([\d., ]+)-$", r"-\1\2")
     parts = pc.extract_regex(text, _SUFFIX)
@@ -93,11 +94,9 @@ def _numbers(
         if proved:
             context.choose(f"{name} has a decimal {' or '.join(_MARKS[m] for m in proved)}.")
         return values
-    if likely == "small":
-        marks = {*proved, *np.where(abs(point) < abs(comma), ".", ",")[doubtful].tolist()}
-        context.choose(f"{name} has a decimal {' or '.join(_MARKS[m] for m in sorted(marks))}.")
-        if len(marks) == 1 or not proved:
-            return np.where(doubtful & (abs(comma) < abs(point)), comma, values)
+    if likely == "small" and len(proved) != 1:
+        context.choose(f"{name} has no thousands separators, which would make it too large.")
+        return np.where(doubtful & (abs(comma) < abs(point)), comma, values)
     if len(proved) == 1:
         context.choose(f"{name} has a decimal {_MARKS[proved[0]]}.")
         return read.by_mark[proved[0]]

@@ -20,7 +20,7 @@ _STEP[list(b"[{")], _STEP[list(b"]}")] = 1, -1
 
 def looks_like_json(data: bytes) -> bool:
     """Whether UTF-8 text begins as JSON does, and not as a header such as ``[Start]``."""
-    return bool(re.match(rb'\s*(\{\s*["}]|\[\s*[\[\]{"\d])', data))
+    return bool(re.match(rb'(\s*//.*)?\s*(\{\s*["}]|\[\s*[\[\]{"\d])', data))
 
 
 def read_json(data: bytes, context: Context) -> Table:
@@ -28,6 +28,9 @@ def read_json(data: bytes, context: Context) -> Table:
     depths, lines = _openings(data)
     several = np.count_nonzero(depths == 1) > 1
     document = _parse(data, several)
+    zones = _zones(document)
+    if isinstance(document, dict) and not any(isinstance(v, list) for v in document.values()):
+        document, several = [document], True  # JSON Lines, with one line
     if isinstance(document, dict):
         key = _list_key(document)
         context.choose(f"The file is JSON, with its records under {show(key)}.")
@@ -50,6 +53,8 @@ def read_json(data: bytes, context: Context) -> Table:
         names |= dict.fromkeys(records[index])
         enforce_shape(len(records), len(names))
     columns = [Column.of_cells(name, [record.get(name) for record in records]) for name in names]
+    if zones and not any(re.search("(?i)time_?zone", name) for name in names):
+        columns.append(Column.of_cells("timezone", zones[:1] * len(records)))
     return Table.build(columns, lines)
 
 
@@ -87,9 +92,15 @@ def _parse(data: bytes, several: bool) -> Any:
             values.append(value)
     except ValueError as error:
         raise InputError(
-            f"It is not valid JSON ({error}). If it was cut short, download it again."
+            f"It is not valid JSON ({error}). Correct it, or download it again."
         ) from None
     return values
+
+
+def _zones(document: Any) -> list[str]:
+    """The time zones that are stated beside the records."""
+    outer = _flat(document).items() if isinstance(document, dict) else ()
+    return [str(v)[:60] for key, v in outer if v and re.search(r"(?i)(^|\.)time_?zone$", key)]
 
 
 def _list_key(document: dict[str, Any]) -> str:

@@ -8,8 +8,9 @@ import pyarrow.compute as pc
 
 from dpdist._checks import Array
 
+from .cells import Mask
 from .stays import Stays
-from .table import Mask, Table
+from .table import Table
 
 _DAY = np.timedelta64(1, "D")
 _MOST_KWH = 2_000.0  # beyond any road vehicle's battery
@@ -34,7 +35,7 @@ def rejections(
 ) -> dict[str, Mask]:
     """Each reason to reject a row, in order, with the rows that it applies to."""
     return {
-        "more cells than the header": table.surplus > 0,
+        "more cells than the header": table.overlong,
         "missing start": stays.start_missing,
         "impossible start": np.isnat(stays.start),
         "missing end": stays.end_missing,

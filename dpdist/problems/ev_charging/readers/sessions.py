@@ -13,11 +13,12 @@ import pyarrow.compute as pc
 from dpdist.errors import InputError
 
 from . import amounts, names, rules
+from .cells import Mask, normalised
 from .context import Context, by_role, line_list, naming, show, source_name
 from .log import SessionLog
 from .sources import read_table
 from .stays import Stays, read_stays
-from .table import Mask, Table
+from .table import Table
 from .zones import checked_zone
 
 ROLES = (
@@ -105,12 +106,12 @@ def read_sessions(
 def _read(table: Table, by_user: amounts.UserPower | None, context: Context) -> SessionLog:
     _check_width(table)
     stays = read_stays(table, context)
-    remarks = table.remarks(stays.timeless)
-    if remarks.any():
-        context.choose(f"Skipped totals or remarks on {line_list(table.lines[remarks])}.")
-        table, stays = table.keep(~remarks), stays.keep(~remarks)
-    energy, energy_missing = amounts.read_energy(table, context)
-    energy[table.surplus > 0] = np.nan  # the cells have slipped, so it may be another number
+    table, stays = _without(
+        table.remarks(stays.timeless), "totals or remarks", table, stays, context
+    )
+    energy, energy_missing, total = amounts.read_energy(table, stays.timeless, context)
+    table, stays = _without(total, "the sum", table, stays, context)
+    energy, energy_missing = energy[~total], energy_missing[~total]
     power, power_faulty = amounts.read_power(table, context)
     rows = pd.DataFrame(
         {
@@ -126,13 +127,23 @@ def _read(table: Table, by_user: amounts.UserPower | None, context: Context) -> 
     if by_user is not None:
         rows["power_kw"] = rows["power_kw"].fillna(_power_by_user(rows, by_user, context))
     reasons = rules.rejections(table, rows, stays, energy, energy_missing)
-    notes = {"unusable power": power_faulty, "fewer cells than the header": table.surplus < 0}
+    notes = {"unusable power": power_faulty, "not as many cells as the other rows": table.uneven}
     has_users = names.find(table, "user", context) is not None
     return _sorted_out(rows, reasons, stays.notes | notes, stays, has_users, context)
 
 
+def _without(
+    rows: Mask, what: str, table: Table, stays: Stays, context: Context
+) -> tuple[Table, Stays]:
+    if rows.all():
+        raise InputError("It has no rows with times.")
+    if rows.any():
+        context.choose(f"Skipped {what} on {line_list(table.lines[rows])}.")
+    return table.keep(~rows), stays.keep(~rows)
+
+
 def _check_width(table: Table) -> None:
-    long = table.surplus > 0
+    long = table.overlong
     if 2 * long.sum() > len(long):
         raise InputError(
             f"Most rows have more cells than the header, line {table.lines[long.argmax()]} for "
@@ -146,7 +157,9 @@ def _ids(table: Table, role: str, otherwise: str, context: Context) -> Any:
     context.choose(f"The {role} is {show(column.name)}." if column else otherwise)
     if column is None:
         return pa.nulls(len(table.lines), pa.string()).to_pandas()
-    return pc.if_else(column.empty(), None, column.text).to_pandas()
+    if (like_none := column.missing() & ~column.empty()).any():
+        context.choose(f"{show(column.cell(like_none.argmax()))} in it is an id like any other.")
+    return pc.if_else(column.empty(), None, normalised(column.text, "NFC")).to_pandas()
 
 
 def _power_by_user(rows: Any, by_user: amounts.UserPower, context: Context) -> Any:
@@ -154,7 +167,8 @@ def _power_by_user(rows: Any, by_user: amounts.UserPower, context: Context) -> A
     if power.isna().all():
         raise InputError(
             "None of its users has a power in the table of power by user. Check that both spell "
-            f"the ids alike, or name the log's column with {context.option('columns', 'NAME', 'user')}."
+            "the ids alike, or name the log's column with "
+            f"{context.option('columns', 'NAME', 'user')}."
         )
     context.choose(f"The table of power by user covers {power.notna().sum():,} rows.")
     return power

@@ -18,9 +18,10 @@ from dpdist.errors import DPDistError, InputError
 from .context import Context, listing, show
 from .delimited import read_delimited, to_utf8
 from .frames import read_frame, read_parquet
+from .layout import Recogniser
 from .limits import enforce
 from .records import looks_like_json, read_json
-from .table import Recogniser, Table
+from .table import Table
 from .workbooks import read_workbook
 
 _PACKERS: dict[str, tuple[bytes, Callable[[Any], Any]]] = {

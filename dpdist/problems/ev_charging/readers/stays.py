@@ -7,9 +7,12 @@ from dpdist._checks import Array
 from dpdist.errors import InputError
 
 from . import names, quantities, stamps, zones
+from .cells import Mask, distinct, matches
 from .context import Context, show
-from .stamps import Stamps, Zoned
-from .table import Column, Mask, Table, distinct, matches
+from .edges import Edge, find_edge
+from .spellings import DAY
+from .table import Column, Table
+from .zoned import Zoned, clock_of, with_zones
 from .zones import Times
 
 _DAY = np.timedelta64(1, "D")
@@ -36,95 +39,6 @@ class Stays:
         return Stays(start, end, masks[0], masks[1], masks[2], notes, self.timezone, self.clock)
 
 
-@attrs.frozen(eq=False)
-class _Edge:
-    """The start or the end: a column of times, and the column of dates that it may need."""
-
-    time: Column
-    date: Column | None = None
-
-    def parse(self) -> Stamps:
-        if self.date is None:
-            return stamps.parse(self.time)
-        return stamps.parse(self.date).with_clock(stamps.parse(self.time, clock=True))
-
-    def missing(self) -> Mask:
-        return self.time.missing() | (self.date or self.time).missing()
-
-    def zoned(self, parsed: Stamps, wall: Times, zone: Column | None, context: Context) -> Zoned:
-        header = names.analyse(self.time.name).zone or names.analyse(parsed.column.name).zone
-        return stamps.with_zones(parsed, wall, header, None if header else zone, context)
-
-    def __str__(self) -> str:
-        return " with ".join(show(column.name) for column in (self.date, self.time) if column)
-
-
-def _kind(column: Column) -> str | None:
-    sample = column.sample()
-    parsed = stamps.parse(sample)
-    kind = parsed.kind()
-    if kind == "stamp" and not np.nan_to_num(parsed.seconds).any():
-        return "midnight"  # a date as databases export it, or a stamp that happens to be so
-    if kind is None and stamps.parse(sample, clock=True).kind() == "clock":
-        whole_hours = matches(sample.text, r"^\d\d?$").all()  # too coarse to be meant
-        return None if whole_hours else "clock"
-    return kind
-
-
-def _pick(columns: list[Column], role: str, context: Context, option: str = "") -> Column | None:
-    # One moment is often given twice, in UTC and in local time. UTC has no repeated hour.
-    in_utc = [column for column in columns if names.analyse(column.name).zone == "UTC"]
-    top = min((names.rank(role, column.name) or 0 for column in columns), default=0)
-    in_utc = [column for column in in_utc if (names.rank(role, column.name) or 0) == top]
-    return names.best(in_utc or columns, role, context, option)
-
-
-def _find_edge(table: Table, role: str, start: _Edge | None, context: Context) -> _Edge | None:
-    if context.columns.get(role) == "":
-        return None
-    kinds = {column: _kind(column) for column in names.candidates(table, role, context)}
-
-    def of_kind(*wanted: str) -> list[Column]:
-        return [column for column, kind in kinds.items() if kind in wanted]
-
-    time = names.find(table, role, context) if role in context.columns else None
-    date = None
-    if f"{role}_date" in context.columns:
-        date = names.find(table, f"{role}_date", context)
-    if time and not date and _kind(time) in ("date", "midnight") and of_kind("clock"):
-        time, date = None, time
-    if time is None:
-        time = None if date else _pick(of_kind("stamp"), role, context)
-        time = time or _pick(of_kind("clock"), role, context)
-        time = time or _pick(of_kind("midnight") or of_kind("date"), role, context)
-    if time is None:
-        return None
-    kind = _kind(time)
-    if kind == "clock" and date is None:
-        date = _pick(of_kind("date", "midnight"), role, context, f"{role}_date")
-        date = date or (start and (start.date or start.time))
-        date = date or names.find(table, "date", context, lambda c: _kind(c) is not None)
-        if date is None:
-            raise InputError(
-                f"{show(time.name)} holds times of day without dates. Name the column of dates "
-                f"with {context.option('columns', 'NAME', f'{role}_date')}."
-            )
-    if kind == "date":
-        raise InputError(
-            f"{show(time.name)} holds dates without times of day. Name both columns, with "
-            f"{context.option('columns', time.name, f'{role}_date')} and "
-            f"{context.option('columns', 'NAME', role)}."
-        )
-    filled = np.flatnonzero(~time.missing())
-    if kind is None and len(filled) and date is None:
-        raise InputError(
-            f"{show(time.name)} does not hold times: line {table.lines[filled[0]]} has "
-            f"{show(time.cell(filled[0]))}. Write them as 2024-03-15 18:30, or name another "
-            f"column with {context.option('columns', 'NAME', role)}."
-        )
-    return _Edge(time, date)
-
-
 def _holds_spans(column: Column) -> bool:
     return quantities.holds_numbers(column) or not np.isnan(quantities.spans(column.sample())).all()
 
@@ -135,6 +49,8 @@ def _seconds(column: Column, table: Table, context: Context) -> Array:
     if not (np.isnan(seconds) & ~column.missing()).any() or not quantities.holds_numbers(column):
         if "mmss" in names.analyse(column.name).whole.replace("hhmmss", ""):
             return np.where(matches(column.text, r"^\d+:\d\d$"), seconds / 60, seconds)
+        if matches(column.text, r"^\d+:\d\d$").any():
+            context.choose(f"In {show(column.name)}, 1:30 is an hour and a half.")
         return seconds
     header = names.analyse(column.name).unit
     values, unit = quantities.read_quantity(
@@ -149,7 +65,7 @@ def _seconds(column: Column, table: Table, context: Context) -> Array:
     return np.where(np.isnan(seconds), np.round(values), seconds)
 
 
-def _named_zone(edge: _Edge, zone: Column | None) -> str | None:
+def _named_zone(edge: Edge, zone: Column | None) -> str | None:
     """The place that the file says its sessions are in, if it names exactly one."""
     said = set(distinct(zone.text)[0]) - {""} if zone else set()
     said = said or {edge.time.zone or names.analyse(edge.time.name).zone or ""}
@@ -160,11 +76,11 @@ def _named_zone(edge: _Edge, zone: Column | None) -> str | None:
 
 def read_stays(table: Table, context: Context) -> Stays:
     """Find the columns of times and turn them into instants."""
-    first = _find_edge(table, "start", None, context)
+    first = find_edge(table, "start", None, context)
     if first is None:
         raise names.not_found(table, "start", "the time of plugging in", context)
     by_duration = bool(context.columns.get("duration")) and not context.columns.get("end")
-    last = None if by_duration else _find_edge(table, "end", first, context)
+    last = None if by_duration else find_edge(table, "end", first, context)
     borrowed = last is not None and last.date is not None and last.date in (first.date, first.time)
     duration = (
         names.find(table, "duration", context, _holds_spans) if not last or borrowed else None
@@ -181,7 +97,7 @@ def read_stays(table: Table, context: Context) -> Stays:
         walls[1] = _next_showing(walls[0], walls[1], duration, table, context)
     zone_columns = _zone_columns(table, context)
     zoned = [
-        edge.zoned(each, wall, zone, context)
+        with_zones(each, wall, edge.time, zone, "zone", context)
         for edge, each, wall, zone in zip(edges, parsed, walls, zone_columns, strict=False)
     ]
     timezone = context.timezone or _named_zone(first, zone_columns[0])
@@ -234,8 +150,8 @@ def _next_showing(
     else:
         context.choose(f"An end has no date of its own, so {show(duration.name)} gives its day.")
         lag = _seconds(duration, table, context) - (end - start) / np.timedelta64(1, "s")
-        days = np.where(np.isnan(lag), days, np.round(lag / stamps.DAY))
-    return end + stamps.to_span(days * stamps.DAY)
+        days = np.where(np.isnan(lag), days, np.round(lag / DAY))
+    return end + stamps.to_span(days * DAY)
 
 
 def _check_zones(zoned: list[Zoned], timezone: str | None, table: Table, context: Context) -> str:
@@ -245,9 +161,8 @@ def _check_zones(zoned: list[Zoned], timezone: str | None, table: Table, context
         how = "as asked" if context.timezone else "as the file says"
         which = "Times without an offset are" if bare.any() else "The sessions are"
         context.choose(f"{which} in {timezone}, {how}.")
-    said = {z.zones[code] for z in zoned for code in np.unique(z.zone_of[~np.isnat(z.wall)])}
     if timezone or not bare.any():
-        return "naive" if said <= {None} else "utc" if said <= {"UTC", "+00:00"} else "zoned"
+        return clock_of({zone for each in zoned for zone in each.stated()})
     option = context.option("timezone", "ZONE")
     stated = np.any([~each.unstated() & ~np.isnat(each.wall) for each in zoned], axis=0)
     if stated.any():

@@ -1,75 +1,28 @@
 """The one form that every format is brought to: named columns of text, with line numbers."""
 
-import datetime
-import itertools
 import numbers
-import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any, TypeAlias
+from collections.abc import Sequence
+from typing import Any
 
 import attrs
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
-from numpy.typing import NDArray
 
 from dpdist._checks import IntArray
 from dpdist.errors import InputError
 
+from .cells import Mask, Text, as_text, encodable, matches, spell
 from .context import Context, line_list
-from .limits import enforce_shape
 
-Mask: TypeAlias = NDArray[np.bool_]
-Text: TypeAlias = Any  # a pyarrow array of strings, without nulls
-Row: TypeAlias = tuple[int, Sequence[Any]]  # a line number and its cells
-Recogniser: TypeAlias = Callable[[list[str]], int]  # how many roles a would-be header names
-
-HEADER_SEARCH = 100  # rows that may come before the header
-_BATCH = 200_000  # cells held as Python objects at a time
-_PADDING = " \t\r\n\u00a0\u2007\u202f\u3000\u200b\u200e\u200f\ufeff"
+PADDING = " \t\r\n\u00a0\u2007\u202f\u3000\u200b\u200e\u200f\ufeff"
+_SAMPLE = 300
 _MISSING = r"(?i)^(|#?n/?a|n/e|n\.a\.|nan|nat|null|\(null\)|none|nil|<na>|\\n|[-–—.?]+)$"
-_VALUE = re.compile(r"[-+]?[.,]?\d[\d\s.,:/+TZ-]*([AP]M)?|.{0,30}\d:\d\d.{0,20}", re.IGNORECASE)
-_UNIT_CELL = re.compile(r"[\[(]?([kmg]?wh?)[\])]?", re.IGNORECASE)
 _TOTAL = (
     r"(?i)^((grand |sub-? ?)?total(s|t|e|es)?|sum(me|ma)?|gesamt(summe)?|totaal|i alt|average"
-    r"|mean|min(imum)?|max(imum)?)([ :(].*)?$"
+    r"|mean|minimum|maximum)([ :(].*)?$"
 )
-
-
-def matches(text: Text, pattern: str) -> Mask:
-    """Which cells hold `pattern`. The engine is RE2, so the time is linear whatever the text."""
-    return np.array(pc.match_substring_regex(text, pattern), dtype=bool)
-
-
-def distinct(text: Text) -> tuple[list[str], IntArray]:
-    """The different cells, and each cell's index among them."""
-    coded = pc.dictionary_encode(text)
-    return coded.dictionary.to_pylist(), np.asarray(coded.indices, dtype=np.int64)
-
-
-def as_text(cells: Any) -> Text:
-    """Make an array of strings."""
-    try:
-        return pa.array(cells, pa.large_string())
-    except UnicodeError:  # half of a surrogate pair, which JSON can spell
-        return as_text([cell.encode("utf-8", "backslashreplace").decode() for cell in cells])
-
-
-def spell(cell: Any) -> str:
-    """Write a typed cell as text that loses nothing."""
-    if isinstance(cell, str):
-        return cell
-    if cell is None or cell is pd.NaT or cell is pd.NA:
-        return ""
-    if isinstance(cell, float | np.floating):
-        return "" if np.isnan(cell) else str(cell).removesuffix(".0")
-    if isinstance(cell, datetime.timedelta):
-        seconds = round(cell.total_seconds())
-        minutes, second = divmod(abs(seconds), 60)
-        return f"{'-' * (seconds < 0)}{minutes // 60}:{minutes % 60:02}:{second:02}"
-    return cell.decode("utf-8", "backslashreplace") if isinstance(cell, bytes) else str(cell)
 
 
 @attrs.frozen(eq=False)
@@ -86,7 +39,7 @@ class Column:
         """Make a column of trimmed cells, in which a null is empty."""
         if isinstance(text, pa.ChunkedArray):
             text = text.combine_chunks()
-        text = pc.utf8_trim(pc.fill_null(text, ""), _PADDING)
+        text = pc.utf8_trim(pc.fill_null(text, ""), PADDING)
         if pc.any(pc.starts_with(text, '="')).as_py():  # how exports keep Excel off leading zeros
             text = pc.replace_substring_regex(text, r'^="([^"]*)"$', r"\1")
         return cls(name, text, np.broadcast_to(np.asarray(native, dtype=bool), len(text)), zone)
@@ -94,11 +47,11 @@ class Column:
     @classmethod
     def of_cells(cls, name: str, cells: Sequence[Any]) -> "Column":
         """Make a column from Python objects of any types."""
-        return cls.build(name, *_spelled(cells))
+        return cls.build(name, *spelled(cells))
 
     def empty(self) -> Mask:
         """Cells that hold nothing at all."""
-        return np.asarray(pc.binary_length(self.text)) == 0  # type: ignore[no-any-return]
+        return ~np.array(pc.binary_length(self.text), dtype=bool)
 
     def missing(self) -> Mask:
         """Cells that are empty or say so, as ``NA`` does. Not for ids."""
@@ -111,7 +64,9 @@ class Column:
     def sample(self) -> "Column":
         """A few hundred filled cells from all over the column."""
         filled = np.flatnonzero(~self.missing())
-        return self.take(filled[:: len(filled) // 300 + 1])
+        if len(filled) > _SAMPLE:  # an irrational stride, so that no daily pattern is missed
+            filled = filled[np.sort(np.arange(_SAMPLE) * 2**0.5 % 1 * len(filled)).astype(int)]
+        return self.take(filled)
 
     def cell(self, row: Any) -> str:
         """One cell."""
@@ -120,25 +75,28 @@ class Column:
 
 @attrs.frozen(eq=False)
 class Table:
-    """Columns of equal length, with each row's line and its cells beyond (or short of) them."""
+    """Columns of equal length, with each row's line."""
 
     columns: list[Column]
     lines: IntArray
-    surplus: IntArray
+    overlong: Mask  # rows with filled cells beyond the header
+    uneven: Mask  # rows with neither as many cells as the header nor as most rows
     separator: str | None = None
 
     @classmethod
-    def build(cls, columns: list[Column], lines: Any, surplus: Any = 0) -> "Table":
+    def build(
+        cls, columns: list[Column], lines: Any, overlong: Any = False, uneven: Any = False
+    ) -> "Table":
         """Make a table in which every column has a name of its own."""
         seen: Counter[str] = Counter()
         named = []
         for position, column in enumerate(columns, 1):
-            name = " ".join(column.name.strip(_PADDING).split()) or f"column {position}"
+            name = " ".join(encodable(column.name).strip(PADDING).split()) or f"column {position}"
             seen[name] += 1
             again = f" (column {position})" if seen[name] > 1 else ""
             named.append(attrs.evolve(column, name=name + again))
-        lines = np.asarray(lines, dtype=np.int64)
-        return cls(named, lines, np.broadcast_to(np.asarray(surplus, dtype=np.int64), len(lines)))
+        masks = (np.broadcast_to(mask, len(lines)) for mask in (overlong, uneven))
+        return cls(named, np.asarray(lines, dtype=np.int64), next(masks), next(masks))
 
     @property
     def names(self) -> list[str]:
@@ -151,18 +109,27 @@ class Table:
             return self
         rows = np.flatnonzero(wanted)
         columns = [column.take(rows) for column in self.columns]
-        return Table(columns, self.lines[rows], self.surplus[rows], self.separator)
+        return Table(
+            columns, self.lines[rows], self.overlong[rows], self.uneven[rows], self.separator
+        )
 
     def without_furniture(self, context: Context) -> "Table":
         """Drop blank rows and repeats of the header."""
-        filled, echoes = np.zeros((2, len(self.lines)), dtype=np.int64)
+        filled, echoes, labels = np.zeros((3, len(self.lines)), dtype=np.int64)
+        names = as_text(self.names)
         for column in self.columns:
             filled += ~column.empty()
             echoes += np.asarray(pc.equal(column.text, column.name))
-        repeated = (echoes >= 2) & (2 * echoes > filled)
+            labels += np.asarray(pc.is_in(column.text, names))
+        repeated = (labels >= 2) & (2 * labels > filled)
+        if (other := repeated & (labels > echoes)).any():
+            raise InputError(
+                f"Line {self.lines[other.argmax()]} is a second header, with the columns in "
+                "another order. Give all rows one order, or split the file there."
+            )
         if repeated.any():
             context.choose(f"Skipped the repeated header on {line_list(self.lines[repeated])}.")
-        table = self.keep(((filled > 0) | (self.surplus > 0)) & ~repeated)
+        table = self.keep(((filled > 0) | self.overlong) & ~repeated)
         if not len(table.lines):
             raise InputError("It has no rows of data.")
         return table
@@ -180,81 +147,9 @@ class Table:
         return found
 
 
-def _spelled(cells: Sequence[Any]) -> tuple[Text, Mask]:
+def spelled(cells: Sequence[Any]) -> tuple[Text, Mask]:
+    """Python objects as text, and which of them were numbers."""
     if set(map(type, cells)) <= {str}:
         return as_text(cells), np.zeros(len(cells), dtype=bool)
     native = [isinstance(cell, numbers.Number) for cell in cells]
     return as_text([spell(cell) for cell in cells]), np.array(native, dtype=bool)
-
-
-def _labels(cells: Sequence[Any]) -> list[str]:
-    return [spell(cell).strip(_PADDING) for cell in cells]
-
-
-def find_header(rows: Sequence[Row], recognise: Recogniser) -> tuple[int | None, int]:
-    """Return the header's index among `rows` (None if there is none) and the roles that it names.
-
-    The header is the row of labels that names the most roles, and among equals the fullest.
-    """
-    best, best_score = None, (0, 0)
-    labels = [_labels(cells) for _, cells in rows]
-    filled = [sum(map(bool, cells)) for cells in labels]
-    usual = Counter(filled).most_common(1)[0][0] if rows else 0
-    in_data = False
-    for index, cells in enumerate(labels):
-        values = sum(len(cell) < 80 and bool(_VALUE.fullmatch(cell)) for cell in cells)
-        roles = recognise(cells) if values < filled[index] and len(cells) > 1 else 0
-        plain = not values and not in_data and 2 * filled[index] >= usual and len(cells) > 1
-        if (plain or roles >= 2) and (roles, filled[index]) > best_score:
-            best, best_score = index, (roles, filled[index])
-        in_data |= values >= 2 and filled[index] >= usual
-    return best, best_score[0]
-
-
-def from_rows(rows: Iterable[Row], recognise: Recogniser, context: Context) -> Table:
-    """Find the header among rows that are not blank, and gather the rest under it."""
-    stream = iter(rows)
-    top = list(itertools.islice(stream, HEADER_SEARCH))
-    if not top:
-        raise InputError("It is empty.")
-    enforce_shape(1, max(len(cells) for _, cells in top))
-    index, _ = find_header(top, recognise)
-    if index is None:
-        names = [""] * Counter(len(cells) for _, cells in top).most_common(1)[0][0]
-        context.choose("No header was found, so the columns are called 'column 1' and so on.")
-    else:
-        names = _labels(top[index][1])
-        if index:
-            context.choose(f"The header is on line {top[index][0]}; what is above it is skipped.")
-        top = top[index + 1 :]
-        below = _labels(top[0][1]) if top else []
-        if any(map(_UNIT_CELL.fullmatch, below)) and not any(map(_VALUE.fullmatch, below)):
-            context.choose(f"Line {top.pop(0)[0]} holds the units of the columns.")
-            pairs = itertools.zip_longest(names, below, fillvalue="")
-            names = [f"{a} ({b.strip('[]()')})" if b else a for a, b in pairs]
-    return _gather(itertools.chain(top, stream), names)
-
-
-def _gather(stream: Iterable[Row], names: list[str]) -> Table:
-    width, count = len(names), 0
-    parts: list[list[tuple[Text, Mask]]] = [[_spelled([])] for _ in names]
-    lines, surplus = [np.zeros(0, dtype=np.int64)], [np.zeros(0, dtype=np.int64)]
-    while batch := list(itertools.islice(stream, _BATCH // width + 1)):
-        count += len(batch)
-        enforce_shape(count, width)
-        rows = [cells for _, cells in batch]
-        extra = np.fromiter(map(len, rows), np.int64, len(rows)) - width
-        for row in np.flatnonzero(extra):
-            if extra[row] > 0 and not any(_labels(rows[row][width:])):
-                extra[row] = 0  # a trailing separator
-            rows[row] = [*rows[row][:width], *[""] * (width - len(rows[row]))]
-        for part, cells in zip(parts, zip(*rows, strict=True), strict=True):
-            part.append(_spelled(cells))
-        lines.append(np.array([line for line, _ in batch]))
-        surplus.append(extra)
-    columns = []
-    for name, part in zip(names, parts, strict=True):
-        texts, natives = zip(*part, strict=True)
-        columns.append(Column.build(name, pa.concat_arrays(texts), np.concatenate(natives)))
-        part.clear()
-    return Table.build(columns, np.concatenate(lines), np.concatenate(surplus))

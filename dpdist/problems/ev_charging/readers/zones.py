@@ -12,10 +12,11 @@ from numpy.typing import NDArray
 
 from dpdist.errors import InputError
 
+from .cells import Mask
 from .context import show, suggestion
-from .table import Mask
 
 Times: TypeAlias = NDArray[np.datetime64]  # in microseconds; NaT where there is none
+Spans: TypeAlias = NDArray[np.timedelta64]
 
 _HOURS = {
     0: "z ut utc gmt wet",
@@ -137,7 +138,7 @@ def localise(wall: Times, zone: str | None) -> tuple[Times, Times, Mask]:
 
     def under_offset_at(days: int) -> Times:
         probe = wall + np.timedelta64(days, "D")
-        return wall - (to_wall(probe, zone) - probe)  # type: ignore[no-any-return]
+        return np.asarray(wall - (to_wall(probe, zone) - probe))
 
     before, after = under_offset_at(-1), under_offset_at(1)
     holds_before, holds_after = to_wall(before, zone) == wall, to_wall(after, zone) == wall

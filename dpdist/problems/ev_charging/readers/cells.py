@@ -1,0 +1,75 @@
+"""Operations on whole columns of text. Patterns run in RE2, whose time is linear in the text."""
+
+import datetime
+import unicodedata
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from dpdist._checks import Array, IntArray
+
+Mask: TypeAlias = NDArray[np.bool_]
+Text: TypeAlias = Any  # a pyarrow array of strings, without nulls
+
+
+def matches(text: Text, pattern: str) -> Mask:
+    """Which cells hold `pattern`."""
+    return np.array(pc.match_substring_regex(text, pattern), dtype=bool)
+
+
+def distinct(text: Text) -> tuple[list[str], IntArray]:
+    """The different cells, and each cell's index among them."""
+    coded = pc.dictionary_encode(text)
+    return coded.dictionary.to_pylist(), np.asarray(coded.indices, dtype=np.int64)
+
+
+def field(parts: Any, name: str) -> Text:
+    """One group of `pc.extract_regex`, empty where there was no match."""
+    return pc.fill_null(pc.struct_field(parts, name), "")
+
+
+def floats(text: Text) -> Array:
+    """Cells of digits with either decimal mark as numbers, and empty cells as NaN."""
+    text = pc.if_else(pc.equal(text, ""), "nan", pc.replace_substring(text, ",", "."))
+    return np.array(text.cast("float64"), dtype=np.float64)
+
+
+def normalised(text: Text, form: Literal["NFC", "NFKC"]) -> Text:
+    """Give each character one spelling. NFKC also makes wide digits and odd spaces plain."""
+    other = ~np.asarray(pc.string_is_ascii(text))
+    if not other.any():
+        return text
+    cells = [unicodedata.normalize(form, cell) for cell in text.filter(other).to_pylist()]
+    return pc.replace_with_mask(text, other, as_text(cells))
+
+
+def as_text(cells: Any) -> Text:
+    """Make an array of strings."""
+    try:
+        return pa.array(cells, pa.large_string())
+    except UnicodeError:  # half of a surrogate pair, which JSON can spell
+        return as_text([encodable(cell) for cell in cells])
+
+
+def encodable(text: str) -> str:
+    """Escape what UTF-8 cannot hold."""
+    return text.encode("utf-8", "backslashreplace").decode()
+
+
+def spell(cell: Any) -> str:
+    """Write a typed cell as text that loses nothing."""
+    if isinstance(cell, str):
+        return cell
+    if cell is None or cell is pd.NaT or cell is pd.NA:
+        return ""
+    if isinstance(cell, float | np.floating):
+        return "" if np.isnan(cell) else str(cell).removesuffix(".0")
+    if isinstance(cell, datetime.timedelta):
+        seconds = round(cell.total_seconds())
+        minutes, second = divmod(abs(seconds), 60)
+        return f"{'-' * (seconds < 0)}{minutes // 60}:{minutes % 60:02}:{second:02}"
+    return cell.decode("utf-8", "backslashreplace") if isinstance(cell, bytes) else str(cell)

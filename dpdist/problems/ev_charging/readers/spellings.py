@@ -1,0 +1,73 @@
+"""Times that are written as numbers or without a colon, rewritten the usual way."""
+
+import numpy as np
+import pyarrow.compute as pc
+
+from dpdist._checks import Array
+
+from .cells import Text, as_text, floats, matches
+
+DAY = 86_400
+
+_ZONE = r"(z|[-+]\d\d(?::?\d\d)?)?"
+_DATES_WITH_CLOCKS = (
+    (rf"^(\d{{8}})[t _-]?(\d\d)(\d\d)(\d\d){_ZONE}$", r"\1 \2:\3:\4\5"),
+    (rf"^(\d{{8}})[t _-]?(\d\d)(\d\d){_ZONE}$", r"\1 \2:\3\4"),
+    (r"^(.{6,}[ t])(\d\d?)\.(\d\d)\.(\d\d)\b", r"\1\2:\3:\4"),
+    (r"^(.{6,}[ t])(\d\d?)[.h](\d\d)($|[ z+ap-])", r"\1\2:\3\4"),
+    (r"^(\d+[-/.]\d+[-/.]\d+[ t])([0-2]\d)([0-5]\d)$", r"\1\2:\3"),
+    (r"^(\d{4}-\d\d-\d\d[ t]\d\d)(z?)$", r"\1:00\2"),
+)
+_CLOCKS = (
+    (r"^(\d\d?)h(\d\d)$", r"\1:\2"),
+    (r"(^| )(\d\d?) ?([ap]\.?m)", r"\1\2:00 \3"),
+)
+_COMPACT_DATE = r"^(19|20)\d\d[01]\d[0-3]\d(\d{4}|\d{6})?$"
+
+
+def _values(text: Text) -> Array:
+    numeric = matches(text, r"^\d{1,19}([.,]\d*)?(e[-+]?\d\d?)?$") & ~matches(text, _COMPACT_DATE)
+    return floats(pc.if_else(numeric, text, ""))
+
+
+def _replaced(text: Text, rules: tuple[tuple[str, str], ...]) -> Text:
+    for pattern, replacement in rules:
+        text = pc.replace_substring_regex(text, pattern, replacement)
+    return text
+
+
+def stamps(text: Text) -> Text:
+    """Rewrite Excel's serial dates, Unix times, 20240315T1830 and 15.03.2024 18.30."""
+    values = _values(text)
+    serial = (values >= 30_000) & (values < 73_000)  # days, from 1982 to 2099
+    seconds = np.where(serial, np.round((values - 25_569) * DAY), np.nan)
+    for scale in (1.0, 1e3, 1e6, 1e9):  # from 1995 to 2099
+        unix = (values >= 8e8 * scale) & (values < 4.1e9 * scale)
+        seconds[unix] = values[unix] / scale
+    known = ~np.isnan(seconds)
+    spelled = np.datetime_as_string(np.round(seconds[known] * 1e3).astype("M8[ms]"))
+    spelled = np.char.add(np.char.lower(spelled), np.where(serial[known], "", "z"))
+    text = _replaced(text, _DATES_WITH_CLOCKS + _CLOCKS)
+    return pc.replace_with_mask(text, known, as_text(spelled.tolist()))
+
+
+def clocks(text: Text, *, hours: bool) -> Text:
+    """Rewrite 0.75 (of a day), 18.30 and 1830; with `hours`, also 18 and 18.5."""
+    values = _values(text)
+    known = ~np.isnan(values)
+    numbers = values[known]
+    largest, whole = numbers.max(initial=0.0), not (numbers % 1).any()
+    # Decimals that cannot be minutes, or that are all quarters, are parts of an hour.
+    decimal = matches(text, r"^\d\d?[.,](\d|[6-9]\d|\d{3,})$").any()
+    decimal |= hours and not (numbers % 0.25).any()
+    unit = DAY if largest <= 1 and not whole else 3600 if hours and decimal else None
+    if unit and largest <= 24:
+        seconds = np.round(numbers * unit).astype(np.int64).tolist()
+        spelled = [f"{s // 3600}:{s // 60 % 60:02}:{s % 60:02}" for s in seconds]
+        return pc.replace_with_mask(text, known, as_text(spelled))
+    if whole and 100 <= largest <= 2400 and (numbers % 100 < 60).all():
+        text = pc.if_else(known, pc.utf8_lpad(text, 4, "0"), text)
+        return _replaced(text, ((r"^(\d\d)(\d\d)$", r"\1:\2"),))
+    if not decimal:
+        text = _replaced(text, ((r"^(\d\d?)\.(\d\d)$", r"\1:\2"),))
+    return _replaced(text, ((r"^(\d\d?)\.(\d\d)\.(\d\d)$", r"\1:\2:\3"), *_CLOCKS))

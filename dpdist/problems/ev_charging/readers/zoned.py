@@ -1,0 +1,110 @@
+"""Giving each clock time of a column the zone that the file states for it."""
+
+import attrs
+import numpy as np
+import pandas as pd
+import pyarrow.compute as pc
+
+from dpdist._checks import IntArray
+from dpdist.errors import InputError
+
+from . import names, zones
+from .cells import Mask, distinct
+from .context import Context, show
+from .stamps import Stamps
+from .table import Column
+from .zones import Spans, Times
+
+_WINTER_NAMES = {"cet", "mez", "eet", "wet", "est", "cst", "mst", "pst"}
+
+
+@attrs.frozen(eq=False)
+class Zoned:
+    """Clock times, each with the index of its zone. A zone of None was not stated in the file.
+
+    Of each time, the part `elapsed` was counted from midnight and not read from a clock.
+    """
+
+    wall: Times
+    zones: list[str | None]
+    zone_of: IntArray
+    elapsed: Spans = attrs.field(
+        default=attrs.Factory(lambda self: np.zeros(len(self.wall), "m8[us]"), takes_self=True)
+    )
+
+    def take(self, rows: IntArray) -> "Zoned":
+        """The given rows."""
+        return Zoned(self.wall[rows], self.zones, self.zone_of[rows], self.elapsed[rows])
+
+    def stated(self) -> set[str | None]:
+        """The zones of the times that could be read."""
+        return {self.zones[code] for code in np.unique(self.zone_of[~np.isnat(self.wall)])}
+
+    def unstated(self) -> Mask:
+        """Which times come without a zone or an offset."""
+        bare = np.array([zone is None for zone in self.zones], dtype=bool)[self.zone_of]
+        return bare & ~np.isnat(self.wall)
+
+    def instants(self, timezone: str | None) -> tuple[Times, Times, Mask]:
+        """As `zones.localise`, with `timezone` for the times that state none."""
+        read = self.wall - self.elapsed
+        first, last, skipped = read.copy(), read.copy(), np.zeros(len(read), dtype=bool)
+        for code, rows in pd.Series(self.zone_of).groupby(self.zone_of).indices.items():
+            zone = self.zones[code] or timezone
+            first[rows], last[rows], skipped[rows] = zones.localise(read[rows], zone)
+        return first + self.elapsed, last + self.elapsed, skipped & ~self.elapsed.astype(bool)
+
+
+def clock_of(stated: set[str | None]) -> str:
+    """Sum up what a file's times state: "naive", "utc" or "zoned"."""
+    return "naive" if stated <= {None} else "utc" if stated <= {"UTC", "+00:00"} else "zoned"
+
+
+def with_zones(
+    stamps: Stamps, wall: Times, time: Column, beside: Column | None, role: str, context: Context
+) -> Zoned:
+    """Give each time its own zone, or else its header's, or else that of the column `beside` it.
+
+    `role` is that of `beside`. A caller who gives it sets the header's zone aside.
+    """
+    words, word_of = stamps.zone_words, stamps.zone_of
+    name, timed = show(time.name), ~np.isnat(wall)
+    bare = np.array([not word for word in words], dtype=bool)[word_of]
+    header = names.analyse(time.name).zone or names.analyse(stamps.column.name).zone
+    if (~bare & timed).any():
+        over = f" {show(beside.name)} does not shift them." if beside else ""
+        context.choose(f"Times in {name} carry their own offset or zone.{over}")
+    if (bare & timed).any() and header and role not in context.columns:
+        context.choose(f"Times in {name} are in {header}, as its name says.")
+        words = [word or header for word in words]
+    elif (bare & timed).any() and beside:
+        context.choose(f"Times in {name} are in the zone given in {show(beside.name)}.")
+        more, more_of = distinct(pc.if_else(beside.missing(), "", beside.text))
+        words, word_of = words + more, np.where(bare, more_of + len(words), word_of)
+    known: dict[str | None, int] = {None: 0}
+    codes = np.zeros(len(words), dtype=np.int64)
+    for code in np.unique(word_of[timed]):
+        if words[code]:
+            codes[code] = known.setdefault(_zone_of(words[code], name, role, context), len(known))
+    summer = timed & np.isin(wall.astype("M8[M]").astype(np.int64) % 12, range(3, 9))
+    for word in {words[code].lower() for code in np.unique(word_of[summer])} & _WINTER_NAMES:
+        context.warn(
+            f"Times in {name} are marked {word.upper()} in summer too, and are read as standard "
+            "time. If they follow the clocks, remove the mark and give "
+            f"{context.option('timezone', 'ZONE')}."
+        )
+    return Zoned(wall, list(known), codes[word_of])
+
+
+def _zone_of(word: str, column: str, role: str, context: Context) -> str:
+    if zone := zones.resolve(word, context.timezone):
+        return zone
+    if example := zones.SHARED.get(word.lower()):
+        raise InputError(
+            f"The zone {word.upper()} of {column} means different offsets in different countries. "
+            f"Name the place, as in {context.option('timezone', example)}."
+        )
+    raise InputError(
+        f"{show(word)}, the zone of {column}, is not a known time zone. Set it aside with "
+        f"{context.option('columns', '', role)} and give {context.option('timezone', 'ZONE')}."
+    )

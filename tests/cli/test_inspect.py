@@ -1,0 +1,51 @@
+import json
+
+import pytest
+
+from dpdist.cli import main
+
+
+@pytest.fixture
+def log(tmp_path):
+    path = tmp_path / "log.csv"
+    path.write_text(
+        "wer;start;end;Menge\na;01/02/2024 18:00;02/02/2024 06:00;9500\nb;01/02/2024 19:00;;3000\n"
+    )
+    return [str(path), "--date-order", "dmy", "--column", "energy=Menge", "--unit", "energy=Wh"]
+
+
+def test_json_holds_the_totals_and_every_faulty_line(log, capsys):
+    assert main(["inspect", *log, "--column", "user=wer", "--json"]) == 0
+    found = json.loads(capsys.readouterr().out)
+    assert (found["format_version"], found["rows_read"], found["energy_read_kwh"]) == (1, 2, 12.5)
+    assert (found["users"], found["first_start"]) == (1, "2024-02-01T18:00:00")
+    assert found["rejected"]["missing end"]["lines"] == [3]
+
+
+def test_the_report_shows_choices_and_faults_of_both_files(log, tmp_path, capsys):
+    load = tmp_path / "load.csv"
+    load.write_text("time,x\n00:00,1\n12:00,2\n")
+    assert main(["inspect", *log, "--base-load", str(load), "--unit", "load=MW"]) == 0
+    out = capsys.readouterr().out
+    for text in ("day first, as asked", "missing end (3.000 kWh): line 3", "'x' is in MW"):
+        assert text in out
+
+
+def test_a_table_of_power_is_recognised(tmp_path, capsys):
+    path = tmp_path / "power.csv"
+    path.write_text("user,power_kw\na,7.4\nb,\n")
+    assert main(["inspect", str(path)]) == 0
+    assert "2 rows, a power for 1 users" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("more", "message"),
+    [
+        (["--column", "lod=x"], "Did you mean 'load'"),
+        (["--unit", "energy=kWh"], "two values"),
+        (["--timezone", "Oslo"], "not a time zone"),
+    ],
+)
+def test_a_wrong_flag_exits_with_status_2_and_a_message(log, capsys, more, message):
+    assert main(["inspect", *log, *more]) == 2
+    assert message in capsys.readouterr().err
