@@ -1,6 +1,6 @@
 """Differentially private distributed constrained optimization."""
 
-from dpdist import execution, mechanisms, registry, schedules
+from dpdist import bounds, execution, mechanisms, registry, schedules
 from dpdist.algorithms.base import Settings
 from dpdist.coordinator import Coordinator
 from dpdist.errors import BudgetError, DPDistError, InputError, PluginError, ProtocolError, RowError
@@ -43,6 +43,7 @@ __all__ = [
     "Solver",
     "StepSchedule",
     "Users",
+    "bounds",
     "execution",
     "hookimpl",
     "mechanisms",

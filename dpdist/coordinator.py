@@ -17,10 +17,10 @@ from dpdist.algorithms.base import BlockSums, Broadcast, FunctionOfSum
 from dpdist.algorithms.choices import planning_size, setup_for
 from dpdist.errors import InputError, PluginError, ProtocolError
 from dpdist.model import Description
-from dpdist.privacy.encoding import ceiling_for, grid_for, over_blocks, resolving
+from dpdist.privacy.encoding import ceiling_for, grid_for, over_blocks, resolving, with_error
 from dpdist.privacy.gate import COUNT_SHARE, Gate, multipliers_for
 from dpdist.privacy.guarantee import Guarantee
-from dpdist.privacy.sensitivity import Bounds, Sensitivity, bounds_of, largest, tightened
+from dpdist.privacy.sensitivity import Sensitivity, bounds_of, largest, tightened
 from dpdist.result import PublicResult
 
 if TYPE_CHECKING:
@@ -90,7 +90,7 @@ class Coordinator:
         else:
             self._rehearse()
             zeros = np.zeros(self._setup.objective.dimension)
-            self._message = self._compose(zeros, self._setup.bounds, final=False)
+            self._message = self._compose(zeros, final=False)
 
     @property
     def signal(self) -> dict[str, Any]:
@@ -167,7 +167,7 @@ class Coordinator:
             )
         self._signals.append(signal)
         self._question = question = broadcast.question
-        bounds, fields = self._setup.bounds, dict[str, Any]()
+        fields: dict[str, Any] = {}
         if isinstance(question, BlockSums):
             dimension, description = len(signal), self._description
             limits = [tightened(s, question.radius, dimension) for s in self._setup.sensitivities]
@@ -175,6 +175,7 @@ class Coordinator:
             grid = grid_for(bounds, dimension)
             if not all(limit.is_clipped for limit in limits):
                 grid = resolving(grid, signal)
+            self._bounds = over_blocks(with_error(bounds, grid, dimension), question.edges)
             most = self._setup.size if description.size is None else _MOST_UNCOUNTED
             fields = {
                 "edges": [int(edge) for edge in question.edges],
@@ -182,34 +183,36 @@ class Coordinator:
                 "grid": grid,
                 "ceiling": ceiling_for(most, bounds, grid),
             }
+        elif question is not None and self._settings.mechanism.exact:
+            grid_for(question.bounds, len(signal))  # refuses absurd units before any charge
         step = None if broadcast.step is None else float(broadcast.step)
         self._message = self._compose(
-            signal, bounds, question is None, step=step, weight=float(broadcast.weight), **fields
+            signal, question is None, step=step, weight=float(broadcast.weight), **fields
         )
 
-    def _compose(
-        self, signal: Array, bounds: Bounds, final: bool, **fields: Any
-    ) -> messages.Signal:
+    def _compose(self, signal: Array, final: bool, **fields: Any) -> messages.Signal:
         return messages.Signal(
             run=self._run,
             round=len(self._signals),
             rounds=self._settings.rounds if self._signals else 0,
             final=final,
             values=signal.tolist(),
-            bounds=[float(bound) for bound in bounds],
-            private_size=self._description.size is not None,
+            protections=[
+                messages.protection(sensitivity, group.unit)
+                for sensitivity, group in zip(
+                    self._setup.sensitivities, self._description.groups, strict=True
+                )
+            ],
             clipping=math.isfinite(self._solver.epsilon),
             **fields,
         )
 
     def _release(self, answers: list[messages.Answer]) -> Array:
-        message = self._message
         if isinstance(self._question, FunctionOfSum):
             total = np.array([answer.total for answer in answers], dtype=np.float64).sum(axis=0)
             return self._gate.release_floats(self._question.function(total), self._question.bounds)
         steps = np.array([list(map(int, answer.total)) for answer in answers], dtype=np.int64)
-        bounds = over_blocks(Bounds(*message.bounds), message.edges)
-        return self._gate.release_integers(steps.sum(axis=0), bounds, message.grid)
+        return self._gate.release_integers(steps.sum(axis=0), self._bounds, self._message.grid)
 
     def _check(self, answers: list[messages.Answer]) -> list[messages.Answer]:
         """The answers in the order of the sites, if they are exactly this round's."""
@@ -252,7 +255,8 @@ class Coordinator:
             size = f"a {source} of the fleet's size, {setup.size:,}, but not the true number"
         public = [size, "the objective", "the kinds of constraint set and their limits"]
         if len(groups) > 1:
-            public.append("who is in which group")
+            known = description.size is None
+            public.append("who is in which group" if known else "which group a user would be in")
         return Guarantee(
             epsilon=gate.spent[0],
             delta=gate.spent[1],

@@ -2,13 +2,26 @@
 
 
 class DPDistError(Exception):
-    """Base class of every error below."""
+    """Base class of every error that dpdist raises on purpose.
+
+    Examples
+    --------
+    >>> issubclass(InputError, DPDistError)
+    True
+    """
 
 
 class InputError(DPDistError, ValueError):
     """An argument, a user's data or a file cannot be used.
 
     The message may quote private data, so show it to the data's owner only.
+
+    Examples
+    --------
+    >>> from dpdist import Solver
+    >>> Solver(epsilon=0)
+    Traceback (most recent call last):
+    dpdist.errors.InputError: epsilon is 0. Give a number above 0.
     """
 
 
@@ -46,12 +59,44 @@ class UnknownNameError(InputError, KeyError):
 
 
 class PluginError(DPDistError):
-    """A component broke its interface, for instance with a wrong shape or a NaN."""
+    """A component broke its interface, for instance with a wrong shape or a NaN.
+
+    Examples
+    --------
+    >>> from dpdist import ConstraintSet, Group, Description
+    >>> from dpdist.problems.ev_charging import LoadVariance
+    >>> class Careless(ConstraintSet):
+    ...     def project(self, points, *, upper): ...
+    ...     def sensitivity(self):
+    ...         return 1.0
+    >>> Description(LoadVariance([1.0]), Group(Careless()), size=100)
+    Traceback (most recent call last):
+    dpdist.errors.PluginError: Careless.sensitivity returned 1.0. Return dpdist.Sensitivity...
+    """
 
 
 class BudgetError(DPDistError):
-    """A charge would overspend a :class:`Budget`, or its file cannot be trusted."""
+    """A charge would overspend a :class:`Budget`, or its file cannot be trusted.
+
+    Examples
+    --------
+    >>> from dpdist import Budget
+    >>> Budget(1.0).charge(2.0)
+    Traceback (most recent call last):
+    dpdist.errors.BudgetError: ...
+    """
 
 
 class ProtocolError(DPDistError):
-    """A message between a coordinator and a site is duplicate, stale, malformed or missing."""
+    """A message between a coordinator and a site is duplicate, stale, malformed or missing.
+
+    Examples
+    --------
+    >>> from dpdist import Coordinator, Description, Group, Solver
+    >>> from dpdist.problems.ev_charging import EVCharging, LoadVariance
+    >>> vehicles = Group(EVCharging(slot_hours=1.0, energy_limit=40.0), size=100)
+    >>> description = Description(LoadVariance([3.0, 1.0]), vehicles)
+    >>> Coordinator(Solver(epsilon=1.0, rounds=3), description, ["north"]).advance([])
+    Traceback (most recent call last):
+    dpdist.errors.ProtocolError: Missing answers from ['north'] in round 1. Send them...
+    """

@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 import attrs
 
 from dpdist.errors import ProtocolError
+from dpdist.privacy.sensitivity import Sensitivity
 
 FORMAT_VERSION = 1
 Message: TypeAlias = dict[str, Any]
@@ -55,9 +56,10 @@ class Signal:
     weight: float = attrs.field(
         default=1.0, validator=_rule(lambda value: _is_real(value) and 0 <= value <= 1, "0 to 1")
     )
-    # What the guarantee assumes of every site: l1, l2 and largest-entry bounds, and clipping.
-    bounds: list[float] = attrs.field(validator=_rule(_list_of(_is_positive), "positive numbers"))
-    private_size: bool = attrs.field(validator=_FLAG)
+    # What the guarantee says of each kind of user; see `protection`.
+    protections: list[dict[str, Any]] = attrs.field(
+        validator=_rule(_list_of(lambda value: isinstance(value, dict)), "a list of objects")
+    )
     clipping: bool = attrs.field(validator=_FLAG)
     # How to encode integer reports. Without edges the answer is a floating-point sum.
     edges: list[int] = attrs.field(factory=list, validator=_rule(_list_of(_is_whole), "slots"))
@@ -67,12 +69,18 @@ class Signal:
 
     def __attrs_post_init__(self) -> None:
         edges = self.edges
-        if not self.values or len(self.bounds) != 3:
-            raise ValueError("values must not be empty, and bounds must be three numbers")
+        if not self.values:
+            raise ValueError("values must not be empty")
         if edges and (edges != sorted({0, *edges}) or edges[-1] != len(self.values)):
             raise ValueError("edges must rise from 0 to the number of values")
         if self.round == 1 and self.weight != 1:
             raise ValueError("the first weight must be 1")
+
+
+def protection(sensitivity: Sensitivity, unit: str) -> dict[str, Any]:
+    """What a guarantee rests on for one kind of user, with null for what is unbounded."""
+    fields = attrs.asdict(sensitivity).items()
+    return {"unit": unit} | {k: None if v in (math.inf, -math.inf) else v for k, v in fields}
 
 
 def _is_entry(value: Any) -> bool:
@@ -120,6 +128,8 @@ def check_answer(answer: Answer, signal: Signal) -> None:
 def dump(message: Signal | Answer) -> Message:
     fields = attrs.asdict(message, recurse=False)
     copies = {key: list(item) if isinstance(item, list) else item for key, item in fields.items()}
+    if isinstance(message, Signal):
+        copies["protections"] = [dict(each) for each in message.protections]
     return {"format_version": FORMAT_VERSION, "kind": type(message).__name__.lower(), **copies}
 
 

@@ -38,7 +38,8 @@ class Users:
     owners
         Shape (n,), any labels, equal ones adjacent. The rows of one owner are one protected
         user: each gets its own allocation, and they are summed before they are clipped. The
-        set's sensitivity must be :meth:`Sensitivity.clipped`.
+        set's sensitivity must be :meth:`Sensitivity.clipped`. Someone with rows in two
+        `Users` counts as two users.
     unit
         What the guarantee calls one user, such as ``"household"``. It is public.
 

@@ -14,7 +14,7 @@ from dpdist.execution.tasks import FloatReport, IntegerReport, Move, Settlement,
 from dpdist.interfaces import Objective
 from dpdist.model import Users, as_groups, shards_of
 from dpdist.privacy.encoding import LARGEST_SUM, Encoding
-from dpdist.privacy.sensitivity import bounds_of, tightened
+from dpdist.privacy.sensitivity import tightened
 from dpdist.result import PrivateResult
 
 
@@ -50,6 +50,10 @@ class Site:
         self._shards = shards_of(groups)
         self._size = sum(group.size for group in groups)
         self._sensitivities = [sensitivity_of(group.constraint) for group in groups]
+        self._protections = [
+            messages.protection(sensitivity, group.unit)
+            for sensitivity, group in zip(self._sensitivities, groups, strict=True)
+        ]
         self._session: Session | None = None
         self._last: tuple[messages.Signal, messages.Answer] | None = None
         self._moves: list[Move] = []
@@ -64,8 +68,8 @@ class Site:
         Raises
         ------
         ProtocolError
-            If the signal is malformed, out of order, final, from another run, or assumes a
-            lower sensitivity than this site's users have.
+            If the signal is malformed, out of order, final, from another run, or assumes
+            another sensitivity or unit than this site's users have.
         """
         message = messages.load_signal(signal)
         if self._last is None or message != self._last[0]:
@@ -141,16 +145,13 @@ class Site:
         return self._session
 
     def _check_assumptions(self, message: messages.Signal) -> None:
-        """The coordinator sets the noise from its description; these users must fit it."""
-        for shard, sensitivity in zip(self._shards, self._sensitivities, strict=True):
-            dimension = len(message.values)
-            own = bounds_of(tightened(sensitivity, message.radius, dimension), dimension)
-            if any(mine > assumed for mine, assumed in zip(own, message.bounds, strict=True)) or (
-                message.private_size and not sensitivity.is_clipped
-            ):
+        """The noise and the guarantee come from a description, which these users must match."""
+        for own in self._protections:
+            if own not in message.protections:
                 raise ProtocolError(
-                    f"The coordinator's noise would not protect {shard.constraint!r} at site "
-                    f"{self.name!r}. Build its Description from the same constraint sets."
+                    f"The guarantee would not protect the users of site {self.name!r}: they have "
+                    f"{own}, but it covers {message.protections}. Build the Description from the "
+                    "same constraint sets and units."
                 )
         if self._size * message.ceiling > LARGEST_SUM:
             raise ProtocolError(

@@ -51,7 +51,8 @@ class Solver:
         The number of broadcasts, the paper's :math:`K`. One round uses no private data.
     eta
         At least 1: average the allocations with the weight :math:`(\\eta + 1)/(\\eta + k)` on
-        round :math:`k`. Larger values favour later rounds.
+        round :math:`k`. Larger values favour later rounds. The paper's Algorithm 1 does not
+        average, so ``"projected-gradient"`` ignores it at infinite `epsilon`.
     seed
         Makes the run repeatable, and so a simulation that protects nobody. Without it, noise
         comes from the operating system's secure generator.

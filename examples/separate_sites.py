@@ -33,7 +33,7 @@ def receive(pipe: Connection) -> dict[str, Any]:
 
 def run_site(name: str, pipe: Connection) -> None:
     params = synthetic_fleet(FLEETS[name], seed=FLEETS[name])  # never leaves this process
-    site = Site(name, Users(CHARGING, params))
+    site = Site(name, Users(CHARGING, params, unit="vehicle"))
     while not (signal := receive(pipe))["final"]:
         send(pipe, site.answer(signal))
     delivered = site.finish(signal).allocations.sum(axis=1) * 0.25

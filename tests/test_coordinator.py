@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from dpdist import Budget, Coordinator, ProtocolError, Sensitivity, Site, Solver, Users
-from tests.toys import CHARGING, Caps, Recorder, caps_problem, fleet_problem
+from tests.toys import Caps, Recorder, caps_problem, fleet_problem
 
 
 def wire(message):
@@ -91,7 +91,7 @@ def test_junk_in_any_field_is_a_protocol_error_or_harmless(run, junk):
         if not (field == "format_version" and junk is True):
             with pytest.raises(ProtocolError):
                 coordinator.advance([north, {**south, field: junk}])
-    for field in ["run", "round", "values", "bounds", "kind"]:
+    for field in ["run", "round", "values", "protections", "kind"]:
         with pytest.raises(ProtocolError):
             sites[0].answer({**signal, field: junk})
 
@@ -165,10 +165,14 @@ def test_a_version_1_signal_is_answered():
     signal = {
         "format_version": 1, "kind": "signal", "run": "r", "round": 1, "rounds": 2,
         "final": False, "values": [1.0, 3.0], "step": None, "weight": 1.0,
-        "bounds": [240.0, 50.0, 7.4], "private_size": False, "clipping": True,
+        "clipping": True,
+        "protections": [{
+            "unit": "user", "adjacency": "", "l1": 1.0, "l2": 1.0,
+            "lower": None, "upper": None, "clip_l1": None, "clip_l2": None,
+        }],
         "edges": [0, 1, 2], "radius": None, "grid": 0.5, "ceiling": 1000,
     }  # fmt: skip
-    site = Site("a", Users(CHARGING, {"max_rate": [[7, 7]], "energy": [1.0]}))
+    site = Site("a", Users(Caps(), {"upper": [[7, 7]]}))
     assert site.answer(signal) == {
         "format_version": 1, "kind": "answer", "run": "r", "round": 1, "site": "a",
         "users": 1, "total": ["2", "6"],

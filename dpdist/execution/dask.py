@@ -43,7 +43,8 @@ class DaskExecutor(Executor):
     --------
     >>> from dask.distributed import Client
     >>> from dpdist import Solver
-    >>> with Client(processes=False, host="127.0.0.1", dashboard_address="127.0.0.1:0") as client:
+    >>> loopback = {"host": "tcp://127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    >>> with Client(processes=False, **loopback) as client:
     ...     solver = Solver(epsilon=1.0, executor=DaskExecutor(client))
     ...     solver.executor.client is client
     True

@@ -16,7 +16,7 @@ from dpdist.privacy.encoding import Encoding
 
 #: Numbers in one batch of points: enough to hide the cost of a call, and 8 MB an array.
 BATCH_ENTRIES = 2**20
-_PROBED_ROWS = 8
+_PROBED_USERS = 8
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -148,26 +148,32 @@ class Shard:
         return result
 
     def probe(self, dimension: int, tolerant: bool) -> None:
-        """Project the origin for a few rows, so that a broken set costs no budget.
+        """Project the origin for a few users, so that a broken set costs no budget.
 
-        If `tolerant`, a fault that spares some of those rows is left for the run to absorb.
+        If `tolerant`, only a fault that all of them share is refused. The run absorbs any other,
+        and also a NaN from the only user there is.
         """
-        few = next(self.part(0, min(self.rows, _PROBED_ROWS)).batches(_PROBED_ROWS))
+        firsts = np.arange(min(self.rows, _PROBED_USERS)) if self.starts is None else self.starts
+        firsts = firsts[:_PROBED_USERS]
+        few = next(self.part(0, int(firsts[-1]) + 1).batches(self.rows))
         origin = np.zeros(dimension)
         try:
-            few.project(origin)
+            if tolerant and len(firsts) == 1:
+                few._project(origin)
+            else:
+                few.project(origin)
         except DPDistError as error:
+            rows = (few.part(row, row + 1).project_or_nan(origin) for row in firsts)
+            if tolerant and 0 < sum(np.isfinite(row).all() for row in rows) < len(firsts):
+                return
             widths = {name: a.shape[1] for name, a in self.params.items() if a.ndim > 1}
-            if widths and dimension not in widths.values():
-                name, width = next(iter(widths.items()))
-                raise InputError(
-                    f"{name} has {width} columns, but the objective has {dimension} slots. "
-                    f"Give both the same slots. ({error})"
-                ) from error
-            rows = [few.part(row, row + 1).project_or_nan(origin) for row in range(few.rows)]
-            sound = sum(bool(np.isfinite(row).all()) for row in rows)
-            if not (tolerant and 0 < sound < few.rows):
+            if not widths or dimension in widths.values():
                 raise
+            name, width = next(iter(widths.items()))
+            raise InputError(
+                f"{name} has {width} columns, but the objective has {dimension} slots. "
+                f"If it has a column a slot, give both the same slots. ({error})"
+            ) from error
 
     def _project(self, points: Array) -> Array:
         shape = (self.rows, points.shape[-1])

@@ -7,6 +7,7 @@ import attrs
 import numpy as np
 
 from dpdist._checks import Array, IntArray
+from dpdist.errors import DPDistError
 from dpdist.execution.shard import Shard
 from dpdist.privacy.encoding import Encoding, clip
 from dpdist.privacy.sensitivity import Sensitivity
@@ -81,11 +82,16 @@ class IntegerReport:
     encodings: Sequence[Encoding]
 
     def __call__(self, batch: Shard) -> Tally:
-        encoding = self.encodings[batch.group]
-        fused = batch.sum_reports(self.move.signal, encoding)
+        encoding, sensitivity = self.encodings[batch.group], self.sensitivities[batch.group]
+        try:
+            fused = batch.sum_reports(self.move.signal, encoding)
+        except DPDistError:
+            if not sensitivity.is_clipped:
+                raise
+            fused = None  # the steps below find the user at fault
         if fused is not None:
             return Tally(fused)
-        projections, failed = _respond(batch, self.sensitivities[batch.group], self.move, None)
+        projections, failed = _respond(batch, sensitivity, self.move, None)
         reports = encoding.encode(batch.by_owner(_without(projections, failed)))
         return Tally(batch.weigh(reports), batch.offset + failed)
 

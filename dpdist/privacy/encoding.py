@@ -11,7 +11,7 @@ from dpdist.errors import InputError
 from dpdist.privacy.sensitivity import Bounds, Sensitivity
 
 #: Grid steps that one entry of a difference may gain: one from rounding the two reports, and
-#: one for floating-point error in computing them.
+#: one for floating-point error in clipping them and summing over blocks.
 SLACK = 2
 #: No report or signal is larger than this many grid steps, so float64 resolves 1/4096 of a step.
 RESOLVED = 2**40
@@ -91,7 +91,7 @@ class Encoding:
 
 
 def grid_for(bounds: Bounds, dimension: int) -> float:
-    """A power of two so fine that `SLACK` adds at most 1/8192 to the l1 bound."""
+    """A power of two so fine that `SLACK` and `with_error` add under 1/5000 to the l1 bound."""
     if not 1e-100 < bounds.l1 < 1e100:
         raise InputError(
             f"The l1 sensitivity is {bounds.l1:g}. Choose units that put it within 1e-100 to 1e100."
@@ -100,7 +100,7 @@ def grid_for(bounds: Bounds, dimension: int) -> float:
 
 
 def resolving(grid: float, signal: Array) -> float:
-    """Coarsen `grid` if need be, until `SLACK` covers the error in projecting this signal."""
+    """Coarsen `grid` if need be, until one step covers the error in projecting this signal."""
     needed = float(np.abs(signal).max()) / RESOLVED
     return math.ldexp(1.0, math.frexp(needed)[1]) if needed > grid else grid
 
@@ -114,6 +114,13 @@ def ceiling_for(size: int, bounds: Bounds, grid: float) -> int:
             f"Solve for at most {int(LARGEST_SUM * grid / bounds.l1):,} users at a time."
         )
     return ceiling
+
+
+def with_error(bounds: Bounds, grid: float, dimension: int) -> Bounds:
+    """Allow each slot of two computed projections one step of floating-point error in all."""
+    return Bounds(
+        bounds.l1 + grid * dimension, bounds.l2 + grid * math.sqrt(dimension), bounds.linf + grid
+    )
 
 
 def over_blocks(bounds: Bounds, edges: Sequence[int]) -> Bounds:

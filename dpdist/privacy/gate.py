@@ -1,6 +1,7 @@
 """The one gate from private to public. Nothing else adds noise or spends budget."""
 
 import math
+import os
 import random
 from collections.abc import Sequence
 from typing import Any
@@ -10,7 +11,7 @@ from numpy.typing import NDArray
 
 from dpdist._checks import Array, IntArray
 from dpdist._guards import blaming, name_of, returned_array
-from dpdist.errors import InputError, PluginError
+from dpdist.errors import InputError, PluginError, ProtocolError
 from dpdist.interfaces import Mechanism
 from dpdist.mechanisms import Laplace
 from dpdist.privacy.budget import Budget
@@ -77,6 +78,7 @@ class Gate:
     ) -> None:
         self._request, self._budget = (epsilon, delta), budget
         self._rng = random.SystemRandom() if seed is None else random.Random(seed)
+        self._process = os.getpid()
         self._multipliers: list[float] = []
         self.epsilon = epsilon
         self.spent = (0.0, 0.0)
@@ -93,6 +95,11 @@ class Gate:
 
     def pay(self) -> None:
         """Charge the whole run, once. If the budget refuses, nothing has changed."""
+        if os.getpid() != self._process:
+            raise ProtocolError(
+                "This Coordinator was forked, and each copy would draw its own noise. "
+                "Use it in the process that made it."
+            )
         if self.spent == (0.0, 0.0):
             if self._budget is not None:
                 self._budget.charge(*self._request)

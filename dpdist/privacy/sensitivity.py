@@ -98,10 +98,13 @@ class Sensitivity:
     ) -> Self:
         r"""Protect the whole record by shrinking each report into a ball about zero.
 
-        No property of the projection is needed. Two reports of norm at most :math:`R` differ by
-        at most :math:`2R`. With ``lower=0`` their inner product is not negative, so in l2 they
-        differ by at most :math:`\sqrt2 R`. A user beyond the radius still receives a feasible
-        allocation; the coordinator merely sees too little of it.
+        The projection need only treat rows independently, to the last bit: a stopping rule
+        shared by a batch would let one user move all the reports.
+
+        Two reports of norm at most :math:`R` differ by at most :math:`2R`. With ``lower=0`` their
+        inner product is not negative, so in l2 they differ by at most :math:`\sqrt2 R`. A user
+        beyond the radius still receives a feasible allocation; the coordinator merely sees too
+        little of it.
 
         Parameters
         ----------
