@@ -11,11 +11,12 @@ import numpy as np
 from numpy.random import Generator
 
 from dpdist._checks import Array, checked, number, whole
+from dpdist._guards import read_only
 from dpdist.errors import InputError
 from dpdist.interfaces import Objective
 from dpdist.testing._moves import subsets
 from dpdist.testing._probe import patterns
-from dpdist.testing._rules import Violation, raised, read_only
+from dpdist.testing._rules import Violation, raised
 
 _EVERYWHERE = (
     "Noise can put an aggregate anywhere, also far below zero. Shift exponentials by their "

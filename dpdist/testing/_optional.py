@@ -5,6 +5,7 @@ import numpy as np
 from numpy.random import Generator
 
 from dpdist._checks import Array, IntArray
+from dpdist._guards import offers, read_only
 from dpdist.privacy.encoding import Encoding, ceiling_for, grid_for
 from dpdist.privacy.sensitivity import Sensitivity, bounds_of
 from dpdist.testing._probe import (
@@ -17,7 +18,7 @@ from dpdist.testing._probe import (
     patterns,
     take,
 )
-from dpdist.testing._rules import Finding, Violation, raised, read_only, skipped
+from dpdist.testing._rules import Finding, Violation, raised, skipped
 
 
 def fixed_sum(probe: Probe, rng: Generator) -> Finding | None:
@@ -43,6 +44,9 @@ def fixed_sum(probe: Probe, rng: Generator) -> Finding | None:
 
 
 def minimize_linear(probe: Probe, rng: Generator) -> Finding | None:
+    absent = skipped("not offered, so optimum cannot certify its gap.")
+    if not offers(probe.constraint, "minimize_linear"):
+        return absent
     call, offered = "minimize_linear(direction, **params)", False
     directions = patterns(rng, probe.amount(24, 4), probe.dimension)
     directions[0] = rng.standard_normal(probe.dimension)
@@ -78,10 +82,12 @@ def minimize_linear(probe: Probe, rng: Generator) -> Finding | None:
                     direction=direction,
                     params=take(params, [row]),
                 )
-    return None if offered else skipped("not offered, so optimum cannot certify its gap.")
+    return None if offered else absent
 
 
 def sum_reports(probe: Probe, rng: Generator) -> Finding | None:
+    if not offers(probe.constraint, "sum_reports"):
+        return skipped("not offered.")
     offered = False
     for trial in range(probe.amount(48, 8)):
         params = probe.users(rng, int(rng.choice([1, 2, probe.amount(67, 3)])))
@@ -150,9 +156,7 @@ def _disagreement(
     call = "sum_reports(point, encoding, counts, **params)"
     inputs = {"point": point, "encoding": encoding, "counts": counts, "params": params}
     try:
-        fused = probe.constraint.sum_reports(
-            read_only(point), encoding, read_only(counts), **frozen(params)
-        )
+        fused = probe.constraint.sum_reports(read_only(point), encoding(counts), **frozen(params))
     except Exception as error:
         fix = "Return None for an encoding or a batch that you do not handle."
         raise raised(call, error, fix, **inputs) from error

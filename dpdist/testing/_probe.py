@@ -10,10 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from dpdist._checks import Array, checked, number, whole
+from dpdist._guards import read_only
 from dpdist.errors import InputError, RowError
 from dpdist.interfaces import ConstraintSet
 from dpdist.privacy.sensitivity import Sensitivity, bounds_of
-from dpdist.testing._rules import Violation, raised, read_only
+from dpdist.testing._rules import Violation, raised
 
 Params: TypeAlias = dict[str, Array]
 Sampler: TypeAlias = Callable[[np.random.Generator], Mapping[str, ArrayLike]]

@@ -73,7 +73,8 @@ def repeatable(probe: Probe, rng: Generator) -> None:
         _same(probe, first, result, points, params, finding, fix)
 
 
-def independent_rows(probe: Probe, rng: Generator) -> None:
+def independent_rows(probe: Probe, rng: Generator) -> Finding | None:
+    drift = 0.0
     for rows in (2, 3, probe.amount(48, 6), probe.amount(300, 8)):
         params = probe.users(rng, rows)
         points = probe.points(rng, params)
@@ -81,6 +82,7 @@ def independent_rows(probe: Probe, rng: Generator) -> None:
         for row in rng.permutation(rows)[: probe.amount(32, 4)]:
             alone = probe.project(points[[row]], take(params, [row]))[0]
             allowed = probe.error(points[row], alone)
+            drift = max(drift, float(largest(together[row] - alone)))
             if largest(together[row] - alone) <= allowed:
                 continue
             # Show the smallest batch that does it: this user and one other, if that is enough.
@@ -97,6 +99,13 @@ def independent_rows(probe: Probe, rng: Generator) -> None:
                 points=points[batch],
                 params=take(params, batch),
             )
+    if drift:
+        return Finding(
+            f"within the tolerance, but a row moves by up to {drift:.2g} with its batch. The "
+            "guarantee assumes that it does not move at all: give each row a stopping rule of "
+            "its own, or a fixed number of iterations, and no warm start from another row."
+        )
+    return None
 
 
 def idempotent(probe: Probe, rng: Generator) -> None:

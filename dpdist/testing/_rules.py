@@ -221,12 +221,6 @@ def raised(call: str, error: Exception, fix: str, **inputs: Any) -> Violation:
     return Violation(finding, fix, **inputs)
 
 
-def read_only(array: Any) -> Any:
-    view = array.view()
-    view.flags.writeable = False
-    return view
-
-
 def pickled_copy(component: Subject) -> Subject:
     """The component after a trip through pickle.
 

@@ -1,0 +1,231 @@
+"""The check of a noise mechanism."""
+
+import itertools
+import math
+import pickle
+import random
+
+import attrs
+import numpy as np
+from numpy.random import Generator
+
+from dpdist._checks import number, whole
+from dpdist.interfaces import Mechanism
+from dpdist.testing._noise import (
+    SENSITIVITY,
+    Noise,
+    audit_composition,
+    audit_release,
+    nothing_accepted,
+)
+from dpdist.testing._rules import (
+    Case,
+    Finding,
+    Report,
+    Violation,
+    cases,
+    pickled_copy,
+    raised,
+    require_instance,
+    run,
+    skipped,
+)
+
+#: Standard errors by which a mean must be off. Chance does it about once in a billion times.
+_SIGMAS = 6
+
+
+def check_mechanism(mechanism: Mechanism, *, effort: float = 1.0, seed: int = 0) -> Report:
+    """Check a mechanism's noise and calibration, and audit the privacy that it claims.
+
+    The audits try to tell two inputs apart, at ε = 1, from one release and from twelve. They
+    see noise that is about a quarter too small, or of the wrong shape. They cannot see an event
+    as rare as a small δ, and they can refute a claim but never prove one.
+
+    Parameters
+    ----------
+    mechanism
+        The mechanism. It may ignore ``rng`` and use a secure source of its own; the check is
+        then not repeatable, and fails by chance less than once in 10,000 times.
+    effort
+        A factor on the number of draws. At 1 there are about 30,000 calls of ``perturb``.
+    seed
+        The same seed gives the same result.
+
+    Returns
+    -------
+    Report
+        Its ``tightness`` has the key ``"epsilon"``: the audit's lower bound over the claim.
+
+    Raises
+    ------
+    ConformanceError
+        An ``AssertionError``, for the first rule that is broken.
+
+    Examples
+    --------
+    >>> from dpdist.mechanisms import Laplace
+    >>> check_mechanism(Laplace(), effort=0.1).tightness["epsilon"] <= 1
+    True
+    """
+    __tracebackhide__ = True
+    return run(mechanism_cases(mechanism, effort=effort, seed=seed))
+
+
+def mechanism_cases(mechanism: Mechanism, *, effort: float = 1.0, seed: int = 0) -> list[Case]:
+    """The rules of :func:`check_mechanism`, one case each, for ``pytest.mark.parametrize``.
+
+    Examples
+    --------
+    >>> from dpdist.mechanisms import Laplace
+    >>> mechanism_cases(Laplace())[-2:]
+    [audit, composition]
+    """
+    require_instance(mechanism, Mechanism)
+    noise = Noise(mechanism=mechanism, effort=effort)
+    return cases(mechanism, noise, _RULES, whole("seed", seed, least=0))
+
+
+def _interface(noise: Noise, rng: Generator) -> None:
+    assert noise.order in (1, 2)
+    for size, source in itertools.product((1, 2, 96), (random.Random(0), random.SystemRandom())):
+        noise.perturb(noise.typed(rng.integers(-(2**30), 2**30, size)), SENSITIVITY * 1.5, source)
+
+
+def _fresh_noise(noise: Noise, rng: Generator) -> Finding | None:
+    values, scale = noise.typed([0, 0, 0]), 2.0**40
+    inputs = {"values": values, "scale": scale}
+
+    def global_state() -> bytes:
+        return pickle.dumps((random.getstate(), np.random.get_state()))  # noqa: NPY002
+
+    before, source = global_state(), random.Random(1)
+    first, second = (noise.perturb(values, scale, source) for _ in range(2))
+    other, again = (noise.perturb(values, scale, random.Random(seed)) for seed in (2, 1))
+    fix = "Draw from rng on every call. It is the secure generator unless the solve has a seed."
+    if global_state() != before:
+        finding = "perturb draws from the global generator of random or numpy.random, "
+        raise Violation(finding + "which can be predicted.", fix, **inputs)
+    if (first == second).any() or (first == other).any():
+        finding = "two calls of perturb(values, scale, rng) added the same noise, or none, "
+        raise Violation(finding + "to a coordinate.", fix, **inputs)
+    if np.array_equal(first, again):
+        return None
+    # A generator of its own is safe only if copies of the mechanism do not share its state.
+    copies = (attrs.evolve(noise, mechanism=pickled_copy(noise.mechanism)) for _ in range(2))
+    if np.array_equal(*(copy.perturb(values, scale, source) for copy in copies)):
+        raise Violation("two copies of the mechanism add the same noise.", fix, **inputs)
+    return Finding("it ignores the seed. Make sure that its own source is a secure one.")
+
+
+def _calibration(noise: Noise, rng: Generator) -> None:
+    splits = [[1.0], [0.25, 0.75], [0.02] * 50, rng.dirichlet(np.ones(7)).tolist()]
+    accepted = False
+    for epsilon, shares in itertools.product((1.0, 0.01, 8.0), splits):
+        for delta, claim in noise.claims(epsilon, (0.0, 1e-9, 1e-6), shares):
+            accepted = True
+            inputs = {"epsilon": epsilon, "delta": delta, "shares": tuple(shares)}
+            if claim.epsilon > epsilon * (1 + 1e-12) or claim.delta > delta:
+                raise Violation(
+                    "the multipliers from calibrate(epsilon, delta, shares) compose to "
+                    f"({claim.epsilon!r}, {claim.delta!r}), more than was asked.",
+                    "Make calibrate the inverse of compose, and round toward more noise.",
+                    **inputs,
+                )
+            products = np.multiply(claim.multipliers, shares)
+            if np.ptp(products) > 1e-6 * products.max():
+                raise Violation(
+                    "the multipliers from calibrate(epsilon, delta, shares) are not inversely "
+                    "proportional to the shares.",
+                    "Return c / share for each share, with one c for all.",
+                    **inputs,
+                )
+            if claim.epsilon == 0:
+                continue
+            for change, multipliers in (
+                ("each release is made twice", 2 * claim.multipliers),
+                ("the noise is halved", [m / 2 for m in claim.multipliers]),
+            ):
+                if noise.compose(multipliers, delta).epsilon <= claim.epsilon:
+                    raise Violation(
+                        f"compose(multipliers, delta) gives no larger epsilon when {change}.",
+                        "Count every release, each at its own multiplier.",
+                        multipliers=claim.multipliers,
+                        delta=delta,
+                    )
+    if not accepted:
+        raise nothing_accepted()
+
+
+def _deviation(noise: Noise, rng: Generator) -> None:
+    """The noise is centred, has the stated size at any scale, and ignores the values."""
+    for size, scale, level in ((1, 2.0**16, 0), (12, 1.5 * 2**20, 0), (3, 2.0**33, -(2**45))):
+        values = noise.typed([level] * size)
+        inputs = {"values": values, "scale": scale}
+        try:
+            stated = number("deviation", noise.mechanism.deviation(size))
+        except Exception as error:
+            fix = "Return a positive float, or inherit the default."
+            raise raised("deviation(dimension)", error, fix, dimension=size) from error
+        draws = noise.draws(values, scale, max(300, noise.amount(2400 // size)), rng) / scale
+        means, squares = draws.mean(axis=1), np.square(draws).mean(axis=1)
+        if abs(means.mean()) > _SIGMAS * means.std() / math.sqrt(len(draws)):
+            raise Violation(
+                f"the noise has a mean of {means.mean():.3g} times the scale.",
+                "Return values plus noise that is symmetric about zero. Do not clip the result.",
+                **inputs,
+            )
+        # The inherited deviation is itself an estimate, from about a thousand numbers.
+        estimated = type(noise.mechanism).deviation is Mechanism.deviation
+        error = squares.std() / squares.mean() / math.sqrt(len(draws))
+        allowed = _SIGMAS * error + (0.3 if estimated else 0.02)
+        if not abs(math.log(squares.mean() or 1e-300) - 2 * math.log(stated)) <= allowed:
+            raise Violation(
+                f"the noise has a standard deviation of {math.sqrt(squares.mean()):.3g} times the "
+                f"scale, but deviation({size}) is {stated:.3g}.",
+                "Make the noise proportional to scale (not to its square or its inverse) and "
+                "independent of the values, and make deviation describe it.",
+                **inputs,
+            )
+
+
+def _exact(noise: Noise, rng: Generator) -> Finding | None:
+    """Floats beyond 2**53 are all even, so a float on the way shows in the last bit."""
+    if not noise.mechanism.exact:
+        return skipped("not claimed, so a solve with it is not float_safe.")
+    for level, scale in ((2**60, 1000.0), (0, 2.0**54)):
+        values = noise.typed([level] * 16)
+        results = noise.draws(values, scale, 16, rng) + values
+        large = results[np.abs(results) > 2**53]
+        if large.size >= 40 and np.unique(large % 2).size == 1:
+            raise Violation(
+                "it claims to be exact, but results of perturb(values, scale, rng) beyond 2**53 "
+                "have a fixed last bit, as floats do.",
+                "Sample and add with integer arithmetic only, or set exact = False.",
+                values=values,
+                scale=scale,
+            )
+    return None
+
+
+def _pickles(noise: Noise, rng: Generator) -> None:
+    values = noise.typed([0, 0])
+    noise.perturb(values, SENSITIVITY, random.Random(0))  # a call may cache what cannot pickle
+    copy = attrs.evolve(noise, mechanism=pickled_copy(noise.mechanism))
+    copy.perturb(values, SENSITIVITY, random.Random(0))
+    mine, theirs = (list(x.claims(1.0, (0.0, 1e-6), [0.5, 0.5])) for x in (noise, copy))
+    if mine != theirs:
+        fix = "Keep every setting in the pickled state."
+        raise Violation("a pickled copy calibrates differently.", fix)
+
+
+_RULES = {
+    "interface": _interface,
+    "pickles": _pickles,
+    "fresh-noise": _fresh_noise,
+    "calibration": _calibration,
+    "deviation": _deviation,
+    "exact": _exact,
+    "audit": audit_release,
+    "composition": audit_composition,
+}

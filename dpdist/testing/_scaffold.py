@@ -1,0 +1,120 @@
+"""Write a new plugin package from the templates beside this file."""
+
+import keyword
+import os
+import re
+import shutil
+import sys
+from importlib import metadata, resources
+from importlib.util import find_spec
+from pathlib import Path
+from string import Template
+
+from dpdist import registry
+from dpdist.errors import InputError
+
+#: Where each template goes.
+_FILES = {
+    "pyproject.toml.in": "pyproject.toml",
+    "README.md.in": "README.md",
+    "plugin.py.in": "$module/__init__.py",
+    "test_plugin.py.in": "tests/test_$module.py",
+}
+#: Beyond this, generated lines would need wrapping.
+_LONGEST = 40
+#: Names that the generated files use for something else.
+_TAKEN = {"Array", "ConstraintSet", "NDArray", "Sensitivity", "pytest", "test", "tests"}
+
+
+def new_plugin(name: str, directory: str | os.PathLike[str] = ".") -> Path:
+    """Write a plugin package that installs, is listed and passes its own tests.
+
+    It offers one constraint set, a box made private by clipping, for you to replace.
+
+    Parameters
+    ----------
+    name
+        Words of ASCII letters and digits, joined by hyphens or underscores. ``"water-tank"``
+        gives the module ``water_tank``, the class ``WaterTank`` and the registered name
+        ``"water-tank"``. A leading ``dpdist-`` is left out of the last two.
+    directory
+        An existing folder, in which the folder `name` is made.
+
+    Returns
+    -------
+    pathlib.Path
+        The new folder.
+
+    Raises
+    ------
+    InputError
+        If the name is malformed, if it would shadow a module, a distribution or a component,
+        or if the folder exists. Nothing is written then.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as directory:
+    ...     sorted(path.name for path in new_plugin("rain-barrel", directory).iterdir())
+    ['README.md', 'pyproject.toml', 'rain_barrel', 'tests']
+    """
+    names = _names(name)
+    folder = Path(directory, name)
+    if not folder.parent.is_dir():
+        raise InputError(f"{folder.parent} is not a folder. Make it first, or choose another.")
+    if os.path.lexists(folder):
+        raise InputError(f"{folder} already exists. Choose another name, or move it away.")
+    _refuse_clashes(names)
+    templates = resources.files(__package__) / "template"
+    folder.mkdir()
+    try:
+        for source, target in _FILES.items():
+            path = folder / Template(target).substitute(names)
+            path.parent.mkdir(exist_ok=True)
+            text = Template((templates / source).read_text(encoding="utf-8")).substitute(names)
+            path.write_text(text, encoding="utf-8")
+        (folder / names["module"] / "py.typed").touch()
+    except BaseException:
+        shutil.rmtree(folder, ignore_errors=True)
+        raise
+    return folder
+
+
+def _names(name: str) -> dict[str, str]:
+    words = re.split("[-_]", name) if isinstance(name, str) else [""]
+    own = words[1:] if words[0].lower() == "dpdist" and words[1:] else words
+    if not (
+        all(word.isascii() and word.isalnum() for word in words)
+        and words[0][0].isalpha()
+        and own[0][0].isalpha()
+        and len(name) <= _LONGEST
+    ):
+        raise InputError(
+            f"{name!r} cannot name a plugin. Use at most {_LONGEST} ASCII letters, digits and "
+            "single hyphens, starting with a letter (also after dpdist-), as in 'water-tank'."
+        )
+    return {
+        "distribution": "-".join(words).lower(),
+        "module": "_".join(words).lower(),
+        "component": "-".join(own).lower(),
+        "cls": "".join(word[0].upper() + word[1:] for word in own),
+    }
+
+
+def _refuse_clashes(names: dict[str, str]) -> None:
+    distribution, module, component = names["distribution"], names["module"], names["component"]
+    if module in sys.stdlib_module_names or module in sys.modules or find_spec(module):
+        raise InputError(f"A plugin {distribution!r} would shadow the module {module}. Rename it.")
+    for word in (module, names["cls"]):
+        if keyword.iskeyword(word) or word in _TAKEN:
+            raise InputError(
+                f"A plugin {distribution!r} needs the reserved name {word}. Rename it."
+            )
+    if any(True for _ in metadata.distributions(name=distribution)):
+        raise InputError(f"A package named {distribution!r} is installed. Choose another name.")
+    for plugin in registry.plugins():
+        if component in (plugin.name, *plugin.components.get("constraint_sets", ())):
+            raise InputError(
+                f"{plugin.distribution} already uses the name {component!r} for a constraint set "
+                "or a plugin. Choose another name."
+            )
