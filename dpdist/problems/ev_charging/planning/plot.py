@@ -71,7 +71,7 @@ def plot_loads(comparison: Comparison, horizon: Horizon, *, base: bool = True) -
     axes.grid(axis="y", color="#000000", alpha=0.08)
     axes.spines[["top", "right"]].set_visible(False)
     axes.legend(ncols=5, frameon=False, loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0.2)
-    axes.set_title("Not private", loc="right", color="#A4262C", fontsize=10, pad=9)
+    axes.set_title("This plot is not private", loc="right", color="#A4262C", fontsize=10, pad=9)
     return figure
 
 

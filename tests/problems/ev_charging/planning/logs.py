@@ -1,0 +1,74 @@
+"""Small logs and loads for the planning tests."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from dpdist import Solver
+from dpdist.problems.ev_charging.planning import Horizon, output, schedule_sessions
+from dpdist.problems.ev_charging.readers import read_load, read_sessions
+
+COLUMNS = ["session", "user", "start", "end", "energy_kwh", "power_kw"]
+HOURLY_KW = [3, 2, 1, 1, 1, 2, 4, 6, 5, 4, 4, 4, 5, 4, 4, 4, 5, 7, 9, 10, 9, 7, 5, 4]
+
+
+def typical_day():
+    return pd.DataFrame({"time": [f"{hour:02}:00" for hour in range(24)], "load_kw": HOURLY_KW})
+
+
+def frame(rows):
+    return rows if isinstance(rows, pd.DataFrame) else pd.DataFrame(rows, columns=COLUMNS)
+
+
+def random_rows(seed, size=30, first="2025-01-14", days=3, longest=60):
+    """Stays in UTC, to the second, of which some overlap, fall short or have no user."""
+    rng = np.random.default_rng(seed)
+    start = pd.Timestamp(first, tz="UTC") + pd.to_timedelta(
+        rng.integers(0, days * 86400, size), "s"
+    )
+    stay = pd.to_timedelta(np.ceil(3600 * longest * rng.random(size) ** 3), "s")
+    return pd.DataFrame(
+        {
+            "session": [f"s{k}" for k in range(size)],
+            "user": rng.choice(["ann", "bo", "cy", "di", None], size),
+            "start": start,
+            "end": start + stay,
+            "energy_kwh": rng.gamma(2, 6, size).round(2),
+            "power_kw": rng.choice([3.6, 7.4, 11.0], size),
+        }
+    )
+
+
+def schedule(rows, start="2025-01-15 12:00", end=None, *, solver=None, zone="Europe/Oslo", **more):
+    timing = {key: more.pop(key) for key in ("slot_minutes", "fold_days") if key in more}
+    return schedule_sessions(
+        read_sessions(frame(rows), timezone=zone),
+        read_load(typical_day(), timezone=zone),
+        Horizon(start, end, timezone=zone, **timing),
+        solver or Solver(1.0, seed=0),
+        **more,
+    )
+
+
+def assert_feasible(profiles, sessions, slot_minutes):
+    """Each session gets its scheduled energy, at no more than its power while it is plugged in."""
+    slot = pd.Timedelta(minutes=slot_minutes)
+    rows = profiles.merge(sessions, on="session", suffixes=("", "_stay"), validate="many_to_one")
+    assert len(rows) == len(profiles)
+    assert not rows.duplicated(["session", "start"]).any()
+    edge, start, end = (pd.to_datetime(rows[c], utc=True) for c in ("start", "start_stay", "end"))
+    covered = (end.where(end < edge + slot, edge + slot) - start.where(start > edge, edge)) / slot
+    assert (rows["power_kw"] > 0).all()
+    assert (rows["power_kw"] <= rows["power_kw_stay"] * covered + 1e-9).all()
+    given = profiles.groupby("session")["power_kw"].sum() * slot_minutes / 60
+    given = given.reindex(sessions["session"], fill_value=0.0)
+    columns = ["scheduled_kwh", "shortfall_kwh", "outside_kwh", "energy_kwh"]
+    *parts, energy = sessions[columns].to_numpy(float).T
+    assert (np.array(parts) >= 0).all()
+    np.testing.assert_allclose(given.to_numpy(float), parts[0], rtol=1e-9, atol=1e-9)
+    np.testing.assert_allclose(sum(parts), energy, rtol=1e-9, atol=1e-9)
+
+
+def quick_plots(monkeypatch):
+    """Put blank figures in the output, for tests that are about something else."""
+    monkeypatch.setattr(output, "plot_loads", lambda *_, **__: Figure(figsize=(0.1, 0.1)))
