@@ -1,12 +1,13 @@
 """Every call into CVXPY. dpdist imports each installed plugin, so this loads on first use."""
 
-import copy
+import pickle
 import threading
 from collections.abc import Iterable, Mapping
 from typing import Any, TypeAlias
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.lin_ops.lin_utils import ID_COUNTER
 from numpy.typing import NDArray
 
 from dpdist import InputError
@@ -15,17 +16,10 @@ Array: TypeAlias = NDArray[np.float64]
 
 # CVXPY keeps values inside its parameters and numbers its objects from one unguarded counter.
 _LOCK = threading.RLock()
-# The error in a projection can be the root of the duality gap, so aim far below Clarabel's
-# default. Its "almost solved" then stands for about what "solved" does by default.
-_OPTIONS = {
-    "tol_gap_abs": 1e-14,
-    "tol_gap_rel": 1e-14,
-    "tol_feas": 1e-12,
-    "reduced_tol_gap_abs": 1e-8,
-    "reduced_tol_gap_rel": 1e-8,
-    "reduced_tol_feas": 1e-8,
-    "max_threads": 1,
-}
+# The error in a projection can be the root of the duality gap, so the first aim is far below
+# Clarabel's default of 1e-8. It sometimes stalls on the way there, and then tries the next.
+_TOLERANCES = (1e-14, 1e-11, 1e-8)
+_SOLVED = (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
 
 
 class EmptySetError(Exception):
@@ -35,17 +29,16 @@ class EmptySetError(Exception):
 class Program:
     """Minimises ``curvature * |x|^2 / 2 + prices @ x`` over one user's set at a time."""
 
-    def __init__(self, variable: Any, constraints: Iterable[Any]) -> None:
+    def __init__(self, variable: Any, constraints: Iterable[Any], next_id: int = 0) -> None:
         constraints = list(constraints) if isinstance(constraints, Iterable) else [constraints]
         _check_types(variable, constraints)
         with _LOCK:
-            # A deep copy gets fresh ids. Those of an unpickled model come from another process,
-            # and could clash with the ones that CVXPY hands out here.
-            self._model = copy.deepcopy((variable, constraints))
-            for parameter in _parameters(*self._model):
-                parameter.value = None  # it could be someone's data, and the model is public
-            self._x, constraints = copy.deepcopy(self._model)
-            parameters = _parameters(self._x, constraints)
+            # CVXPY tells objects apart by number. A model from another process keeps its own,
+            # and would be confused with new objects here that got the same ones.
+            ID_COUNTER.count = max(ID_COUNTER.count, next_id)
+            self._model = _blank_copy(variable, constraints)
+            self._x, constraints = _blank_copy(variable, constraints)
+            parameters = _over(self._x, constraints).parameters()
             _check_model(self._x, constraints, parameters)
             self._parameters = {parameter.name(): parameter for parameter in parameters}
             self._curvature, self._prices = cp.Parameter(nonneg=True), cp.Parameter(self._x.size)
@@ -57,7 +50,7 @@ class Program:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle the model that has never held a user's values."""
-        return type(self), self._model
+        return type(self), (*self._model, ID_COUNTER.count)
 
     def solve(self, curvature: float, prices: Array, row: Mapping[str, Array]) -> Array:
         """The minimiser for the params `row`, or NaN if the solver finds none."""
@@ -77,7 +70,7 @@ class Program:
         if solution is not None and solution.status == cp.INFEASIBLE:
             reason = "no point meets the constraints with these values. Relax one of them."
             raise EmptySetError(", ".join(row), reason)
-        if solution is None or solution.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+        if solution is None or solution.status not in _SOLVED:
             return np.full(self.dimension, np.nan)
         return np.asarray(solution.primal_vars[self._x.id], dtype=np.float64).ravel()
 
@@ -88,15 +81,36 @@ class Program:
                 data, chain, inverse = self._problem.get_problem_data(
                     cp.CLARABEL, ignore_dpp=not self._compiles_once, solver_opts={}
                 )
-                # With no cache, each user gets a new solver that knows nothing of the last.
-                raw = chain.solver.solve_via_data(data, False, False, dict(_OPTIONS), None)
-                return chain.invert(raw, inverse)
+                for tolerance in _TOLERANCES:
+                    # With no cache, each user gets a new solver that knows nothing of the last.
+                    raw = chain.solver.solve_via_data(data, False, False, _options(tolerance), None)
+                    solution = chain.invert(raw, inverse)
+                    if solution.status in _SOLVED:
+                        break
+                return solution
         except (cp.SolverError, ValueError, ArithmeticError):
             return None
 
 
-def _parameters(variable: Any, constraints: list[Any]) -> list[Any]:
-    return list(cp.Problem(cp.Minimize(cp.sum(variable)), constraints).parameters())
+def _options(tolerance: float) -> dict[str, float]:
+    """Clarabel's settings. Its "almost solved" is held to what "solved" means by default."""
+    aims = {"tol_gap_abs": tolerance, "tol_gap_rel": tolerance, "tol_feas": max(tolerance, 1e-12)}
+    return aims | {f"reduced_{name}": _TOLERANCES[-1] for name in aims} | {"max_threads": 1}
+
+
+def _over(variable: Any, constraints: list[Any]) -> Any:
+    """Some problem over the set, since CVXPY lists leaves for problems only."""
+    return cp.Problem(cp.Minimize(cp.sum(variable)), constraints)
+
+
+def _blank_copy(variable: Any, constraints: list[Any]) -> tuple[Any, list[Any]]:
+    """A copy with no values: they could be someone's data, and the model is public."""
+    variable, constraints = pickle.loads(pickle.dumps((variable, constraints)))
+    problem = _over(variable, constraints)
+    duals = [dual for constraint in constraints for dual in constraint.dual_variables]
+    for leaf in (*problem.parameters(), *problem.variables(), *duals):
+        leaf.value = None
+    return variable, constraints
 
 
 def _check_types(variable: Any, constraints: list[Any]) -> None:
@@ -117,7 +131,7 @@ def _check_model(variable: Any, constraints: list[Any], parameters: list[Any]) -
                 f"constraints[{index}], {constraint}, is not convex by CVXPY's rules (DCP). "
                 "Rewrite it, or declare a sign, as in Parameter(nonneg=True)."
             )
-    if cp.Problem(cp.Minimize(cp.sum(variable)), constraints).is_mixed_integer():
+    if _over(variable, constraints).is_mixed_integer():
         raise InputError("An integer or boolean variable makes the set non-convex. Relax it.")
     names = [parameter.name() for parameter in parameters]
     if not names:
