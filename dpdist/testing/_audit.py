@@ -152,7 +152,8 @@ def _tabulate(outputs: Sequence[Sequence[Array]], fitted: int) -> Array:
     tables = tables / 2 - tables[0, 0] / 2  # halved so as not to overflow; constants become 0
     extent = np.abs(tables[:, :fitted]).max(axis=(0, 1))
     with np.errstate(over="ignore"):
-        return np.clip(tables / np.where(extent > 0, extent, 1.0), -1 / _TINY, 1 / _TINY)
+        scaled: Array = tables / np.where(extent > 0, extent, 1.0)
+    return np.clip(scaled, -1 / _TINY, 1 / _TINY)
 
 
 def _statistics(first: Array, second: Array) -> Iterator[_Statistic]:

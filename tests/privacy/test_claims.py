@@ -23,6 +23,7 @@ from dpdist import (
     DPDistError,
     Group,
     Mechanism,
+    PluginError,
     Problem,
     ProtocolError,
     Sensitivity,
@@ -138,8 +139,7 @@ def test_clipping_bounds_any_report_over_any_blocks(algorithm, mechanism, rule):
 
 
 @each_algorithm
-@pytest.mark.parametrize("fault", [1, 2, 3])
-@pytest.mark.parametrize("others", [0, 9])
+@pytest.mark.parametrize(("fault", "others"), [(1, 0), (2, 0), (1, 9), (2, 9), (3, 1), (3, 9)])
 def test_one_users_fault_neither_stops_a_clipped_run_nor_shows(algorithm, fault, others):
     rows = [spike(0, 2.0), *CROWD[:others]]
     sound, broken = (
@@ -147,6 +147,13 @@ def test_one_users_fault_neither_stops_a_clipped_run_nor_shows(algorithm, fault,
     )
     assert 0 < loss(sound, broken, algorithm, Laplace()) <= 1
     assert Solver(1.0, algorithm=algorithm).solve(broken).private.failed.tolist() == [0]
+
+
+def test_a_set_that_raises_for_its_only_user_is_refused_before_any_charge():
+    budget = Budget(1.0)
+    with pytest.raises(PluginError, match="ZeroDivisionError"):
+        Solver(1.0, budget=budget).solve(Problem(OBJECTIVE, saying(CROWD[0], faults=[3])))
+    assert budget.spent == (0.0, 0.0)
 
 
 def test_a_fault_in_all_of_one_owners_rows_stops_nothing():
@@ -174,6 +181,18 @@ def test_a_fused_sum_that_raises_for_one_user_stops_nothing():
 
     users = Users(Fused(), {"value": CROWD, "fault": [0] * 8 + [3]})
     assert Solver(1.0, rounds=3).solve(Problem(OBJECTIVE, users)).private.failed.tolist() == [8]
+
+
+def test_one_users_fault_does_not_change_how_the_others_are_rounded():
+    class RoundsDown(Says):
+        def sum_reports(self, point, encoding, counts, **params):
+            return counts @ encoding.encode(self.project(point, **params) - encoding.grid / 2)
+
+    def problem(fault):
+        params = {"value": [spike(0, 1 - 1e-9), spike(1, 1.0)], "fault": [0, fault]}
+        return Problem(OBJECTIVE, Users(RoundsDown(), params, counts=[10**8, 1]))
+
+    assert loss(problem(0), problem(3), "mirror-descent", Laplace()) <= 1
 
 
 @each_algorithm
