@@ -6,8 +6,9 @@ from typing import Any
 
 import attrs
 import numpy as np
+from numpy.typing import ArrayLike
 
-from dpdist._checks import Array, checked, number, vector
+from dpdist._checks import Array, number, vector
 from dpdist.errors import InputError, PluginError
 from dpdist.interfaces import Objective
 
@@ -29,16 +30,8 @@ def _one_or_each(name: str, value: Any, size: int, unit: str) -> Array:
     return values
 
 
-def _one_for_each(unit: str, of: str) -> dict[str, Any]:
-    """Keywords for a field that holds a number for each entry of the earlier field `of`."""
-
-    def convert(value: Any, instance: Any, field: Any) -> Array:
-        return _one_or_each(field.alias, value, len(getattr(instance, of)), unit)
-
-    return {"converter": attrs.Converter(convert, takes_self=True, takes_field=True), "eq": _bytes}
-
-
-def _check_weights(weights: Array) -> None:
+def _weights(value: ArrayLike, size: int, unit: str) -> Array:
+    weights = _one_or_each("weights", value, size, unit)
     if weights.min() < 0:
         index = int(weights.argmin())
         raise InputError(
@@ -50,9 +43,10 @@ def _check_weights(weights: Array) -> None:
             "weights are all 0, which leaves no curvature to set the step size. "
             "Give at least one above 0; a small one will do."
         )
+    return weights
 
 
-@attrs.frozen
+@attrs.frozen(init=False)
 class Tracking(Objective):
     r"""Follow a target, and pay a price for what is used.
 
@@ -79,13 +73,23 @@ class Tracking(Objective):
     array([4.5, 0.5])
     """
 
-    target: Array = attrs.field(eq=_bytes, **checked(vector))
-    weights: Array = attrs.field(default=1.0, **_one_for_each("slot", "target"))
-    prices: Array = attrs.field(default=0.0, **_one_for_each("slot", "target"))
-    time_series: bool = attrs.field(default=False, kw_only=True)
+    target: Array = attrs.field(eq=_bytes)
+    weights: Array = attrs.field(eq=_bytes)
+    prices: Array = attrs.field(eq=_bytes)
+    time_series: bool = attrs.field()
 
-    def __attrs_post_init__(self) -> None:
-        _check_weights(self.weights)
+    def __init__(
+        self,
+        target: ArrayLike,
+        weights: ArrayLike = 1.0,
+        prices: ArrayLike = 0.0,
+        *,
+        time_series: bool = False,
+    ) -> None:
+        target = vector("target", target)
+        weights = _weights(weights, target.size, "slot")
+        prices = _one_or_each("prices", prices, target.size, "slot")
+        self.__attrs_init__(target, weights, prices, bool(time_series))
 
     @property
     def dimension(self) -> int:
@@ -102,7 +106,7 @@ class Tracking(Objective):
         return self.weights * (x - self.target) + self.prices
 
 
-@attrs.frozen
+@attrs.frozen(init=False)
 class SmoothPeak(Objective):
     r"""The highest total load, with its corners rounded.
 
@@ -128,9 +132,13 @@ class SmoothPeak(Objective):
     5.0
     """
 
-    base_load: Array = attrs.field(eq=_bytes, **checked(vector))
-    smoothing: float = attrs.field(**checked(number))
-    time_series: bool = attrs.field(default=True, kw_only=True)
+    base_load: Array = attrs.field(eq=_bytes)
+    smoothing: float
+    time_series: bool = attrs.field()
+
+    def __init__(self, base_load: ArrayLike, smoothing: float, *, time_series: bool = True) -> None:
+        base_load = vector("base_load", base_load)
+        self.__attrs_init__(base_load, number("smoothing", smoothing), bool(time_series))
 
     @property
     def dimension(self) -> int:
@@ -156,7 +164,7 @@ class SmoothPeak(Objective):
             return peak, np.exp((load - peak) / self.smoothing)
 
 
-@attrs.frozen
+@attrs.frozen(init=False)
 class SoftCapacity(Objective):
     r"""A penalty on total load above a limit.
 
@@ -180,9 +188,16 @@ class SoftCapacity(Objective):
     array([3., 0.])
     """
 
-    base_load: Array = attrs.field(eq=_bytes, **checked(vector))
-    capacity: Array = attrs.field(**_one_for_each("slot", "base_load"))
-    time_series: bool = attrs.field(default=True, kw_only=True)
+    base_load: Array = attrs.field(eq=_bytes)
+    capacity: Array = attrs.field(eq=_bytes)
+    time_series: bool = attrs.field()
+
+    def __init__(
+        self, base_load: ArrayLike, capacity: ArrayLike, *, time_series: bool = True
+    ) -> None:
+        base_load = vector("base_load", base_load)
+        capacity = _one_or_each("capacity", capacity, base_load.size, "slot")
+        self.__attrs_init__(base_load, capacity, bool(time_series))
 
     @property
     def dimension(self) -> int:
@@ -218,7 +233,7 @@ def _terms(value: Iterable[Objective]) -> tuple[Objective, ...]:
     return terms
 
 
-@attrs.frozen
+@attrs.frozen(init=False)
 class WeightedSum(Objective):
     r"""Several costs at once.
 
@@ -241,11 +256,12 @@ class WeightedSum(Objective):
     (15.0, 11.0)
     """
 
-    terms: tuple[Objective, ...] = attrs.field(converter=_terms)
-    weights: Array = attrs.field(default=1.0, **_one_for_each("term", "terms"))
+    terms: tuple[Objective, ...]
+    weights: Array = attrs.field(eq=_bytes)
 
-    def __attrs_post_init__(self) -> None:
-        _check_weights(self.weights)
+    def __init__(self, terms: Iterable[Objective], weights: ArrayLike = 1.0) -> None:
+        terms = _terms(terms)
+        self.__attrs_init__(terms, _weights(weights, len(terms), "term"))
 
     @property
     def dimension(self) -> int:
