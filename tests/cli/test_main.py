@@ -1,6 +1,8 @@
 import os
+import re
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -95,3 +97,12 @@ def test_plugins_lists_every_component(capsys):
     assert main(["plugins"]) == 0
     words = capsys.readouterr().out.replace(",", " ").split()
     assert {*registry.mechanisms, *registry.objectives} <= set(words)
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_the_manual_lists_every_flag(command, capsys):
+    main([command, "--help"])
+    page = (Path(__file__).parents[2] / "docs/cli.md").read_text(encoding="utf-8")
+    flags = re.findall(r"^  (--[a-z-]+)", capsys.readouterr().out, re.MULTILINE)
+    assert flags
+    assert set(flags) <= set(re.findall(r"--[a-z-]+", page))

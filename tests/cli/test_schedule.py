@@ -163,7 +163,7 @@ def test_the_log_reaches_public_files_only_through_the_gate(run, monkeypatch):
     logs = [
         [OTHER, ("x", None, "2025-01-15 13:00", "2025-01-19 13:00", 900, 350)],
         [("y", None, "2001-01-01 13:00", "2001-01-01 14:00", 1, None)],
-        [("z", "cy", "2025-01-15 13:00", None, 1, 1)],
+        [("z", "cy", "2025-01-15 13:00", "2025-01-15 12:00", 1, 1)],
     ]
     first, *others = (run(rows, *OSLO, "--seed", 1, "--overwrite").public() for rows in logs)
     assert others == [first, first]
@@ -200,6 +200,7 @@ def test_a_budget_adds_runs_up_and_then_refuses(run):
         (["--out", ""], "is empty"),
         (["--base-load", "gap.csv"], "no load from"),
         (["--base-load", "gap.csv", "--fold-days", "--start", "12:00"], "which day"),
+        (["--base-load", "zoned.csv"], "--timezone"),
         (["--base-load", "absent.csv"], "absent.csv"),
         (["--budget", "out/private/budget.json"], "outside public/"),
         (["--column", "power="], "--max-rate"),
@@ -221,6 +222,7 @@ def test_a_refusal_names_its_cause_and_costs_nothing(run, monkeypatch, flags, me
     os.makedirs("taken/public/site")
     hours = pd.date_range("2025-01-15", periods=48, freq="h").delete([20, 21])
     pd.DataFrame({"time": hours, "load_kw": 1.0}).to_csv("gap.csv", index=False)
+    pd.DataFrame({"time": hours.tz_localize("CET"), "kW": 1.0}).to_csv("zoned.csv", index=False)
     assert run.status([OTHER], "--budget", "budget.json", *flags) == 2
     assert message in run.error
     assert budget.spent == (0, 0)
@@ -256,7 +258,7 @@ def test_every_real_log_is_scheduled(run, data_dir, name, zone, rows, energy):
     assert costs["optimal"] <= costs["private"]
 
 
-ENTSOE = ["--column", "load=Actual Total Load [MW] - BZN|DE-LU"]
+ENTSOE = ["--column", "load=Actual Total Load"]
 BDEW = ["--column", "load=h0", "--unit", "load=kW", "--load-day", "2007-01-10"]
 
 

@@ -177,7 +177,7 @@ def schedule_sessions(
     ]:
         if not isinstance(value, kind):
             raise InputError(f"{name} is of type {type(value).__name__}. Give {maker}.")
-    _check_clocks(log, horizon)
+    _check_clocks(log, base_load, horizon)
     objective = LoadVariance(base_load_on(horizon, base_load), households=households)
     charging = EVCharging(slot_hours=horizon.slot_hours, energy_limit=energy_limit)
     fleet = Fleet.from_log(log, horizon, None if max_rate is None else number("max_rate", max_rate))
@@ -197,8 +197,8 @@ def schedule_sessions(
     )
 
 
-def _check_clocks(log: "SessionLog", horizon: Horizon) -> None:
-    """Refuse a log and a horizon whose clock times may mean different things."""
+def _check_clocks(log: "SessionLog", load: "LoadCurve", horizon: Horizon) -> None:
+    """Refuse a log, a load and a horizon whose clock times may mean different things."""
     if not horizon.zoned and (log.clock == "zoned" or log.timezone not in _UTC_NAMES):
         raise InputError(
             "The log's times have a zone or offsets, and the horizon has none. The horizon is "
@@ -209,6 +209,11 @@ def _check_clocks(log: "SessionLog", horizon: Horizon) -> None:
         raise InputError(
             f"The horizon is in {horizon.timezone}, and the log's times have no zone. "
             "Say which zone they are in with timezone (--timezone ZONE)."
+        )
+    if log.naive and load.clock != "naive" and not horizon.zoned:
+        raise InputError(
+            "The base load's times have a zone, and the log's have none. "
+            "Say which zone the log and the start are in with timezone (--timezone ZONE)."
         )
 
 
