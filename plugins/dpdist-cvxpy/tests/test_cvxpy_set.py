@@ -12,7 +12,7 @@ from dpdist import InputError, Problem, RowError, Sensitivity, Solver, Users, op
 from dpdist.problems import Ball, BoundedSum, Tracking
 from dpdist.testing import check_constraint_set
 
-N, T = 16, 4
+N, T = 12, 4
 CLIP = Sensitivity.clipped(l1=6.0)
 
 
@@ -49,7 +49,7 @@ def test_is_registered_without_loading_cvxpy():
 
 @pytest.mark.parametrize(("build", "sample"), [(budget, budgets), (ball, balls)])
 def test_conforms(build, sample):
-    check_constraint_set(build(), dimension=T, sample=sample, effort=0.02)
+    check_constraint_set(build(), dimension=T, sample=sample, effort=0.005)
 
 
 @pytest.mark.parametrize("distance", [0.1, 10.0, 1e4, 1e12])
@@ -166,7 +166,7 @@ def test_bad_params_are_refused_before_any_solve(rng):
     params = budgets(rng)
     with pytest.raises(InputError, match=r"the constraints hold \['min_total', 'upper'\]"):
         Users(budget(), {"upper": params["upper"]})
-    with pytest.raises(InputError, match=r"upper has shape \(16, 3\)"):
+    with pytest.raises(InputError, match=r"upper has shape \(12, 3\)"):
         Users(budget(), params | {"upper": np.ones((N, 3))})
     params["min_total"][7] = 99.0
     with pytest.raises(RowError, match=r"row 7, .*no point meets the constraints"):

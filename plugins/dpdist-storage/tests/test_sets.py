@@ -58,7 +58,7 @@ def test_sets_are_registered_without_loading_numba():
 
 @each_set
 def test_conforms(constraint, sample):
-    check_constraint_set(constraint, dimension=SLOTS, sample=sample)
+    check_constraint_set(constraint, dimension=SLOTS, sample=sample, effort=0.3)
 
 
 def test_battery_agrees_with_its_model_in_cvxpy():

@@ -1,0 +1,18 @@
+import doctest
+import re
+from pathlib import Path
+
+from dpdist_opendp import _mechanisms
+
+
+def test_the_readme_runs():
+    text = (Path(__file__).parents[1] / "README.md").read_text(encoding="utf-8")
+    blocks = re.findall(r"```python\n(.*?)```", text, flags=re.DOTALL)
+    assert blocks
+    exec("\n".join(blocks), {})
+
+
+def test_the_docstrings_run():
+    failed, attempted = doctest.testmod(_mechanisms)
+    assert attempted
+    assert not failed
