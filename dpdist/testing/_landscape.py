@@ -88,13 +88,14 @@ class Landscape:
         """The least and the greatest size of x at which the gradient has features.
 
         One is the distance to the minimum, ``|gradient(0)| / L``. Others are where the
-        gradient bends: far along a ray it is affine, and its intercept says how far the bend
-        was. An intercept that changes along the ray is rounding error.
+        gradient bends: far along a ray it is affine again, with an intercept that says how
+        wide the bend was. An intercept that changes along the ray is rounding error.
         """
         if self.scale is not None:
             return self.scale, self.scale
         start = self.gradient(np.zeros(self.dimension))
-        sizes = [float(np.abs(start).max())]
+        slope = float(np.abs(start).max())
+        sizes = [slope / self.lipschitz] if slope else []
         ramp = 1 + np.arange(self.dimension) / self.dimension
         for ray in (ramp, -ramp):
             for length in 10.0 ** np.arange(-12, 16):
@@ -104,12 +105,11 @@ class Landscape:
                     break
                 intercepts = 2 * np.array(far[:-1]) - far[1:]
                 size = float(np.abs(intercepts[0]).max())
-                floor = 1e-9 * (self.lipschitz * length + sizes[0])
+                floor = 1e-9 * (self.lipschitz * length + slope)
                 if size > floor and np.ptp(intercepts, axis=0).max() < 0.05 * size:
-                    sizes.append(size)
+                    sizes += [size / self.lipschitz, length]
                     break
-        found = [size / self.lipschitz for size in sizes if size > 0] or [1.0]
-        return min(found), max(found)
+        return min(sizes, default=1.0), max(sizes, default=1.0)
 
     def points(self, rng: Generator, rows: int) -> Array:
         low, high = np.log10(self.scales)
@@ -127,8 +127,9 @@ class Landscape:
 
     def rounding(self, x: Array, value: float) -> float:
         """The error allowed in a value, whose terms may be far larger than their sum."""
-        terms = self.lipschitz * (float(x @ x) + self.dimension * self.scales[1] ** 2)
-        return 1e-3 * self.tolerance * (abs(value) + terms)
+        least, greatest = (self.dimension * self.lipschitz * size**2 for size in self.scales)
+        terms = abs(value) + self.lipschitz * float(x @ x) + greatest + 1e3 * least
+        return self.tolerance**2 * terms
 
 
 class Chord(NamedTuple):
@@ -169,7 +170,8 @@ def _improved(landscape: Landscape, rng: Generator, chord: Chord) -> Chord:
         chord = better(*ends, margin=1e-6)
     middle, half = (chord.x + chord.y) / 2, (chord.y - chord.x) / 2
     if chord.change.any():
-        turned = chord.change * (np.linalg.norm(half) / np.linalg.norm(chord.change))
+        turned = chord.change / np.abs(chord.change).max()  # first, or its norm may underflow
+        turned *= np.linalg.norm(half) / np.linalg.norm(turned)
         chord = better(middle - turned, middle + turned)
     low, high = np.log10(landscape.scales)
     for spread in (0, 1):
@@ -185,7 +187,7 @@ def _improved(landscape: Landscape, rng: Generator, chord: Chord) -> Chord:
 
 def _chord(landscape: Landscape, x: Array, y: Array) -> Chord:
     length = float(np.linalg.norm(y - x))
-    if length <= 1e-4 * landscape.scales[0]:
+    if length <= 1e-3 * landscape.scales[0]:
         return Chord(-math.inf, 0.0, x, y, np.zeros_like(x))
     first, second = landscape.gradient(x), landscape.gradient(y)
     change = second - first

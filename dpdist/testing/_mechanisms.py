@@ -38,7 +38,7 @@ _SIGMAS = 6
 def check_mechanism(mechanism: Mechanism, *, effort: float = 1.0, seed: int = 0) -> Report:
     """Check a mechanism's noise and calibration, and audit the privacy that it claims.
 
-    The audits try to tell two inputs apart, at ε = 1, from one release and from twelve. They
+    The audits try to tell two inputs apart, at ε = 1, from one release and from several. They
     see noise that is about a quarter too small, or of the wrong shape. They cannot see an event
     as rare as a small δ, and they can refute a claim but never prove one.
 
@@ -48,7 +48,7 @@ def check_mechanism(mechanism: Mechanism, *, effort: float = 1.0, seed: int = 0)
         The mechanism. It may ignore ``rng`` and use a secure source of its own; the check is
         then not repeatable, and fails by chance less than once in 10,000 times.
     effort
-        A factor on the number of draws. At 1 there are about 30,000 calls of ``perturb``.
+        A factor on the number of draws. At 1 there are about 12,000 calls of ``perturb``.
     seed
         The same seed gives the same result.
 

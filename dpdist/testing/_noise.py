@@ -119,7 +119,7 @@ def audit_release(noise: Noise, rng: Generator) -> Finding:
         "apart on each coordinate needs the l1 norm, unless it is Gaussian, which needs a delta."
     )
     shares = [
-        _audit(noise, rng, noise.typed(shift), 1, runs, fix)
+        _audit(noise, rng, noise.typed(shift), _audited_claim(noise, 1), runs, fix)
         for shift, runs in (([SENSITIVITY], 3000), ([0, 0, SENSITIVITY], 600), (spread, 800))
     ]
     note = f"the audit's lower bound reached {max(shares):.0%} of the claimed epsilon."
@@ -128,19 +128,37 @@ def audit_release(noise: Noise, rng: Generator) -> Finding:
 
 def audit_composition(noise: Noise, rng: Generator) -> None:
     fix = "Check how compose adds releases up. Without a delta, their epsilons simply add."
-    _audit(noise, rng, noise.typed([SENSITIVITY]), 12, 600, fix)
+    shift = noise.typed([SENSITIVITY])
+    if _audited_claim(noise, 8).delta:
+        _audit(noise, rng, shift, _audited_claim(noise, 8), 500, fix)
+    # If an event of one release has a probability ratio of exp(e), then that event in each of k
+    # releases has exp(k e). So a pure claim for many releases is a claim about a single one.
+    for _, single in noise.claims(1.0, (0.0,), [1.0]):
+        many = noise.compose(single.multipliers * 100, 0.0)
+        if many.epsilon < 99 * single.epsilon:
+            claim = Claim(single.multipliers, many.epsilon / 100, 0.0)
+            _audit(
+                noise,
+                rng,
+                shift,
+                claim,
+                1000,
+                f"{fix} It gives 100 such releases {many.epsilon:.6g}.",
+            )
+
+
+def _audited_claim(noise: Noise, releases: int) -> Claim:
+    # A large δ puts the events that decide ε where a few thousand runs can see them.
+    for _, claim in noise.claims(1.0, (0.1, 1e-3, 1e-6, 0.0), [1 / releases] * releases):
+        return claim
+    raise nothing_accepted()
 
 
 def _audit(
-    noise: Noise, rng: Generator, shift: NDArray[Any], releases: int, runs: int, fix: str
+    noise: Noise, rng: Generator, shift: NDArray[Any], claim: Claim, runs: int, fix: str
 ) -> float:
     """The share of the claimed ε that the audit reaches, for releases of zero or of `shift`."""
-    # A large δ puts the events that decide ε where a few thousand runs can see them.
-    for _, claim in noise.claims(1.0, (0.1, 1e-3, 1e-6, 0.0), [1 / releases] * releases):
-        scales = [multiplier * SENSITIVITY for multiplier in claim.multipliers]
-        break
-    else:
-        raise nothing_accepted()
+    scales = [multiplier * SENSITIVITY for multiplier in claim.multipliers]
 
     def evidence(values: NDArray[Any], seed: int) -> Array:
         """The likelihood ratios of the usual kinds of noise, and a few raw coordinates."""
@@ -167,7 +185,7 @@ def _audit(
 
     # A quick look raises suspicion. Only a longer audit on fresh runs can convict.
     found = bound(runs, 0.8)
-    if found > 0.9 * claim.epsilon:
+    if found > claim.epsilon:
         found = bound(5 * runs, 1 - 1e-4)
         if found > claim.epsilon:
             raise Violation(

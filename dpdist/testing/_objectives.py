@@ -40,8 +40,8 @@ def check_objective(
     scale
         The size of a typical entry of the aggregate. By default it is read off the gradient.
     tolerance
-        The relative error allowed in the gradient and in the Lipschitz constant. Rounding may
-        add a thousandth of it to each value.
+        The relative error allowed in the gradient and in the Lipschitz constant. Its square is
+        allowed in a value, so single precision needs 1e-3.
     effort
         A factor on the work. At 1 there are about 8,000 calls.
     seed

@@ -94,7 +94,7 @@ def sum_reports(probe: Probe, rng: Generator) -> Finding | None:
         counts = rng.integers(1, 1000 if trial % 2 else 2, count(params), dtype=np.int64)
         point = probe.points(rng, take(params, [0]))[0]
         if trial % 5 == 4:
-            point *= min(probe.reach, 1e3)
+            point *= min(probe.reach or 1e3, 1e3)
         encoding = _encoding(probe, rng, probe.project(point[None], take(params, [0]))[0])
         difference = _disagreement(probe, point, encoding, counts, params)
         if difference is None:
@@ -156,7 +156,9 @@ def _disagreement(
     call = "sum_reports(point, encoding, counts, **params)"
     inputs = {"point": point, "encoding": encoding, "counts": counts, "params": params}
     try:
-        fused = probe.constraint.sum_reports(read_only(point), encoding(counts), **frozen(params))
+        fused = probe.constraint.sum_reports(
+            read_only(point), encoding, read_only(counts), **frozen(params)
+        )
     except Exception as error:
         fix = "Return None for an encoding or a batch that you do not handle."
         raise raised(call, error, fix, **inputs) from error

@@ -83,7 +83,7 @@ class Probe:
     neighbour: Neighbour | None
     tolerance: float = attrs.field(**checked(number))
     effort: float = attrs.field(**checked(number))
-    reach: float = attrs.field(**checked(number))
+    reach: float | None = attrs.field(**checked(number, optional=True))
     seed: int = attrs.field(**checked(whole, least=0))
 
     def amount(self, usual: int, least: int) -> int:
@@ -147,10 +147,15 @@ class Probe:
         """Project as dpdist does. A crash or a malformed result is shown on the fewest rows."""
         try:
             return self._project(points, params)
-        except Violation:
-            for rows in [[row] for row in range(len(points))] + [list(range(len(points)))[:2]]:
+        except Violation as violation:
+            smallest = violation
+        try:
+            for rows in [*(slice(row, row + 1) for row in range(len(points))), slice(2)]:
                 self._project(points[rows], take(params, rows))
-            raise
+        except Violation as violation:
+            smallest = violation
+        smallest.rule = smallest.rule or "interface"
+        raise smallest
 
     def _project(self, points: Array, params: Params) -> Array:
         call = "project(points, **params)"

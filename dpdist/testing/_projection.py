@@ -9,6 +9,9 @@ from dpdist.errors import RowError
 from dpdist.testing._probe import MARGIN, Params, Probe, count, frozen, largest, patterns, take
 from dpdist.testing._rules import Finding, Violation, pickled_copy, raised
 
+#: The relative error of a projection that is exact but for floating point.
+_ROUNDING = 1e-13
+
 
 def accepts_samples(probe: Probe, rng: Generator) -> None:
     params = probe.users(rng, 64)
@@ -42,21 +45,11 @@ def leaves_inputs_alone(probe: Probe, rng: Generator) -> None:
                 )
 
 
-def any_batch(probe: Probe, rng: Generator) -> None:
+def interface(probe: Probe, rng: Generator) -> None:
     # With as many users as slots, a param that lacks [:, None] broadcasts without an error.
     for rows in sorted({1, 2, 3, min(probe.dimension, probe.amount(128, 4))}):
-        params = probe.users(rng, rows)
         point = probe.scale * rng.standard_normal(probe.dimension)
-        shared = np.broadcast_to(point, (rows, probe.dimension))
-        _same(
-            probe,
-            probe.project(shared, params),
-            probe.project(shared.copy(), params),
-            shared,
-            params,
-            "project gives another result when points is a broadcast view of one row",
-            "Call np.ascontiguousarray before you hand an array to code that assumes a layout.",
-        )
+        probe.project(np.broadcast_to(point, (rows, probe.dimension)), probe.users(rng, rows))
 
 
 def repeatable(probe: Probe, rng: Generator) -> None:
@@ -71,6 +64,16 @@ def repeatable(probe: Probe, rng: Generator) -> None:
         (probe.project(points, params), "project gives two results for one input"),
     ):
         _same(probe, first, result, points, params, finding, fix)
+    shared = np.broadcast_to(probe.scale * rng.standard_normal(probe.dimension), points.shape)
+    _same(
+        probe,
+        probe.project(shared, params),
+        probe.project(shared.copy(), params),
+        shared,
+        params,
+        "project gives another result when points is a broadcast view of one row",
+        "Call np.ascontiguousarray before you hand an array to code that assumes a layout.",
+    )
 
 
 def independent_rows(probe: Probe, rng: Generator) -> Finding | None:
@@ -95,7 +98,7 @@ def independent_rows(probe: Probe, rng: Generator) -> Finding | None:
                 f"row {batch.index(row)} of project(points, **params) moves by {moved:.3g} when "
                 "it is projected alone, so one user's data affects another's row.",
                 "Look for a sum, max, mean, sort or norm without axis=1, and for a param of "
-                "shape (n,) without [:, None]." + probe.inexact(moved / allowed),
+                "shape (n,) without [:, None]. An iteration must stop for each row on its own.",
                 points=points[batch],
                 params=take(params, batch),
             )
@@ -169,43 +172,57 @@ def non_expansive(probe: Probe, rng: Generator) -> None:
         )
 
 
-def extreme_scales(probe: Probe, rng: Generator) -> None:
+def extreme_scales(probe: Probe, rng: Generator) -> Finding:
     fix = (
         "Noise can put a signal anywhere. Take search brackets from the point, not from "
         "constants, and guard divisions and exponentials. If a solver cannot go this far, "
         "lower reach= (a multiple of the set's size) and say so in the set's docstring."
     )
-    for factor in (0.0, 1e-300, 1e-12, 1e-6, probe.reach**0.5, probe.reach):
-        params = probe.users(rng, probe.amount(32, 4))
-        shape = count(params), probe.dimension
-        points = probe.scale * factor * patterns(rng, *shape)
-        if factor > 1:  # detail on top of a large offset is what cancellation destroys
-            points[::2] += probe.scale * patterns(rng, *shape)[::2]
+    # A solver's error grows with the point. Granting every set the full tolerance on that
+    # would excuse any result far away, so each gets what it shows at an ordinary distance.
+    points, _, _, errors = _errors_at(probe, rng, 10.0)
+    shown = float((errors / np.maximum(largest(points), probe.scale)).max())
+    accuracy = min(max(MARGIN * shown, _ROUNDING), probe.tolerance)
+    reach = probe.reach or (1e9 if shown <= _ROUNDING else 1e4)
+    for factor in (0.0, 1e-300, 1e-12, 1e-6, reach ** (1 / 3), reach ** (2 / 3), reach):
         try:
-            results = probe.project(points, params)
+            points, params, results, errors = _errors_at(probe, rng, factor)
         except Violation as violation:
-            violation.fix = fix
+            violation.fix, violation.rule = fix, ""
             raise
-        allowed = probe.error(results) + MARGIN * probe.tolerance * 1e-3 * largest(points)
-        # A point on the way from the result to the input has the same projection.
-        residuals = points - results
-        shares = probe.scale / np.maximum(largest(residuals), probe.scale)
-        rivals = probe.project(results + shares[:, None] * residuals, params)
-        lengths = np.maximum(np.linalg.norm(residuals, axis=1), probe.scale)
-        gains = np.einsum("ut,ut->u", residuals, rivals - results) / lengths
-        for amounts, finding in (
-            (largest(probe.project(results, params) - results), "outside the set"),
-            (gains / np.sqrt(probe.dimension), "not the nearest point"),
-        ):
-            row = int(np.argmax(amounts / allowed))
-            if amounts[row] > allowed[row]:
-                raise Violation(
-                    f"at {factor:g} times the size of the set, project(points, **params) is "
-                    f"{finding}, by {amounts[row]:.3g}.",
-                    fix,
-                    points=points[[row]],
-                    params=take(params, [row]),
-                )
+        excess = errors / (probe.error(results) + MARGIN * accuracy * largest(points))
+        kind, row = np.unravel_index(excess.argmax(), excess.shape)
+        if excess[kind, row] > 1:
+            finding = ("outside the set", "not the nearest point")[kind]
+            raise Violation(
+                f"at {factor:.3g} times the size of the set, project(points, **params) is "
+                f"{finding}, by {errors[kind, row]:.3g}.",
+                fix,
+                points=points[[row]],
+                params=take(params, [row]),
+            )
+    return Finding(f"tried points up to {reach:g} times the size of the set.")
+
+
+def _errors_at(probe: Probe, rng: Generator, factor: float) -> tuple[Array, Params, Array, Array]:
+    """Points of this many set sizes, users, projections, and errors of shape (2, users).
+
+    The errors are how far a result is outside the set, and how far it is from being nearest.
+    """
+    params = probe.users(rng, probe.amount(32, 6))
+    shape = count(params), probe.dimension
+    points = probe.scale * factor * patterns(rng, *shape)
+    if factor > 1:  # detail on top of a large offset is what cancellation destroys
+        points[::2] += probe.scale * patterns(rng, *shape)[::2]
+    results = probe.project(points, params)
+    # A point on the way from the result to the input has the same projection.
+    residuals = points - results
+    shares = probe.scale / np.maximum(largest(residuals), probe.scale)
+    rivals = probe.project(results + shares[:, None] * residuals, params)
+    lengths = np.maximum(np.abs(residuals).sum(axis=1), probe.scale)
+    gains = np.einsum("ut,ut->u", residuals, rivals - results) / lengths
+    outside = largest(probe.project(results, params) - results)
+    return points, params, results, np.stack([outside, np.abs(gains)])
 
 
 def pickles(probe: Probe, rng: Generator) -> None:

@@ -151,7 +151,7 @@ class Search:
             children.other_results[moving],
             probe.scale,
             self.bound,
-            min(probe.reach, 100.0),
+            min(probe.reach or 100.0, 100.0),
         )
         try:
             if move != "point":

@@ -33,7 +33,7 @@ def check_constraint_set(
     neighbour: Neighbour | None = None,
     tolerance: float = 1e-6,
     effort: float = 1.0,
-    reach: float = 1e6,
+    reach: float | None = None,
     seed: int = 0,
 ) -> Report:
     r"""Check a set's projection and optional methods, and try to refute its sensitivity.
@@ -62,7 +62,8 @@ def check_constraint_set(
         A factor on the work. At 1 it projects about 70,000 rows for each declared bound and
         7,000 for the rest. Use 0.02 for a set that takes a millisecond a row.
     reach
-        How far the farthest points lie, in multiples of the size of the set.
+        How far the farthest points lie, in multiples of the size of the set. By default 1e9,
+        or 1e4 for a projection that shows more error than rounding explains.
     seed
         The same seed gives the same result.
 
@@ -118,7 +119,7 @@ def constraint_set_cases(
     neighbour: Neighbour | None = None,
     tolerance: float = 1e-6,
     effort: float = 1.0,
-    reach: float = 1e6,
+    reach: float | None = None,
     seed: int = 0,
 ) -> list[Case]:
     """The rules of :func:`check_constraint_set`, one case each, for ``pytest.mark.parametrize``.
@@ -137,7 +138,7 @@ def constraint_set_cases(
     >>> def sample(rng):
     ...     return {"floor": rng.random((32, 4))}
     >>> constraint_set_cases(Floor(), dimension=4, sample=sample)[:3]
-    [accepts-samples, leaves-inputs-alone, any-batch]
+    [accepts-samples, leaves-inputs-alone, interface]
     """
     require_instance(constraint, ConstraintSet)
     if not callable(sample) or not (neighbour is None or callable(neighbour)):
@@ -215,7 +216,7 @@ def _clipped_bound(probe: Probe, rng: Generator, order: int, bound: float) -> Fi
 _RULES = {
     "accepts-samples": _projection.accepts_samples,
     "leaves-inputs-alone": _projection.leaves_inputs_alone,
-    "any-batch": _projection.any_batch,
+    "interface": _projection.interface,
     "repeatable": _projection.repeatable,
     "public-sensitivity": _projection.public_sensitivity,
     "independent-rows": _projection.independent_rows,
