@@ -1,0 +1,58 @@
+"""The rounds: move the signal, ask a question, learn from its answer."""
+
+import math
+from typing import cast
+
+import numpy as np
+
+from dpdist._checks import Array
+from dpdist.algorithms.base import BlockSums, Broadcast, Rounds, Settings, Setup
+from dpdist.algorithms.mirror_descent.constants import FITTED, Constants
+from dpdist.algorithms.mirror_descent.fleet import FleetSteering
+from dpdist.algorithms.mirror_descent.linear import LinearSteering
+from dpdist.algorithms.mirror_descent.view import Noise, View
+
+
+def run(setup: Setup, settings: Settings, constants: Constants = FITTED) -> Rounds:
+    """Yield the broadcasts. Each is a function of public facts and earlier noisy answers."""
+    view = View(setup)
+    noise = Noise(view, settings.mechanism, settings.shares)
+    precision = cast(float, settings.details["precision"])
+    stand_in_rounds = cast(int, settings.details["stand_in_rounds"])
+    linear = LinearSteering(view, noise, precision, constants.linear)
+    fleet = FleetSteering(view, noise, precision, constants.fleet) if stand_in_rounds else None
+    least = longest = math.inf
+    for k, step in enumerate(settings.steps):
+        steering = fleet if fleet and k < stand_in_rounds else linear
+        before = steering.load
+        if setup.schedule is None:
+            step = min(step / view.curvature(before), longest)
+            signal = steering.move(step)
+        else:
+            signal = linear.move_plainly(step)
+        question = steering.ask(k) if k + 1 < settings.rounds else None
+        sums = yield Broadcast(
+            signal=signal * view.unit,
+            question=question,
+            weight=1.0 if setup.eta is None else (setup.eta + 1) / (setup.eta + k + 1),
+        )
+        if question is None:
+            return
+        steering.learn(k, question, view.answer(sums))
+        # A step of one is safe for any set. Longer ones must earn their place.
+        if k and _cost_rose(view, before, steering.load, question, noise.deviation(k, question)):
+            longest = max(1.0, 0.3 * step)
+            linear.restart()
+        else:
+            longest *= 1.3
+        if steering is fleet and stand_in_rounds < settings.rounds:
+            cost = setup.objective.value(steering.load * setup.size * view.unit)
+            if cost < least:
+                least, linear.signal, linear.load = cost, signal, steering.load
+
+
+def _cost_rose(view: View, before: Array, after: Array, question: BlockSums, noise: float) -> bool:
+    """Whether the cost rose between two estimates by more than the noise explains."""
+    gradient, widths = view.effective(view.gradient((before + after) / 2)), np.diff(question.edges)
+    exposure = np.linalg.norm(np.add.reduceat(gradient, question.edges[:-1]) / widths)
+    return bool(gradient @ (after - before) > 3 * noise * exposure + noise**2 * np.sum(1 / widths))

@@ -1,0 +1,119 @@
+"""A solve's public facts in natural units, so that no choice depends on the caller's units."""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from dpdist._checks import Array, IntArray
+from dpdist.algorithms.base import BlockSums, Setup
+from dpdist.interfaces import Mechanism
+from dpdist.privacy.encoding import over_blocks
+from dpdist.privacy.gate import multipliers_for
+from dpdist.privacy.sensitivity import bounds_of, largest, tightened
+
+#: The number of users times epsilon at which the relative precision is one.
+_USUAL_PRECISION = 3000.0
+#: The precision is kept within this range. At its top, noise no longer matters.
+_PRECISIONS = (1e-3, 1e5)
+#: Steps grow as the curvature falls, down to this part of the Lipschitz constant.
+_FLATTEST = 0.02
+#: Rounding to the nearest whole number adds this, so that no exact half is decided by a last bit.
+HALF = 0.5001
+
+
+class View:
+    """Loads and signals for one average user, in units of a guess at that user's l1 norm.
+
+    Attributes
+    ----------
+    unit
+        That guess, in the units of the problem.
+    nudge
+        A change in one slot's load that is small enough for a finite difference.
+    """
+
+    def __init__(self, setup: Setup) -> None:
+        self.setup, self.slots = setup, setup.objective.dimension
+        # A clipping radius is half the bound and is set well above the average user.
+        self._clipped = any(sensitivity.is_clipped for sensitivity in setup.sensitivities)
+        self.unit = setup.bounds.l1 * (0.2 if self._clipped else 0.6)
+        self.nudge = 1e-3 / self.slots
+
+    def gradient(self, load: Array) -> Array:
+        """The objective's gradient, scaled to a Lipschitz constant of one."""
+        objective, scale = self.setup.objective, self.setup.size * self.unit
+        return objective.gradient(load * scale) / (scale * objective.lipschitz)
+
+    def effective(self, vector: Array) -> Array:
+        """The part of a signal or a gradient that users respond to."""
+        return vector - vector.mean() if self.setup.fixed_sum else vector
+
+    def curvature(self, load: Array) -> float:
+        """The objective's average curvature at `load`. Its Lipschitz constant is only a bound."""
+        probe = np.sign(np.cos(np.arange(self.slots) ** 2.0)) * self.nudge
+        change = np.abs(self.gradient(load + probe) - self.gradient(load)).mean() / self.nudge
+        return round(float(np.clip(change, _FLATTEST, 1.0)), 3)
+
+    @functools.cached_property
+    def relief(self) -> float:
+        """How far the objective asks a user to move from zero, within a plausible range."""
+        zero = np.zeros(self.slots)
+        pull = self.effective(self.gradient(zero)) / self.curvature(zero)
+        return _rounded(np.clip(math.sqrt(self.slots) * np.linalg.norm(pull), 0.2, 20.0))
+
+    def precision(self, epsilon: float) -> float:
+        """The signal-to-noise ratio of Laplace noise at `epsilon`, relative to a usual one."""
+        ratio = self.setup.size * epsilon / _USUAL_PRECISION / (2 if self._clipped else 1)
+        return _rounded(np.clip(ratio, *_PRECISIONS))
+
+    def answer(self, sums: Array) -> Array:
+        """Noisy sums over all users, in these units."""
+        return sums / (self.setup.size * self.unit)
+
+
+class Noise:
+    """What the releases of one plan will hold, in the units of a `View`."""
+
+    def __init__(self, view: View, mechanism: Mechanism, shares: Sequence[float]) -> None:
+        setup = view.setup
+        self._view, self.norm = view, mechanism.norm
+        self._deviation = functools.cache(mechanism.deviation)
+        self._multipliers, _ = multipliers_for(
+            mechanism, setup.epsilon, setup.delta, shares, view.slots
+        )
+
+    def deviation(self, release: int, question: BlockSums) -> float:
+        """The standard deviation of each sum, if `question` is release number `release`."""
+        if not self._multipliers[release]:
+            return 0.0
+        view = self._view
+        limits = [tightened(s, question.radius, view.slots) for s in view.setup.sensitivities]
+        bounds = largest([bounds_of(limit, view.slots) for limit in limits])
+        bound: float = getattr(over_blocks(bounds, question.edges), self.norm)
+        scale = self._multipliers[release] * bound / (view.setup.size * view.unit)
+        return scale * self._deviation(len(question.edges) - 1)
+
+
+def even_edges(slots: int, blocks: int) -> tuple[int, ...]:
+    """The edges of at most `blocks` blocks, as equal in width as can be."""
+    blocks = max(1, min(slots, blocks))
+    return tuple(slots * j // blocks for j in range(blocks + 1))
+
+
+def edges_by(density: Array, *, shifted: bool = False) -> IntArray:
+    """The edges of two or more blocks, with about `density` blocks for each slot.
+
+    `shifted` moves the inner edges by half a block.
+    """
+    marks = np.concatenate([[0.0], np.cumsum(np.minimum(density, 1.0))])
+    blocks = max(2, int(marks[-1] + HALF))
+    cuts = np.arange(blocks + 2) - (0.5 if shifted and 2 * blocks <= len(density) else 0.0)
+    places = np.interp(cuts * marks[-1] / blocks, marks, np.arange(len(marks)))
+    return np.unique((places + HALF).astype(np.int64))
+
+
+def _rounded(value: float) -> float:
+    """Six digits, which a change of units leaves alone."""
+    return float(f"{value:.6g}")
