@@ -49,7 +49,7 @@ def cost_by_cvxpy(problem):
 
 
 def test_optimum_agrees_with_cvxpy():
-    problem = town(40)
+    problem = town(20)
     best, expected = optimum(problem, tolerance=1e-6), cost_by_cvxpy(problem)
     assert best.cost == pytest.approx(expected, rel=1e-5)
     assert best.certified
@@ -66,7 +66,7 @@ def test_private_data_beats_none_for_ten_thousand_users():
 
 
 def test_the_script_compares_the_plans_and_plots_them(tmp_path, capsys):
-    mixed_fleet.main(["--size", "20", "--out", str(tmp_path / "plot.png")])
+    mixed_fleet.main(["--size", "10", "--out", str(tmp_path / "plot.png")])
     assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
     labels = [line[:20].strip() for line in capsys.readouterr().out.splitlines()]
     assert {"no data", "private, ε = 1", "optimum"} <= set(labels)

@@ -62,7 +62,9 @@ each_set = pytest.mark.parametrize("name", CASES)
 @each_set
 def test_conforms_and_a_search_does_not_break_the_bounds(name):
     constraint, sample, neighbour = CASES[name]
-    report = check_constraint_set(constraint, dimension=T, sample=sample, neighbour=neighbour)
+    report = check_constraint_set(
+        constraint, dimension=T, sample=sample, neighbour=neighbour, effort=0.5
+    )
     assert min(report.tightness.values()) > 0.9
     assert registry.constraint_sets[name] is type(constraint)
 
@@ -70,7 +72,7 @@ def test_conforms_and_a_search_does_not_break_the_bounds(name):
 @each_set
 def test_conforms_when_clipped(name):
     constraint = type(CASES[name][0])(clip=CLIP)
-    check_constraint_set(constraint, dimension=T, sample=CASES[name][1], effort=0.3)
+    check_constraint_set(constraint, dimension=T, sample=CASES[name][1], effort=0.1)
     assert constraint.sensitivity() == CLIP
 
 

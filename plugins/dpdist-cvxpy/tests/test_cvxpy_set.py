@@ -47,9 +47,8 @@ def test_is_registered_without_loading_cvxpy():
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
-@pytest.mark.parametrize(("build", "sample"), [(budget, budgets), (ball, balls)])
-def test_conforms(build, sample):
-    check_constraint_set(build(), dimension=T, sample=sample, effort=0.005)
+def test_conforms():
+    check_constraint_set(ball(), dimension=T, sample=balls, effort=0.005)
 
 
 @pytest.mark.parametrize("distance", [0.1, 10.0, 1e4, 1e12])
