@@ -64,7 +64,7 @@ def minimize_linear(probe: Probe, rng: Generator) -> Finding | None:
             continue
         offered = True
         best = allocations(call, result, (count(params), probe.dimension), **inputs)
-        allowed = probe.error(best)
+        allowed = probe.boundary_error(best)
         # A minimiser is a point of the set from which a step downhill projects back.
         downhill = probe.project(best - probe.scale * unit, params)
         gains = (best - downhill) @ unit / max(float(np.abs(unit).sum()), 1.0)

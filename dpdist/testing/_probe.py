@@ -199,6 +199,10 @@ class Probe:
         size: Array = np.maximum.reduce([largest(array) for array in arrays])
         return MARGIN * self.tolerance * np.maximum(size, self.scale)
 
+    def boundary_error(self, *arrays: Array) -> Array:
+        """Like `error`, for a point on the boundary, where interior-point solvers do worst."""
+        return MARGIN * self.error(*arrays)
+
     def inexact(self, excess: float) -> str:
         """Advice for an error of `excess` times the allowed one, if a solver could explain it."""
         needed = 10 ** math.ceil(math.log10(excess * self.tolerance)) if excess < 1e300 else 1

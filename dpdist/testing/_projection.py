@@ -124,6 +124,7 @@ def idempotent(probe: Probe, rng: Generator) -> None:
         "projecting the result of project(points, **params) again moves it",
         "Meet all the constraints at once (one after another is not enough), and leave a "
         "point of the set where it is.",
+        probe.boundary_error(points, once),
     )
 
 
@@ -173,24 +174,29 @@ def non_expansive(probe: Probe, rng: Generator) -> None:
 
 
 def extreme_scales(probe: Probe, rng: Generator) -> Finding:
-    fix = (
-        "Noise can put a signal anywhere. Take search brackets from the point, not from "
-        "constants, and guard divisions and exponentials. If a solver cannot go this far, "
-        "lower reach= (a multiple of the set's size) and say so in the set's docstring."
-    )
     # A solver's error grows with the point. Granting every set the full tolerance on that
     # would excuse any result far away, so each gets what it shows at an ordinary distance.
     points, _, _, errors = _errors_at(probe, rng, 10.0)
     shown = float((errors / np.maximum(largest(points), probe.scale)).max())
     accuracy = min(max(MARGIN * shown, _ROUNDING), probe.tolerance)
-    reach = probe.reach or (1e9 if shown <= _ROUNDING else 1e4)
-    for factor in (0.0, 1e-300, 1e-12, 1e-6, reach ** (1 / 3), reach ** (2 / 3), reach):
+    reach = probe.reach or (1e9 if shown <= _ROUNDING else 1e3)
+    held = 1.0
+    for factor in (0.0, 1e-300, 1e-12, 1e-6, *np.geomspace(10.0, reach, 5)):
+        fix = (
+            "Noise can put a signal anywhere. Take search brackets from the point, not from "
+            "constants, and guard divisions and exponentials."
+        )
+        if factor > 10:
+            fix += (
+                f" If a solver cannot go this far, pass reach={held:.3g} and document that limit."
+            )
+        held = factor
         try:
             points, params, results, errors = _errors_at(probe, rng, factor)
         except Violation as violation:
             violation.fix, violation.rule = fix, ""
             raise
-        excess = errors / (probe.error(results) + MARGIN * accuracy * largest(points))
+        excess = errors / (probe.boundary_error(results) + MARGIN * accuracy * largest(points))
         kind, row = np.unravel_index(excess.argmax(), excess.shape)
         if excess[kind, row] > 1:
             finding = ("outside the set", "not the nearest point")[kind]
@@ -280,11 +286,18 @@ def _clusters(probe: Probe, rng: Generator) -> tuple[Params, Array, Array]:
 
 
 def _same(
-    probe: Probe, one: Array, other: Array, points: Array, params: Params, finding: str, fix: str
+    probe: Probe,
+    one: Array,
+    other: Array,
+    points: Array,
+    params: Params,
+    finding: str,
+    fix: str,
+    allowed: Array | None = None,
 ) -> None:
     """Require two results to agree, or report the row where they differ most."""
     differences = largest(one - other)
-    excess = differences / probe.error(points, one)
+    excess = differences / (probe.error(points, one) if allowed is None else allowed)
     row = int(excess.argmax())
     if not excess[row] <= 1:
         raise Violation(

@@ -241,7 +241,7 @@ class Search:
                 moved = largest(self.probe.project(results, params) - results)
             except Violation:
                 return False
-            if moved[0] > self.probe.error(candidate.points, results)[0]:
+            if moved[0] > self.probe.boundary_error(candidate.points, results)[0]:
                 return False
         return True
 

@@ -63,7 +63,7 @@ def check_constraint_set(
         7,000 for the rest. Use 0.02 for a set that takes a millisecond a row.
     reach
         How far the farthest points lie, in multiples of the size of the set. By default 1e9,
-        or 1e4 for a projection that shows more error than rounding explains.
+        or 1e3 for a projection that shows more error than rounding explains.
     seed
         The same seed gives the same result.
 

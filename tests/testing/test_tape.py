@@ -1,0 +1,60 @@
+"""A steered generator must return only what NumPy's could, or a counterexample would be false."""
+
+import numpy as np
+import pytest
+
+from dpdist.testing._tape import EDGE, Layout, Tape
+
+DRAWS = {
+    "random": lambda rng: rng.random((2, 3), dtype=np.float32),
+    "random-scalar": lambda rng: rng.random(),
+    "uniform": lambda rng: rng.uniform([0, 5], [1, 9]),
+    "uniform-size": lambda rng: rng.uniform(-1, 1, size=np.array([2, 2])),
+    "normal": lambda rng: rng.normal(3, 2, 4),
+    "standard-normal": lambda rng: rng.standard_normal(out=np.empty(3)),
+    "lognormal": lambda rng: rng.lognormal(0, 0.3, 4),
+    "exponential": lambda rng: rng.exponential(2.0, 3),
+    "standard-exponential": lambda rng: rng.standard_exponential(3),
+    "laplace": lambda rng: rng.laplace(1, 2, 3),
+    "gamma": lambda rng: rng.gamma(3.0, 2.0, 3),
+    "dirichlet": lambda rng: rng.dirichlet([1, 2, 3], 2),
+    "integers": lambda rng: rng.integers(-2, 3, 5),
+    "integers-endpoint": lambda rng: rng.integers(3, size=4, endpoint=True, dtype=np.uint8),
+    "integers-bool": lambda rng: rng.integers(2, size=4, dtype=bool),
+    "integers-scalar": lambda rng: rng.integers(7),
+    "choice": lambda rng: rng.choice([-1.0, 1.0], (2, 2)),
+    "choice-weighted": lambda rng: rng.choice(3, 4, p=[0.5, 0.0, 0.5]),
+    "choice-distinct": lambda rng: rng.choice(6, size=3, replace=False),
+    "choice-distinct-weighted": lambda rng: rng.choice(3, 3, replace=False, p=[0.2, 0.3, 0.5]),
+    "permutation": lambda rng: rng.permutation(5),
+    "not-steered": lambda rng: rng.poisson(3.0, 4),
+}
+
+
+@pytest.mark.parametrize("draw", DRAWS.values(), ids=DRAWS)
+def test_a_tape_of_uniform_numbers_draws_like_numpy(draw):
+    rng = np.random.default_rng(0)
+    tape = Tape(rng, np.empty(0))
+    ours, theirs = (np.array([draw(source) for _ in range(400)]) for source in (tape, rng))
+    assert (ours.shape, ours.dtype) == (theirs.shape, theirs.dtype)
+    assert np.abs(ours.mean(axis=0) - theirs.mean(axis=0)).max() < 0.3 * theirs.std()
+    assert ours.std() == pytest.approx(theirs.std(), rel=0.2)
+
+
+@pytest.mark.parametrize("number", [EDGE, 0.5, 1 - EDGE])
+def test_draws_stay_in_range_at_the_ends_of_the_tape(number):
+    tape = Tape(np.random.default_rng(0), np.full(1000, number))
+    assert 2 < tape.uniform(2, 3) < 3
+    assert tape.integers(2, 4) in (2, 3)
+    assert abs(tape.normal()) < 4.3
+    assert tape.gamma(0.1) > 0
+    assert tape.dirichlet([1, 1, 1]).sum() == pytest.approx(1)
+    assert tape.choice(3, p=[0.5, 0.0, 0.5]) != 1
+    assert len(set(tape.choice(5, 5, replace=False))) == 5
+    assert len(set(tape.choice(3, 3, replace=False, p=[0.2, 0.3, 0.5]))) == 3
+
+
+def test_a_layout_gives_each_row_its_own_draws_and_all_rows_the_shared_ones():
+    # One shared number, a (rows, 2) block, then a loop that draws one number for each row.
+    layout = Layout.of([(), (3, 2), (), (), ()], rows=3)
+    assert layout.positions.tolist() == [[0, 1, 2, 7], [0, 3, 4, 8], [0, 5, 6, 9]]
