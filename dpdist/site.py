@@ -14,8 +14,11 @@ from dpdist.execution.tasks import FloatReport, IntegerReport, Move, Settlement,
 from dpdist.interfaces import Objective
 from dpdist.model import Users, as_groups, shards_of
 from dpdist.privacy.encoding import LARGEST_SUM, Encoding
-from dpdist.privacy.sensitivity import tightened
+from dpdist.privacy.sensitivity import Sensitivity, tightened
 from dpdist.result import PrivateResult
+
+#: Clamps and shrinks nothing. With no noise to scale, its bound is never read.
+_UNLIMITED = Sensitivity(l1=1.0)
 
 
 class Site:
@@ -164,7 +167,9 @@ class Site:
         if message.edges:
             encodings = [
                 Encoding(
-                    sensitivity=tightened(sensitivity, message.radius, dimension),
+                    sensitivity=tightened(sensitivity, message.radius, dimension)
+                    if message.clipping
+                    else _UNLIMITED,
                     edges=tuple(message.edges),
                     grid=message.grid,
                     ceiling=message.ceiling,

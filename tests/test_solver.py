@@ -56,8 +56,9 @@ def test_bad_options_are_refused_at_once(options, message):
 
 
 @both
-def test_without_noise_it_reaches_the_closed_form(algorithm):
-    problem = caps_problem()
+@pytest.mark.parametrize("bound", [Sensitivity(l1=1.0), Sensitivity.clipped(l1=1.0)])
+def test_without_noise_it_reaches_the_closed_form(algorithm, bound):
+    problem = caps_problem(Caps(bound))
     best = np.minimum(problem.objective.target, problem.users[0].params["upper"].sum(axis=0))
     found = Solver(math.inf, algorithm=algorithm, rounds=200).solve(problem)
     np.testing.assert_allclose(found.private.aggregate, best, rtol=1e-3)

@@ -88,7 +88,11 @@ class IntegerReport:
         except DPDistError:
             if not sensitivity.is_clipped:
                 raise
-            fused = None  # the steps below find the user at fault
+            # Only the user at fault may leave the fused path: the plain one can round differently.
+            if batch.rows > 1:
+                middle = batch.rows // 2
+                return self(batch.part(0, middle)) + self(batch.part(middle, batch.rows))
+            fused = None
         if fused is not None:
             return Tally(fused)
         projections, failed = _respond(batch, sensitivity, self.move, None)
