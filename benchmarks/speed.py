@@ -48,7 +48,7 @@ def problem_of(fleet: Fleet) -> Problem:
 
 def solve(problem: Problem) -> Result:
     """Plan, run every round with secure noise, and produce every allocation."""
-    result = Solver(epsilon=1.0, rounds=ROUNDS).solve(problem)
+    result = Solver(epsilon=1.0, rounds=ROUNDS, progress=False).solve(problem)
     _ = result.private.allocations
     return result
 

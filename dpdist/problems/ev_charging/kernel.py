@@ -30,7 +30,8 @@ _EPSILON = 2.0**-53
 
 # The search's state is one flat array with a field every _TILE entries, which lets LLVM see that
 # the fields do not overlap. The level is _LEVEL + _FINE, to twice the digits of a float.
-_TARGET, _LEVEL, _FINE, _LOW, _HIGH, _EXCESS, _SLOPE, _STATE_SIZE = range(0, 8 * _TILE, _TILE)
+_STATE_SIZE = 8 * _TILE
+_PEAK, _TARGET, _LEVEL, _FINE, _LOW, _HIGH, _EXCESS, _SLOPE = range(0, _STATE_SIZE, _TILE)
 
 _VECTOR = numba.types.Array(numba.float64, 1, "C", readonly=True)
 _MATRIX = numba.types.Array(numba.float64, 2, "C", readonly=True)
@@ -103,21 +104,26 @@ def _copy_rows(source: Array, first: int, target: Array, to: int, rows: int, slo
 
 @_inner
 def _take_caps(tile: _Tile, source: Array, first: int, rows: int) -> None:
-    """Copy the caps in, zero the rates, and list the vectors that have an open slot."""
-    _, caps, rates, vectors, lengths, _, _ = tile
+    """Copy the caps in, zero the rates, and list the vectors that have an open slot.
+
+    A cap that is negative or NaN becomes 0. So every rate that is worked out from here on lies
+    between 0 and the row's peak, whatever the other inputs are.
+    """
+    _, caps, rates, vectors, lengths, _, state = tile
     slots, width, zero = source.shape[1], caps.shape[1], lanes.repeat(0.0)
     for row in range(rows):
-        length, start = 0, (first + row) * slots
+        length, start, peak = 0, (first + row) * slots, zero
         for slot in range(0, width, WIDTH):
             if slot + WIDTH <= slots:
                 cap = lanes.load(source, start + slot)
             else:
                 cap = lanes.load_some(source, start + slot, slots - slot)
-            lanes.store(caps, row * width + slot, cap)
+            peak = lanes.maximum(cap, peak)
+            lanes.store(caps, row * width + slot, lanes.where_positive(cap, cap, zero))
             lanes.store(rates, row * width + slot, zero)
             vectors[row, np.uint64(length)] = slot
             length += lanes.any_positive(cap)
-        lengths[row] = length
+        lengths[row], state[_PEAK + row] = length, lanes.largest(peak)
 
 
 @_inner
@@ -147,7 +153,8 @@ def _begin(tile: _Tile, stride: int, totals: Array, tolerance: float) -> None:
         elif capacity - total <= tolerance * total:
             total, level = capacity, -np.inf
         state[_TARGET + row], state[_LEVEL + row], state[_FINE + row] = total, level, 0.0
-        state[_LOW + row], state[_HIGH + row] = lanes.smallest(bottom) - total, high
+        low = lanes.smallest(bottom) - min(total, state[_PEAK + row])
+        state[_LOW + row], state[_HIGH + row] = low, high
         pending[row] = row
 
 
@@ -234,20 +241,40 @@ def project(
 
 
 @_inner
-def _clamp(tile: _Tile, rows: int, upper: float, radius: float, scales: Array) -> None:
-    """Clamp rates to [0, upper], NaN to 0, and find the factors that shrink them into `radius`."""
-    _, _, rates, vectors, lengths, _, _ = tile
-    width = rates.shape[1]
-    zero, limit = lanes.repeat(0.0), lanes.repeat(upper)
+def _clip(tile: _Tile, rows: int, upper: float, radius: float) -> None:
+    """Clamp the rates to `upper`, then shrink each row to a sum of at most `radius`."""
+    _, _, rates, vectors, lengths, _, state = tile
+    width, limit = rates.shape[1], lanes.repeat(upper)
     for row in range(rows):
-        norm = zero
+        if state[_PEAK + row] <= upper and state[_TARGET + row] + state[_EXCESS + row] <= radius:
+            continue
+        norm = lanes.repeat(0.0)
         for vector in range(lengths[row]):
             index = row * width + vectors[row, vector]
-            rate = lanes.minimum(lanes.maximum(lanes.load(rates, index), zero), limit)
+            rate = lanes.minimum(lanes.load(rates, index), limit)
             lanes.store(rates, index, rate)
             norm = norm + rate
-        ratio = radius / lanes.total(norm)
-        scales[row] = ratio if ratio < 1 else 1.0
+        if lanes.total(norm) > radius:
+            scale = lanes.repeat(radius / lanes.total(norm))
+            for vector in range(lengths[row]):
+                index = row * width + vectors[row, vector]
+                lanes.store(rates, index, lanes.load(rates, index) * scale)
+
+
+@_inner
+def _add_up(reports: Array, counts: IntArray, grid: float, ceiling: float, sums: IntArray) -> None:
+    """Round each row of `reports` to the grid, and add it to `sums` as often as it counts."""
+    width, scale, most = len(sums), lanes.repeat(1 / grid), lanes.repeat(ceiling)
+    for row in range(len(counts)):
+        count = counts[row]
+        if count == 1:  # spelt out, because AVX2 has no 64-bit multiplication
+            for block in range(0, width, WIDTH):
+                steps = lanes.minimum(lanes.load(reports, row * width + block) * scale, most)
+                lanes.add_rounded(sums, block, steps, 1)
+        else:
+            for block in range(0, width, WIDTH):
+                steps = lanes.minimum(lanes.load(reports, row * width + block) * scale, most)
+                lanes.add_rounded(sums, block, steps, count)
 
 
 @_inner
@@ -278,18 +305,13 @@ def sum_reports(
     rates, size = tile.rates, len(edges) - 1
     width = -(-size // WIDTH) * WIDTH
     blocks = rates if size == caps.shape[1] else np.zeros((_TILE, width))
-    scales, sums = np.zeros(_TILE), np.zeros(width, np.int64)
-    most = lanes.repeat(ceiling)
+    sums = np.zeros(width, np.int64)
     for first in range(0, len(caps), _TILE):
         rows = _project_tile(tile, points, caps, totals, first, unsolved)
-        _clamp(tile, rows, upper, radius, scales)
+        _clip(tile, rows, upper, radius)
         if size < caps.shape[1]:
             _sum_blocks(rates, rows, edges, blocks)
-        for row in range(rows):
-            scale, count = lanes.repeat(scales[row] / grid), counts[first + row]
-            for block in range(0, width, WIDTH):
-                steps = lanes.minimum(lanes.load(blocks, row * width + block) * scale, most)
-                lanes.add_rounded(sums, block, steps, count)
+        _add_up(blocks, counts[first : first + rows], grid, ceiling, sums)
     return sums[:size]
 
 

@@ -61,11 +61,11 @@ def sum_reports(
 ) -> IntArray | None:
     """The summed reports of the projections of `point`, or None if the kernel does not apply."""
     kernel, rule = _kernel(), encoding.sensitivity
-    edges = np.array(encoding.edges, dtype=np.int64)
-    # The loops check no index, so anything unusual takes the general path.
-    covers = edges[0] == 0 and edges[-1] == len(point) and (edges[1:] > edges[:-1]).all()
-    plain = covers and math.isinf(rule.clip_l2) and encoding.ceiling <= RESOLVED
-    if kernel is None or not plain or not np.isfinite(point).all():
+    edges = _edges(tuple(encoding.edges), len(point))
+    # The loops check no index, so anything unusual takes the general path. Only public values
+    # decide this: one user must not be able to change how the others are rounded.
+    plain = math.isinf(rule.clip_l2) and encoding.ceiling <= RESOLVED
+    if kernel is None or edges is None or not plain or not np.isfinite(point).all():
         return None
     points, caps, totals = _dense(point[None]), _dense(caps), _dense(totals)
     counts, unsolved = _dense(counts, np.int64), np.zeros(len(caps), dtype=np.bool_)
@@ -80,7 +80,7 @@ def sum_reports(
         caps, totals = caps[unsolved], totals[unsolved]
         rest = project_to_total(np.broadcast_to(point, caps.shape), caps, totals)
         parts.append(counts[unsolved] @ encoding.encode(rest))
-    sums: IntArray = np.sum(parts, axis=0)
+    sums: IntArray = functools.reduce(np.add, parts)
     return sums
 
 
@@ -101,7 +101,15 @@ def _import_kernel() -> Any:
 
 
 def _dense(array: NDArray[Any], dtype: type = np.float64) -> NDArray[Any]:
-    return np.require(array, dtype, ["C_CONTIGUOUS", "ALIGNED", "ENSUREARRAY"])
+    dense: NDArray[Any] = np.ascontiguousarray(array, dtype)
+    return dense if dense.flags.aligned else dense.copy()
+
+
+@functools.lru_cache(maxsize=16)
+def _edges(edges: tuple[int, ...], slots: int) -> IntArray | None:
+    """The edges as an array, if they cut all the slots into blocks."""
+    array = np.array(edges, dtype=np.int64)
+    return array if edges[0] == 0 and edges[-1] == slots and np.diff(array).min() > 0 else None
 
 
 @functools.cache
@@ -115,7 +123,7 @@ if hasattr(os, "register_at_fork"):  # a child inherits the pool but not its thr
 
 def _in_threads(work: Callable[[slice], _Result], caps: Array) -> list[_Result]:
     """Call `work` on consecutive slices of the rows of `caps`, one slice a thread."""
-    threads = importlib.import_module("numba").config.NUMBA_NUM_THREADS
+    threads = _import_kernel().numba.config.NUMBA_NUM_THREADS
     count = max(1, min(threads, len(caps), caps.size // _ENTRIES_PER_THREAD))
     cuts = [len(caps) * part // count for part in range(count + 1)]
     mine, *others = itertools.starmap(slice, itertools.pairwise(cuts))
