@@ -50,7 +50,9 @@ def audit(
         Its δ is used. Its seed is replaced, and its budget is not charged.
     problem, neighbour
         Made-up problems that are adjacent: they differ in one user, ideally by as much as the
-        adjacency allows. **Never audit real data**: the result is not private.
+        adjacency allows. Add a crowd of others with ``counts=``, since among a few users the
+        solver discards most of each noisy sum, and with it the evidence. **Never audit real
+        data**: the result is not private.
     runs
         Solves of each problem, at least 20. At the default confidence the result cannot exceed
         about ``ln(runs / 7)``, so audit at an ε near 1. Few slots and rounds help too.
@@ -68,11 +70,12 @@ def audit(
     --------
     >>> from dpdist import Problem, Solver, Users
     >>> from dpdist.problems.ev_charging import EVCharging, LoadVariance
-    >>> def one_vehicle(max_rate):
+    >>> def fleet_with(max_rate):
     ...     charging = EVCharging(slot_hours=1.0, energy_limit=1.0)
-    ...     users = Users(charging, {"max_rate": [max_rate], "energy": [1.0]})
-    ...     return Problem(LoadVariance([2.0, 1.0]), users)
-    >>> early, late = one_vehicle([1.0, 0.0]), one_vehicle([0.0, 1.0])
+    ...     params = {"max_rate": [max_rate, [1.0, 1.0]], "energy": [1.0, 0.5]}
+    ...     users = Users(charging, params, counts=[1, 999])
+    ...     return Problem(LoadVariance([2.0, 1.0], households=1000), users)
+    >>> early, late = fleet_with([1.0, 0.0]), fleet_with([0.0, 1.0])
     >>> audit(Solver(epsilon=1.0, rounds=2), early, late, runs=50) <= 1.0
     True
     """

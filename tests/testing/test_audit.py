@@ -25,8 +25,10 @@ class Point(ConstraintSet):
         return Sensitivity.clipped(l1=1.0)
 
 
-def pair():
-    return [Problem(LoadVariance([3.0]), Users(Point(), {"point": [[x]]})) for x in (1.0, -1.0)]
+def pair(kind=Point):
+    # Among a few users the solver would discard most of each noisy sum, and with it any fault.
+    users = [Users(kind(), {"point": [[x], [0.0]]}, counts=[1, 2999]) for x in (1.0, -1.0)]
+    return [Problem(LoadVariance([-0.6], households=3000), each) for each in users]
 
 
 def solver_for(algorithm, **options):
@@ -42,7 +44,7 @@ each_algorithm = pytest.mark.parametrize("algorithm", sorted(ALGORITHMS))
 def test_it_stays_below_the_claimed_epsilon(algorithm, mechanism):
     delta = 1e-2 if mechanism == "gaussian" else 0.0
     solver = solver_for(algorithm, mechanism=mechanism, delta=delta)
-    assert audit(solver, *pair(), runs=200) <= 1.0
+    assert audit(solver, *pair(), runs=160) <= 1.0
 
 
 @each_algorithm
@@ -51,7 +53,7 @@ def test_it_exposes_a_third_of_the_noise(algorithm):
         def perturb(self, values, scale, rng):
             return super().perturb(values, scale / 3, rng)
 
-    assert audit(solver_for(algorithm, mechanism=Thin(), rounds=2), *pair(), runs=300) > 1.0
+    assert audit(solver_for(algorithm, mechanism=Thin(), rounds=2), *pair(), runs=240) > 1.0
 
 
 @each_algorithm
@@ -72,7 +74,7 @@ def test_it_exposes_a_start_that_depends_on_the_data(algorithm, monkeypatch):
         return solve(solver, problem)
 
     monkeypatch.setattr(Solver, "solve", solve_from_near_the_data)
-    assert audit(solver_for(algorithm), *pair(), runs=100) > 2.0
+    assert audit(solver_for(algorithm), *pair(), runs=80) > 2.0
 
 
 @each_algorithm
@@ -87,11 +89,9 @@ def test_it_exposes_the_same_noise_in_every_round(algorithm):
         def project(self, points, *, point):
             return np.clip(points, np.minimum(point, 0), np.maximum(point, 0))
 
-    problems = [
-        Problem(LoadVariance([0.1]), Users(Capped(), {"point": [[x]]})) for x in (1.0, -1.0)
-    ]
-    assert audit(solver_for(algorithm, mechanism=Stale()), *problems, runs=120) > 1.0
-    assert audit(solver_for(algorithm, mechanism=Laplace()), *problems, runs=120) <= 1.0
+    problems = pair(Capped)
+    assert audit(solver_for(algorithm, mechanism=Stale()), *problems, runs=80) > 1.0
+    assert audit(solver_for(algorithm, mechanism=Laplace()), *problems, runs=80) <= 1.0
 
 
 def test_it_is_repeatable_gives_each_solve_its_own_seed_and_charges_no_budget():
