@@ -1,0 +1,103 @@
+import attrs
+import numpy as np
+import pytest
+
+from dpdist import Budget, InputError, Problem, Solver, Users, optimum
+from dpdist.problems import Box, Tracking
+from dpdist.schedules import Constant
+from dpdist.tuning import sweep, tune
+
+
+def stand_in(each=500, target=(0.5, 2.0, 0.8)):
+    upper = np.random.default_rng(0).uniform(0, 2, (20, 3))
+    users = Users(Box(delta=1.0), {"upper": upper}, counts=np.full(20, each))
+    return Problem(Tracking(np.array(target) * users.size), users)
+
+
+def mean_cost(solver, problem, seeds):
+    return np.mean([attrs.evolve(solver, seed=s).solve(problem).private.cost for s in seeds])
+
+
+def test_tune_finds_the_better_step_and_keeps_the_other_options():
+    solver = Solver(1.0, rounds=4, schedule=Constant(0.01), seed=3)
+    tuned = tune(solver, stand_in(), {"schedule": [Constant(0.1), Constant(1.0)]}, runs=2)
+    assert tuned == Solver(1.0, rounds=4, schedule=Constant(1.0))
+
+
+def test_tune_keeps_a_solver_that_no_candidate_beats():
+    assert tune(Solver(1.0, seed=1), stand_in(), {"rounds": [1]}, runs=2) == Solver(1.0)
+
+
+@pytest.mark.parametrize("algorithm", ["mirror-descent", "projected-gradient"])
+def test_the_usual_search_leaves_set_options_alone(algorithm):
+    solver = Solver(1.0, algorithm=algorithm, rounds=3)
+    tuned = tune(solver, stand_in(), runs=2)
+    assert tuned.rounds == 3
+    assert mean_cost(tuned, stand_in(), [2, 3]) <= mean_cost(solver, stand_in(), [2, 3])
+
+
+def test_the_usual_search_drops_a_hopeless_release():
+    solver = Solver(1e-4, algorithm="projected-gradient", schedule=Constant(1.0), rounds=None)
+    assert tune(solver, stand_in(each=1), runs=2).rounds == 1
+
+
+def test_nothing_is_spent_and_the_tuned_solver_keeps_its_budget():
+    budget = Budget(1.0)
+    solver = Solver(1.0, budget=budget)
+    tuned = tune(solver, stand_in(each=5), runs=1)
+    sweep(stand_in(), [1.0], solver=solver, runs=1)
+    assert budget.spent == (0.0, 0.0)
+    assert not tuned.solve(stand_in()).public.guarantee.simulation
+    assert budget.spent == (1.0, 0.0)
+
+
+def test_sweep_reports_what_direct_solves_give():
+    problems = [stand_in(5), stand_in(500)]
+    found = sweep(problems, [1.0, 0.1], runs=2, seed=4)
+    assert found.sizes.tolist() == [100, 10_000]
+    assert found.epsilons.tolist() == [0.1, 1.0]
+    for problem, row, blind in zip(problems, found.suboptimality, found.no_data, strict=True):
+        least = optimum(problem).cost
+        costs = [mean_cost(Solver(epsilon), problem, [4, 5]) for epsilon in (0.1, 1.0)]
+        np.testing.assert_allclose(row, np.array(costs) / least - 1, atol=1e-6)
+        assert blind == pytest.approx(
+            mean_cost(Solver(9, rounds=1), problem, [0]) / least - 1, abs=1e-6
+        )
+
+
+def test_sweep_gives_plain_differences_where_the_least_cost_is_zero():
+    problem = stand_in(target=(0.5, 0.5, 0.5))
+    found = sweep(problem, [1.0], runs=1)
+    assert found.suboptimality[0, 0] == pytest.approx(
+        mean_cost(Solver(1.0), problem, [0]), rel=1e-3
+    )
+
+
+def test_the_plot_has_a_line_and_a_baseline_for_each_size(tmp_path):
+    pytest.importorskip("matplotlib")
+    found = sweep([stand_in(5), stand_in(50)], [0.1, 1.0], runs=1)
+    axes = found.plot()
+    np.testing.assert_array_equal(axes.lines[2].get_ydata(), found.suboptimality[1])
+    assert axes.lines[3].get_ydata()[0] == found.no_data[1]
+    assert axes.get_legend_handles_labels()[1] == ["100 users", "1,000 users", "no data"]
+    axes.figure.savefig(tmp_path / "sweep.png")
+
+
+@pytest.mark.parametrize(
+    ("call", "culprit"),
+    [
+        (lambda p: tune(Solver(1.0), p, {"epsilon": [9.0]}), "grid names 'epsilon'"),
+        (lambda p: tune(Solver(1.0), p, {"rounds": 3}), "Give a list"),
+        (lambda p: tune(Solver(1.0), p, {"mechanism": "laplace"}), "Give a list"),
+        (lambda p: tune(Solver(1.0), p, {"rounds": [0]}), "rounds is 0"),
+        (lambda p: tune(Solver(1.0), p, [2, 3]), "Give a mapping"),
+        (lambda p: tune(p, Solver(1.0)), "solver is of type Problem"),
+        (lambda p: tune(Solver(1.0), p, runs=0), "runs is 0"),
+        (lambda p: sweep([]), "stand_ins is empty"),
+        (lambda p: sweep(p, []), "epsilons"),
+        (lambda p: sweep(p, [0.0]), "epsilon is 0"),
+    ],
+)
+def test_bad_input_is_named(call, culprit):
+    with pytest.raises(InputError, match=culprit):
+        call(stand_in())
