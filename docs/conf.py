@@ -15,6 +15,7 @@ exclude_patterns = ["_build"]
 
 myst_enable_extensions = ["deflist", "dollarmath"]
 myst_heading_anchors = 4
+mathjax4_config = {"output": {"linebreaks": {"inline": False}}}
 
 default_role = "py:obj"
 toc_object_entries_show_parents = "hide"

@@ -1,6 +1,7 @@
 """A Sphinx extension for signatures and links that read as the source does."""
 
 import inspect
+import re
 import types
 import typing
 from typing import Any
@@ -8,7 +9,7 @@ from typing import Any
 import attrs
 from docutils import nodes
 from numpy.typing import ArrayLike, NDArray
-from sphinx.addnodes import pending_xref
+from sphinx.addnodes import desc_annotation, pending_xref
 from sphinx.application import Sphinx
 from sphinx.environment import BuildEnvironment
 from sphinx.util import logging
@@ -71,7 +72,10 @@ def _signature(
         return None
     signature = inspect.signature(obj)
     is_class = inspect.isclass(obj)
-    fields = {f.alias: f.type for f in attrs.fields(obj)} if is_class and attrs.has(obj) else {}
+    declared = attrs.fields(obj) if is_class and attrs.has(obj) else ()
+    if any(f.name != f.alias for f in declared) and "Parameters" not in (obj.__doc__ or ""):
+        return "", None  # a result with private fields, which only dpdist builds
+    fields = {f.alias: ArrayLike if f.converter and f.type == Array else f.type for f in declared}
     parameters = [
         _parameter(parameter, fields)
         for parameter in signature.parameters.values()
@@ -82,6 +86,24 @@ def _signature(
         str(inspect.Signature(parameters)),
         None if is_class or result is signature.empty else _spell(result),
     )
+
+
+def _keep_first_line(
+    app: Sphinx, what: str, name: str, obj: Any, options: Any, lines: list[str]
+) -> None:
+    """Napoleon takes what precedes a colon here for a type, so hand it an empty one."""
+    if what in ("attribute", "data", "property") and lines and lines[0]:
+        lines[0] = f": {lines[0]}"
+
+
+def _shorten(app: Sphinx, doctree: nodes.document, page: str) -> None:
+    """Tidy what does not pass through `_signature`: a property's type, and a value's repr."""
+    for node in doctree.findall(desc_annotation):
+        text = re.sub(r"ndarray\[.*?dtype\[float64\]\]", "Array", node.astext())
+        text = re.sub(r"ndarray\[.*?dtype\[int64\]\]", "IntArray", text)
+        text = re.sub(r"^ = <.*>$", "", text)
+        if text != node.astext():
+            node[:] = [nodes.Text(text)]
 
 
 def _link(
@@ -107,5 +129,7 @@ def _link(
 
 def setup(app: Sphinx) -> dict[str, bool]:
     app.connect("autodoc-process-signature", _signature)
+    app.connect("autodoc-process-docstring", _keep_first_line, priority=400)  # before Napoleon
+    app.connect("doctree-resolved", _shorten)
     app.connect("missing-reference", _link)
     return {"parallel_read_safe": True}
