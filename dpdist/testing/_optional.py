@@ -97,6 +97,18 @@ def sum_reports(probe: Probe, rng: Generator) -> Finding | None:
             point *= min(probe.reach or 1e3, 1e3)
         encoding = _encoding(probe, rng, probe.project(point[None], take(params, [0]))[0])
         difference = _disagreement(probe, point, encoding, counts, params)
+        others = probe.users(rng, count(params))
+        if (difference is None) != (_fused(probe, point, encoding, counts, others) is None):
+            raise Violation(
+                "sum_reports(point, encoding, counts, **params) returns None for just one of "
+                "params and others, so one user's data can change how the rest are rounded.",
+                "Decide whether to return None from the encoding and the shapes alone.",
+                point=point,
+                encoding=encoding,
+                counts=counts,
+                params=params,
+                others=others,
+            )
         if difference is None:
             continue
         offered = True
@@ -153,6 +165,17 @@ def _disagreement(
     probe: Probe, point: Array, encoding: Encoding, counts: IntArray, params: Params
 ) -> int | None:
     """The most grid steps by which the fused sum is off in a block; None if it is not offered."""
+    fused = _fused(probe, point, encoding, counts, params)
+    if fused is None:
+        return None
+    points = np.broadcast_to(point, (count(params), probe.dimension))
+    plain = counts @ encoding.encode(probe.project(points, params))
+    return max(abs(int(a) - int(b)) for a, b in zip(fused, plain, strict=True))
+
+
+def _fused(
+    probe: Probe, point: Array, encoding: Encoding, counts: IntArray, params: Params
+) -> IntArray | None:
     call = "sum_reports(point, encoding, counts, **params)"
     inputs = {"point": point, "encoding": encoding, "counts": counts, "params": params}
     try:
@@ -171,6 +194,4 @@ def _disagreement(
             f"Return one int64 a block, here shape {shape}. A sum of floats is not exact.",
             **inputs,
         )
-    points = np.broadcast_to(point, (count(params), probe.dimension))
-    plain = counts @ encoding.encode(probe.project(points, params))
-    return max(abs(a - b) for a, b in zip(fused.tolist(), plain.tolist(), strict=True))
+    return fused

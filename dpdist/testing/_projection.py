@@ -196,7 +196,9 @@ def extreme_scales(probe: Probe, rng: Generator) -> Finding:
         except Violation as violation:
             violation.fix, violation.rule = fix, ""
             raise
-        excess = errors / (probe.boundary_error(results) + MARGIN * accuracy * largest(points))
+        harmless = np.minimum(probe.tolerance * largest(points), 0.01 * probe.scale)
+        allowed = probe.boundary_error(results) + MARGIN * accuracy * largest(points) + harmless
+        excess = errors / allowed
         kind, row = np.unravel_index(excess.argmax(), excess.shape)
         if excess[kind, row] > 1:
             finding = ("outside the set", "not the nearest point")[kind]

@@ -23,7 +23,7 @@ _FILES = {
 #: Beyond this, generated lines would need wrapping.
 _LONGEST = 40
 #: Names that the generated files use for something else.
-_TAKEN = {"Array", "ConstraintSet", "NDArray", "Sensitivity", "pytest", "test", "tests"}
+_TAKEN = {"Array", "ConstraintSet", "NDArray", "RowError", "Sensitivity", "pytest", "test", "tests"}
 
 
 def new_plugin(name: str, directory: str | os.PathLike[str] = ".") -> Path:

@@ -7,11 +7,15 @@ replaces its parent unless it is worse, so that candidates drift across plateaus
 lineages are dropped in stages, and the rest get their children.
 """
 
-from typing import Self
+import contextlib
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Self
 
 import attrs
 import numpy as np
 from numpy.random import Generator
+from numpy.typing import NDArray
 
 from dpdist._checks import Array
 from dpdist.errors import InputError
@@ -27,7 +31,7 @@ _CHILDREN, _GENERATIONS = 64, 500
 #: The share of the lineages that is alive in each equal part of the search.
 _STAGES = (1 / 2, 1 / 8, 1 / 16, 1 / 32, 1 / 64)
 #: Calls to a sampler in one generation, when its batches are small.
-_MOST_CALLS = 8
+_MOST_CALLS = 16
 #: Error at the sets' own scale excuses at most this share of a bound. Privacy rests on the
 #: projection as computed, so a larger excess is real whatever its cause.
 _MOST_EXCUSED = 0.02
@@ -61,16 +65,35 @@ class Candidates:
                 mine[rows] = theirs
 
 
+def _layout(rng: Generator, sampler: Callable[[Any], object], rows: int) -> tuple[Layout, bool]:
+    """The layout of a sampler's draws, and whether it always made equally many calls."""
+    tapes = [Tape(rng) for _ in range(max(8, 32 // rows))]
+    for tape in tapes:
+        sampler(tape)
+    recordings = [tape.shapes for tape in tapes]
+    return Layout.of(recordings, rows), len(set(map(len, recordings))) == 1
+
+
+def _batches(total: int, rows: int) -> NDArray[np.intp]:
+    """Indices in batches of the sampler's own size, which `neighbour` may take for granted."""
+    return np.arange(-(-total // rows) * rows).reshape(-1, rows) % total
+
+
 class Search:
     """Maximises the l1 or l2 distance (`order`) between two reports, relative to `bound`."""
 
     def __init__(self, probe: Probe, rng: Generator, order: int, bound: float) -> None:
         self.probe, self.rng, self.order, self.bound = probe, rng, order, bound
-        tape, other_tape = Tape(rng, np.empty(0)), Tape(rng, np.empty(0))
-        batch = probe.draw(tape)
-        probe.adjacent(other_tape, batch)
-        self.layout = Layout.of(tape.shapes, count(batch))
-        self.other_layout = Layout.of(other_tape.shapes, count(batch))
+        batch = probe.draw(rng)
+        self.layout = _layout(rng, probe.draw, count(batch))[0]
+        self.other_layout, steady = _layout(
+            rng, partial(probe.adjacent, params=batch), count(batch)
+        )
+        if not steady:
+            # Its calls cannot be told apart by row, so give it one row at a time if it can.
+            with contextlib.suppress(Exception):
+                first = take(batch, [0])
+                self.other_layout = _layout(rng, partial(probe.adjacent, params=first), 1)[0]
         self.size = max(8, round(_CHILDREN * min(1.0, probe.effort) ** 0.5))
         self.generations = max(
             len(_STAGES), round(_GENERATIONS * probe.effort * _CHILDREN / self.size)
@@ -140,7 +163,9 @@ class Search:
     def _generation(self, parents: Candidates) -> None:
         rng, probe = self.rng, self.probe
         move = rng.choice(["point", "neighbour", "user", "walk"], p=[0.4, 0.35, 0.2, 0.05])
-        size = self.size if move == "point" else min(self.size, _MOST_CALLS * self.layout.rows)
+        size = self.size
+        if move != "point":
+            size = min(size, _MOST_CALLS * self.other_layout.rows)
         lineages = rng.permutation(max(size, len(parents.scores)))[:size] % len(parents.scores)
         children = parents[lineages]
         moving = np.flatnonzero(rng.random(size) < (1.0 if move == "point" else 0.2))
@@ -167,7 +192,7 @@ class Search:
         winners = winners[children.scores[winners] >= parents.scores[lineages[winners]] - 1e-9]
         parents[lineages[winners]] = children[winners]
 
-    def _move_params(self, move: str, children: Candidates) -> Array:
+    def _move_params(self, move: str, children: Candidates) -> NDArray[np.intp]:
         """Give the children other users or neighbours, and return the rows that are valid."""
         probe, good = self.probe, np.ones(len(children.scores), dtype=bool)
         if move == "user":
@@ -189,7 +214,7 @@ class Search:
 
     def _sample(self, genes: Array) -> tuple[Params, Array]:
         batches, settled = [], []
-        for rows in self._batches(len(genes)):
+        for rows in _batches(len(genes), self.layout.rows):
             tape, used = self.layout.tape(self.rng, genes[rows])
             batch = self.probe.draw(tape)
             if count(batch) != len(rows):
@@ -200,16 +225,11 @@ class Search:
 
     def _neighbours(self, params: Params, genes: Array) -> tuple[Params, Array]:
         batches, settled = [], []
-        for rows in self._batches(len(genes)):
+        for rows in _batches(len(genes), self.other_layout.rows):
             tape, used = self.other_layout.tape(self.rng, genes[rows])
             batches.append(self.probe.adjacent(tape, take(params, rows)))
             settled.append(used)
         return take(join(batches), slice(len(genes))), np.concatenate(settled)[: len(genes)]
-
-    def _batches(self, total: int) -> Array:
-        """Rows in batches of the sampler's own size, which `neighbour` may take for granted."""
-        rows = self.layout.rows
-        return np.arange(-(-total // rows) * rows).reshape(-1, rows) % total
 
     def _score(self, candidates: Candidates) -> None:
         probe, points = self.probe, candidates.points

@@ -9,9 +9,10 @@ Only the range of each distribution is kept exactly. Methods that are not overri
 return ordinary seeded draws.
 """
 
+import itertools
 import math
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import attrs
 import numpy as np
@@ -22,6 +23,9 @@ from dpdist._checks import Array
 
 #: Numbers on a tape stay this far from 0 and 1, which keeps a normal draw within 4.3 deviations.
 EDGE = 1e-5
+_EMPTY = np.empty(0)
+
+Shape: TypeAlias = tuple[int, ...]
 
 if TYPE_CHECKING:  # NumPy's overloads say nothing that matters here
     _Generator = Any
@@ -30,25 +34,35 @@ else:
 
 
 class Tape(_Generator):  # type: ignore[misc]
-    """Reads `numbers` in order, and fresh random ones when they run out."""
+    """Gives each call its own stretch of `numbers`, or fresh ones if that is too short.
 
-    def __init__(self, rng: np.random.Generator, numbers: Array) -> None:
+    Call ``i`` reads from ``starts[i]``, so a draw whose size varies does not shift later ones.
+    """
+
+    def __init__(
+        self, rng: np.random.Generator, numbers: Array = _EMPTY, starts: Sequence[int] = ()
+    ) -> None:
         super().__init__(rng.bit_generator)
-        self.rng, self.numbers, self.position = rng, numbers, 0
-        self.shapes: list[tuple[int, ...]] = []
+        self.rng, self.numbers, self.starts = rng, numbers, starts
+        self.shapes: list[Shape] = []
 
     def read(self, size: Any, *parameters: Any) -> Any:
-        if size is None:
-            shape = np.broadcast_shapes(*map(np.shape, parameters))
-        else:
+        if size is not None:
             shape = tuple(size) if np.iterable(size) else (int(size),)
-        length = math.prod(shape)
-        numbers = self.numbers[self.position : self.position + length].copy()
-        if len(numbers) < length:
-            numbers = self.rng.uniform(EDGE, 1 - EDGE, length)
-        self.position += length
+        elif all(isinstance(parameter, int | float) for parameter in parameters):
+            shape = ()
+        else:
+            shape = np.broadcast_shapes(*map(np.shape, parameters))
+        call, length = len(self.shapes), math.prod(shape)
         self.shapes.append(shape)
+        if call + 1 < len(self.starts) and self.starts[call] + length <= self.starts[call + 1]:
+            numbers = self.numbers[self.starts[call] : self.starts[call] + length].copy()
+        else:
+            numbers = self.rng.uniform(EDGE, 1 - EDGE, length)
         return numbers.reshape(shape)[()]
+
+    def spawn(self, n_children: int) -> list["Tape"]:
+        return [self] * n_children
 
     def random(self, size: Any = None, dtype: Any = np.float64, out: Any = None) -> Any:
         return self._fill(lambda numbers: numbers, size, dtype, out)
@@ -86,6 +100,34 @@ class Tape(_Generator):  # type: ignore[misc]
     def gamma(self, shape: Any, scale: Any = 1.0, size: Any = None) -> Any:
         return np.multiply(scale, _gamma(np.asarray(shape), self.read(size, shape, scale)))
 
+    def beta(self, a: Any, b: Any, size: Any = None) -> Any:
+        numbers = self.read(size, a, b)
+        first, second = _gamma(np.asarray(a), numbers), _gamma(np.asarray(b), 1 - numbers)
+        return first / (first + second)
+
+    def triangular(self, left: Any, mode: Any, right: Any, size: Any = None) -> Any:
+        numbers, width = self.read(size, left, mode, right), np.subtract(right, left)
+        below, above = np.subtract(mode, left), np.subtract(right, mode)
+        rising = np.add(left, np.sqrt(numbers * width * below))
+        falling = np.subtract(right, np.sqrt((1 - numbers) * width * above))
+        return np.where(numbers * width < below, rising, falling)[()]
+
+    def binomial(self, n: Any, p: Any, size: Any = None) -> Any:
+        mean = np.multiply(n, p)
+        spread = np.sqrt(mean * np.subtract(1, p)) * ndtri(self.read(size, n, p))
+        return np.clip(np.rint(mean + spread), 0, n).astype(np.int64)
+
+    def poisson(self, lam: Any = 1.0, size: Any = None) -> Any:
+        spread = np.sqrt(lam) * ndtri(self.read(size, lam))
+        return np.maximum(np.rint(np.add(lam, spread)), 0).astype(np.int64)
+
+    def multinomial(self, n: Any, pvals: Any, size: Any = None) -> Any:
+        if np.ndim(n) or np.ndim(pvals) > 1:
+            return super().multinomial(n, pvals, size)
+        shares = self.dirichlet(np.multiply(pvals, max(n, 1)), size)
+        totals = np.rint(n * np.cumsum(shares, axis=-1))
+        return np.diff(totals, axis=-1, prepend=0).astype(np.int64)
+
     def dirichlet(self, alpha: Any, size: Any = None) -> Any:
         alpha = np.asarray(alpha, dtype=np.float64)
         leading = () if size is None else np.atleast_1d(size).tolist()
@@ -103,16 +145,27 @@ class Tape(_Generator):  # type: ignore[misc]
         if high is None:
             low, high = 0, low
         width = np.subtract(high, low, dtype=np.float64) + endpoint
-        if np.any(width <= 0):
+        if (width <= 0).any():
             raise ValueError("low >= high")
         return np.add(low, np.floor(width * self.read(size, low, high))).astype(dtype)
 
     def choice(
         self, a: Any, size: Any = None, replace: bool = True, p: Any = None, **options: Any
     ) -> Any:
-        if replace or p is not None or size is None or np.ndim(a) > 1:
+        items = np.asarray(a) if np.ndim(a) else np.arange(a) if a < 2**20 else None
+        if p is not None or items is None or items.ndim > 1:
             return super().choice(a, size, replace, p, **options)  # built on the methods above
-        return self.permutation(a)[: np.prod(size)].reshape(size)
+        if replace or size is None:
+            return items[(len(items) * self.read(size)).astype(np.intp)]
+        # One number a pick, so that changing it changes that pick alone.
+        numbers, taken = self.read(size), dict[int, None]()
+        if numbers.size > len(items):
+            raise ValueError("Cannot take a larger sample than population when replace is False")
+        for index in (len(items) * numbers).astype(np.intp).ravel().tolist():
+            while index in taken:
+                index = (index + 1) % len(items)
+            taken[index] = None
+        return items[list(taken)].reshape(numbers.shape)
 
     def permutation(self, x: Any, axis: int = 0) -> Any:
         items = np.arange(x) if np.ndim(x) == 0 else np.asarray(x)
@@ -134,25 +187,34 @@ class Layout:
     """
 
     positions: NDArray[np.intp]  # (rows, genes); a shared number has one position in all rows
-    length: int
+    starts: list[int]  # of each call's numbers, and the end of the last
 
     @classmethod
-    def of(cls, shapes: list[tuple[int, ...]], rows: int) -> "Layout":
-        """Guess from the shapes that one call drew, in order."""
-        columns = [np.empty((rows, 0), dtype=np.intp)]
-        loose = position = 0  # the draws from `loose` to `position` have no axis of rows
-        for shape in [*shapes, (rows, 0)]:
-            size = math.prod(shape)
-            if rows in shape:
-                # A loop over the rows draws equally many for each; any left over come first.
-                shared = loose + (position - loose) % rows
-                columns.append(np.tile(np.arange(loose, shared), (rows, 1)))
-                columns.append(np.arange(shared, position).reshape(rows, -1))
-                block = np.arange(position, position + size).reshape(shape)
-                columns.append(np.moveaxis(block, shape.index(rows), 0).reshape(rows, -1))
-                loose = position + size
-            position += size
-        return cls(np.concatenate(columns, axis=1), position)
+    def of(cls, recordings: Sequence[Sequence[Shape]], rows: int) -> "Layout":
+        """Guess from the shapes that each of some runs drew, in order."""
+        shapes = [
+            max(call, key=math.prod) for call in itertools.zip_longest(*recordings, fillvalue=())
+        ]
+        columns, starts = [np.empty((rows, 0), dtype=np.intp)], [0]
+
+        def reserve(*sizes: int) -> NDArray[np.intp]:
+            first = starts[-1]
+            starts.extend(first + end for end in itertools.accumulate(sizes))
+            return np.arange(first, starts[-1])
+
+        for by_row, group in itertools.groupby(shapes, key=lambda shape: rows in shape):
+            if by_row:
+                for shape in group:
+                    block = reserve(math.prod(shape)).reshape(shape)
+                    columns.append(np.moveaxis(block, shape.index(rows), 0).reshape(rows, -1))
+                continue
+            # A loop over the rows makes equally many calls for each; any left over come first.
+            sizes = [math.prod(shape) for shape in group]
+            shared = len(sizes) % rows
+            columns.append(np.tile(reserve(*sizes[:shared]), (rows, 1)))
+            each = np.reshape(sizes[shared:], (rows, -1)).max(axis=0).tolist()
+            columns.append(reserve(*each * rows).reshape(rows, -1))
+        return cls(np.concatenate(columns, axis=1), starts)
 
     @property
     def rows(self) -> int:
@@ -164,6 +226,6 @@ class Layout:
 
     def tape(self, rng: np.random.Generator, genes: Array) -> tuple[Any, Array]:
         """The tape for a batch with these genes, and the genes once shared ones are settled."""
-        numbers = np.empty(self.length)
+        numbers = np.empty(self.starts[-1])
         numbers[self.positions] = genes
-        return Tape(rng, numbers), numbers[self.positions]
+        return Tape(rng, numbers, self.starts), numbers[self.positions]

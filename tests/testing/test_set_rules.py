@@ -213,6 +213,11 @@ class FusedWithItsOwnRadius(Fused):
         return super().sum_reports(point, own, counts, upper=upper)
 
 
+class FusedForSomeUsers(Fused):
+    def sum_reports(self, *args, upper):
+        return None if upper.max() > 4.5 else super().sum_reports(*args, upper=upper)
+
+
 class FusedInFloats(Fused):
     def sum_reports(self, *args, upper):
         return super().sum_reports(*args, upper=upper).astype(float)
@@ -248,6 +253,7 @@ class FusedInFloats(Fused):
         (IgnoresSmallGradients, BOX, "minimize-linear"),
         (FusedWithoutCounts, BOX, "sum-reports"),
         (FusedWithItsOwnRadius, BOX, "sum-reports"),
+        (FusedForSomeUsers, BOX, "sum-reports"),
         (FusedInFloats, BOX, "sum-reports"),
     ],
 )

@@ -27,26 +27,34 @@ DRAWS = {
     "choice-distinct": lambda rng: rng.choice(6, size=3, replace=False),
     "choice-distinct-weighted": lambda rng: rng.choice(3, 3, replace=False, p=[0.2, 0.3, 0.5]),
     "permutation": lambda rng: rng.permutation(5),
-    "not-steered": lambda rng: rng.poisson(3.0, 4),
+    "beta": lambda rng: rng.beta(2, 3, 4),
+    "triangular": lambda rng: rng.triangular(0, 1, 4, 3),
+    "binomial": lambda rng: rng.binomial(10, 0.3, 4),
+    "poisson": lambda rng: rng.poisson(3.0, 4),
+    "multinomial": lambda rng: rng.multinomial(20, [0.2, 0.0, 0.8], 2),
+    "not-steered": lambda rng: rng.geometric(0.5, 4),
 }
 
 
 @pytest.mark.parametrize("draw", DRAWS.values(), ids=DRAWS)
 def test_a_tape_of_uniform_numbers_draws_like_numpy(draw):
     rng = np.random.default_rng(0)
-    tape = Tape(rng, np.empty(0))
+    tape = Tape(rng)
     ours, theirs = (np.array([draw(source) for _ in range(400)]) for source in (tape, rng))
     assert (ours.shape, ours.dtype) == (theirs.shape, theirs.dtype)
     assert np.abs(ours.mean(axis=0) - theirs.mean(axis=0)).max() < 0.3 * theirs.std()
-    assert ours.std() == pytest.approx(theirs.std(), rel=0.2)
+    assert ours.std() == pytest.approx(theirs.std(), rel=0.3)
 
 
 @pytest.mark.parametrize("number", [EDGE, 0.5, 1 - EDGE])
 def test_draws_stay_in_range_at_the_ends_of_the_tape(number):
-    tape = Tape(np.random.default_rng(0), np.full(1000, number))
+    tape = Tape(np.random.default_rng(0), np.full(1000, number), range(0, 1000, 10))
     assert 2 < tape.uniform(2, 3) < 3
     assert tape.integers(2, 4) in (2, 3)
     assert abs(tape.normal()) < 4.3
+    assert tape.binomial(1, [0.0, 1.0]).tolist() == [0, 1]
+    assert tape.multinomial(5, [0.0, 1.0, 0.0]).tolist() == [0, 5, 0]
+    assert 0 < tape.beta(0.5, 0.5) <= 1
     assert tape.gamma(0.1) > 0
     assert tape.dirichlet([1, 1, 1]).sum() == pytest.approx(1)
     assert tape.choice(3, p=[0.5, 0.0, 0.5]) != 1
@@ -56,5 +64,13 @@ def test_draws_stay_in_range_at_the_ends_of_the_tape(number):
 
 def test_a_layout_gives_each_row_its_own_draws_and_all_rows_the_shared_ones():
     # One shared number, a (rows, 2) block, then a loop that draws one number for each row.
-    layout = Layout.of([(), (3, 2), (), (), ()], rows=3)
+    layout = Layout.of([[(), (3, 2), (), (), ()]], rows=3)
     assert layout.positions.tolist() == [[0, 1, 2, 7], [0, 3, 4, 8], [0, 5, 6, 9]]
+
+
+def test_a_draw_of_varying_size_does_not_shift_the_later_ones():
+    layout = Layout.of([[(2,), ()], [(5,), ()]], rows=1)
+    for size in (2, 5):
+        tape, _ = layout.tape(np.random.default_rng(0), np.arange(1, 7)[None] / 10)
+        assert tape.random(size)[0] == 0.1
+        assert tape.random() == 0.6

@@ -1,0 +1,97 @@
+import re
+from pathlib import Path
+
+import pytest
+
+from dpdist import InputError
+from dpdist.cli import main
+from dpdist.testing import new_plugin
+from tests.testing.installing import command, install, run
+
+TUTORIAL = Path(__file__).parents[2] / "docs" / "plugin-tutorial.md"
+
+
+@pytest.fixture(scope="module")
+def site(tmp_path_factory):
+    """A package as generated, and the tutorial's as its reader leaves it, both installed."""
+    root = tmp_path_factory.mktemp("plugins")
+    assert main(["new-plugin", "dpdist-water-tank", "--directory", str(root)]) == 0
+    backup = new_plugin("nightly-backup", root)
+    for path, code in re.findall(r":caption: (\S+)\n\n(.*?)```", TUTORIAL.read_text("utf-8"), re.S):
+        assert (backup / path).exists()
+        (backup / path).write_text(code, "utf-8")
+    install(root / "site", root / "dpdist-water-tank", backup)
+    return root / "site"
+
+
+def test_the_packages_are_listed(site):
+    listing = command(site, "plugins")
+    assert "water-tank (dpdist-water-tank 0.1.0)\n  constraint sets: water-tank\n" in listing
+    assert re.search(r"```text\n(.*?)```", TUTORIAL.read_text("utf-8"), re.S)[1] in listing
+
+
+def test_the_generated_package_passes_its_own_tests(site):
+    output = run(site, "-m", "pytest", "-v", site.parent / "dpdist-water-tank")
+    assert "test_conforms[nearest-point] PASSED" in output
+    assert "test_is_registered PASSED" in output
+
+
+def test_the_generated_readme_runs(site):
+    readme = (site.parent / "dpdist-water-tank" / "README.md").read_text()
+    assert "whole record" in run(site, "-c", re.search(r"```python\n(.*?)```", readme, re.S)[1])
+
+
+def test_the_tutorial_ends_with_a_short_plugin_whose_bounds_are_tight(site):
+    assert len((site / "nightly_backup" / "__init__.py").read_text().splitlines()) < 30
+    output = run(site, "-m", "pytest", "-s", site.parent / "nightly-backup")
+    assert output.count("of the declared 5 (100.0%)") == 2
+
+
+@pytest.mark.parametrize("name", ["x", "My_Set2", "dpdist-a-b", "w" * 40])
+def test_the_generated_package_is_clean_whatever_its_name(name, tmp_path):
+    folder = new_plugin(name, tmp_path)
+    rules = "B,C4,E,F,I,NPY,PT,RUF,SIM,UP,W"
+    assert "passed" in run(folder, "-m", "ruff", "check", "--select", rules, cwd=folder)
+    run(folder, "-m", "ruff", "format", "--check", cwd=folder)
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [
+        *((name, "cannot name") for name in ("", "9lives", "a b", "a--b", "a-", "../a", "a.b")),
+        *((name, "cannot name") for name in ("größe", "a\n", "w" * 41, "dpdist-9", None)),
+        *((name, "shadow the module") for name in ("json", "NumPy", "dpdist", "winreg")),
+        *((name, "reserved") for name in ("class", "none", "sensitivity", "row-error")),
+        ("python-dateutil", "is installed"),
+        *((name, "already uses") for name in ("ev-charging", "dpdist-box", "general")),
+    ],
+)
+def test_a_bad_name_is_refused_and_nothing_is_written(name, message, tmp_path):
+    with pytest.raises(InputError, match=message):
+        new_plugin(name, tmp_path)
+    assert not list(tmp_path.iterdir())
+
+
+def test_an_existing_folder_is_left_alone(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    assert main(["new-plugin", "rain-barrel"]) == 0
+    assert "cd rain-barrel" in capsys.readouterr().out
+    Path("rain-barrel/README.md").write_text("mine")
+    assert main(["new-plugin", "rain-barrel"]) == 2
+    assert "rain-barrel already exists" in capsys.readouterr().err
+    assert Path("rain-barrel/README.md").read_text() == "mine"
+
+
+def test_a_missing_directory_is_named(tmp_path):
+    with pytest.raises(InputError, match="nowhere is not a folder"):
+        new_plugin("rain-barrel", tmp_path / "nowhere")
+
+
+def test_a_failed_write_leaves_no_half_package(tmp_path, monkeypatch):
+    def full(*args, **options):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(Path, "touch", full)
+    with pytest.raises(OSError, match="No space"):
+        new_plugin("rain-barrel", tmp_path)
+    assert not list(tmp_path.iterdir())
