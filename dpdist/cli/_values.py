@@ -1,29 +1,32 @@
 """Types for flags, so that a bad number is refused by its flag's name before any file is read."""
 
 import argparse
-import math
 
 
 def positive(text: str) -> float:
-    """A finite number above 0."""
+    """A number above 0, and far from overflowing."""
     try:
-        if 0 < float(text) < math.inf:
+        if 1e-12 <= float(text) <= 1e12:
             return float(text)
     except ValueError:
         pass
-    raise argparse.ArgumentTypeError(f"{text!r} is not a finite number above 0")
+    raise argparse.ArgumentTypeError(f"{text!r} is not a number from 1e-12 to 1e12")
 
 
-def count(text: str, least: int = 1) -> int:
-    """A whole number of at least `least`."""
-    try:
-        if int(text) >= least:
-            return int(text)
-    except ValueError:
-        pass
-    raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of {least} or more")
+def count(text: str) -> int:
+    """A whole number of at least 1."""
+    return _whole(text, least=1, digits=12)
 
 
 def seed(text: str) -> int:
     """A whole number of at least 0."""
-    return count(text, least=0)
+    return _whole(text, least=0, digits=100)
+
+
+def _whole(text: str, *, least: int, digits: int) -> int:
+    try:
+        if least <= int(text) <= 10**digits:
+            return int(text)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from {least} to 1e{digits}")

@@ -5,8 +5,11 @@ Everything but SESSIONS is public: take no flag's value from the log.
 """
 
 import argparse
+import contextlib
 import os
+import signal
 import textwrap
+import threading
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -95,7 +98,7 @@ def run(args: argparse.Namespace) -> int:
         timezone=args.timezone,
         fold_days=args.fold_days,
     )
-    with OutputFolder(args.out, overwrite=args.overwrite) as out:
+    with _stopping_cleanly(), OutputFolder(args.out, overwrite=args.overwrite) as out:
         log, base_load = sessions_from(args, args.sessions), load_from(args, args.base_load)
         budget = _budget(args)
         schedule = schedule_sessions(
@@ -111,6 +114,19 @@ def run(args: argparse.Namespace) -> int:
         summary = out.write(schedule, ocpp=args.ocpp)
     print(*_paragraphs(schedule, summary, Path(args.out), budget), sep="\n\n")
     return 0
+
+
+@contextlib.contextmanager
+def _stopping_cleanly() -> Iterator[None]:
+    """Take SIGTERM as Ctrl-C, which keeps a paid release and leaves nothing half written."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)
 
 
 def _budget(args: argparse.Namespace) -> Budget | None:

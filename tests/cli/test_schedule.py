@@ -2,6 +2,7 @@
 
 import json
 import os
+import signal
 import time
 
 import pandas as pd
@@ -10,6 +11,7 @@ import pytest
 from dpdist import Budget
 from dpdist.cli import main
 from dpdist.privacy.gate import Gate
+from dpdist.problems.ev_charging.planning import comparison
 from dpdist.problems.ev_charging.planning import schedule as schedule_module
 from tests.problems.ev_charging.planning.logs import (
     assert_feasible,
@@ -209,10 +211,11 @@ def test_a_budget_adds_runs_up_and_then_refuses(run):
         (["--timezone", "Oslo"], "not a time zone"),
         (["--epsilon", "0"], "--epsilon"),
         (["--epsilon", "inf"], "--epsilon"),
-        (["--epsilon", "1e-300"], "epsilon"),
-        (["--energy-limit", "1e300"], "sensitivity"),
-        (["--households", "1e300"], "LoadVariance"),
+        (["--epsilon", "1e-12"], "too small"),
+        (["--energy-limit", "1e300"], "--energy-limit"),
         (["--fleet-size", "1.5"], "--fleet-size"),
+        (["--fleet-size", "9" * 400], "--fleet-size"),
+        (["--households", "nan"], "--households"),
         (["--seed", "-1"], "--seed"),
     ],
 )
@@ -227,6 +230,24 @@ def test_a_refusal_names_its_cause_and_costs_nothing(run, monkeypatch, flags, me
     assert message in run.error
     assert budget.spent == (0, 0)
     assert not run.out.exists()
+
+
+def test_being_told_to_stop_during_the_comparison_keeps_the_release(run, monkeypatch):
+    def stop(*_):
+        signal.getsignal(signal.SIGTERM)(signal.SIGTERM, None)
+
+    before = signal.getsignal(signal.SIGTERM)
+    monkeypatch.setattr(schedule_module, "compare_with", stop)
+    assert run.status([OTHER]) == 130
+    assert "The release was written" in run.error
+    assert sorted(os.listdir(run.out)) == ["private", "public"]
+    assert signal.getsignal(signal.SIGTERM) == before
+
+
+def test_an_optimum_that_was_cut_short_is_a_warning(run, monkeypatch, recwarn):
+    monkeypatch.setattr(comparison, "_MOST_ROUNDS", 1)
+    assert "approximate" in run([OTHER], "--seed", 0, "--fleet-size", 1000).printed
+    assert not [warning for warning in recwarn if warning.category is RuntimeWarning]
 
 
 def test_a_failed_comparison_is_a_warning(run, monkeypatch):

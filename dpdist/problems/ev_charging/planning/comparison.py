@@ -1,5 +1,6 @@
 """A private solve beside the alternatives. It reads the data with no noise."""
 
+import warnings
 from collections.abc import Iterable, Mapping
 
 import attrs
@@ -15,9 +16,9 @@ from dpdist.reference import optimum
 from dpdist.result import Result
 from dpdist.solver import Solver
 
-#: The optimum is found to this share of what scheduling gains, within these shares of the cost.
-_PRECISION = 1e-4
-_TOLERANCES = (1e-11, 1e-5)
+#: Enough for a plot and three digits. The cap keeps an odd fleet from holding up a release.
+TOLERANCE = 1e-5
+_MOST_ROUNDS = 300
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -117,10 +118,10 @@ def compare_with(uncontrolled: Array, problem: Problem, result: Result) -> Compa
     # The optimum is found to a tolerance, so one of the schedules at hand may be better still.
     leader = min(("no-data", "private"), key=costs.__getitem__)
     charging["optimal"], costs["optimal"], gap = charging[leader], costs[leader], 0.0
-    if uncontrolled.any() and costs[leader] > 0:
-        # Beside a country's load a fleet barely moves the cost, so scale to what is at stake.
-        stake = max(costs.values()) / costs[leader] - 1
-        best = optimum(problem, tolerance=float(np.clip(_PRECISION * stake, *_TOLERANCES)))
+    if uncontrolled.any():
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "optimum stopped")  # the gap says how far it got
+            best = optimum(problem, tolerance=TOLERANCE, max_rounds=_MOST_ROUNDS)
         if best.cost < costs[leader]:
             charging["optimal"], costs["optimal"] = best.aggregate, best.cost
         gap = max(0.0, best.gap - (best.cost - costs["optimal"]))
@@ -170,6 +171,7 @@ def _aligned(values: list[float], digits: int = 5) -> list[str]:
 
 
 def _percent(share: float) -> str:
+    share = round(share, 12) + 0.0  # beyond that it is rounding in the costs
     return f"{100 * share:,.0f}%" if share >= 1 else f"{100 * share:.3g}%"
 
 
@@ -180,5 +182,6 @@ def _flat_out(users: Users, slots: int) -> Array:
     total, lateness = np.zeros(slots), np.arange(float(slots))
     for first in range(0, rows, step):
         batch = {name: np.asarray(a[first : first + step]) for name, a in users.params.items()}
-        total += counts[first : first + step] @ users.constraint.minimize_linear(lateness, **batch)
+        earliest = np.asarray(users.constraint.minimize_linear(lateness, **batch))
+        total += counts[first : first + step] @ earliest
     return total

@@ -11,6 +11,7 @@ from typing import Any, Self
 from dpdist._extras import require
 from dpdist.errors import InputError
 from dpdist.problems.ev_charging.planning import tables
+from dpdist.problems.ev_charging.planning.comparison import TOLERANCE
 from dpdist.problems.ev_charging.planning.folder import Staging
 from dpdist.problems.ev_charging.planning.ocpp import ocpp_profiles
 from dpdist.problems.ev_charging.planning.plot import plot_loads
@@ -110,6 +111,10 @@ def _write_extras(
     with _dispensable("the comparison, the plot or the report", summary):
         comparison = schedule.comparison
         summary |= {"comparison": comparison.figures, "optimal_gap": comparison.gap}
+        if comparison.gap > 10 * TOLERANCE * comparison.costs["optimal"]:
+            summary["warnings"].append(
+                f"The optimal cost is approximate: it may be up to {comparison.gap:.3g} too high."
+            )
         total, fleet = io.BytesIO(), io.BytesIO()
         plot_loads(comparison, schedule.horizon).savefig(total, format="png")
         with staging.create("private", "load.png") as file:

@@ -45,7 +45,7 @@ def schedule(rows, start="2025-01-15 12:00", end=None, *, solver=None, zone="Eur
         read_sessions(frame(rows), timezone=zone),
         read_load(typical_day(), timezone=zone),
         Horizon(start, end, timezone=zone, **timing),
-        solver or Solver(1.0, seed=0),
+        solver or Solver(1.0, rounds=2, seed=0),
         **more,
     )
 
