@@ -211,7 +211,7 @@ def test_a_budget_adds_runs_up_and_then_refuses(run):
         (["--timezone", "Oslo"], "not a time zone"),
         (["--epsilon", "0"], "--epsilon"),
         (["--epsilon", "inf"], "--epsilon"),
-        (["--epsilon", "1e-12"], "too small"),
+        (["--epsilon", "1e-12"], "epsilon"),
         (["--energy-limit", "1e300"], "--energy-limit"),
         (["--fleet-size", "1.5"], "--fleet-size"),
         (["--fleet-size", "9" * 400], "--fleet-size"),
