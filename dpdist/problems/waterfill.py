@@ -77,7 +77,8 @@ def _lowest_used_points(points: Array, caps: Array, totals: Array) -> Array:
         np.minimum(filled, caps, out=filled)
         filled.clip(0.0, np.inf, out=filled)
         index = np.where(filled.sum(axis=1) < totals, trial, index)
-    return ordered[rows, index]
+    anchors: Array = ordered[rows, index]
+    return anchors
 
 
 def _common_rise(room: Array, missing: Array) -> Array:

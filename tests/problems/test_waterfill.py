@@ -44,7 +44,7 @@ def test_error_is_a_few_roundings_of_the_total_at_any_scale(project, slots):
     points, caps, totals = hard_rows(np.random.default_rng(slots), 300 if slots < 96 else 60, slots)
     result = project(points, caps, totals)
     exact = np.array([exact_projection(*row) for row in zip(points, caps, totals, strict=True)])
-    assert (np.abs(result - exact).max(axis=1) <= 4 * (slots + 4) * EPSILON * totals).all()
+    assert (np.abs(result - exact).sum(axis=1) <= 4 * (slots + 4) * EPSILON * totals).all()
     assert ((result >= 0) & (result <= caps)).all()
 
 

@@ -174,8 +174,9 @@ class EVCharging(ConstraintSet):
     def _largest_total(self, slots: int) -> float:
         """The largest sum of rates whose projection is right to a quarter of a grid step.
 
-        An entry is off by at most ``4 * (slots + 4)`` roundings of the total, whatever the caps
-        and the point. Clipping needs no accuracy.
+        In the l1 norm, and so in any block's sum, a projection is off by at most
+        ``4 * (slots + 4)`` roundings of its total, whatever the caps and the point. Clipping needs
+        no accuracy.
         """
         if self.energy_limit is not None:
             return _LARGEST_TOTAL
