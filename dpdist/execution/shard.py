@@ -14,8 +14,8 @@ from dpdist.errors import DPDistError, InputError, PluginError, RowError
 from dpdist.interfaces import ConstraintSet
 from dpdist.privacy.encoding import Encoding
 
-#: Numbers in one batch of points: enough to hide the cost of a call, and 8 MB an array.
-BATCH_ENTRIES = 2**20
+#: Numbers in one batch of points: enough to hide the cost of a call, and 16 MB an array.
+BATCH_ENTRIES = 2**21
 _PROBED_USERS = 8
 
 
