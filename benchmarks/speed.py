@@ -89,12 +89,17 @@ def main() -> None:
     rows["Solve, with the checks in `Users`"] = (
         seconds(lambda: solve(problem_of(fleet)), args.repeats) / ROUNDS
     )
+    # The same public description over a hundred rows leaves only the costs that do not grow.
+    crowd = Users(CHARGING, synthetic_fleet(100), counts=np.full(100, args.users // 100))
+    rows["Of a solve, the coordinator"] = (
+        seconds(lambda: solve(Problem(problem.objective, crowd)), args.repeats) / ROUNDS
+    )
     with mock.patch.object(numba.config, "NUMBA_NUM_THREADS", 1):
         rows["Solve, one thread"] = seconds(lambda: solve(problem), args.repeats) / ROUNDS
     with mock.patch.dict(os.environ, DPDIST_DISABLE_NUMBA="1"):
-        # A tenth of the fleet, because this path is slow; its time is linear too.
-        few = problem_of(synthetic_fleet(args.users // 10))
-        rows["Solve, NumPy path"] = 10 * seconds(lambda: solve(few), 1) / ROUNDS
+        start = time.perf_counter()  # once: it is slow, and has nothing to compile
+        solve(problem)
+        rows["Solve, NumPy path"] = (time.perf_counter() - start) / ROUNDS
     with ThreadPoolExecutor(threads) as pool:
         parts = np.array_split(fleet["max_rate"], threads)
         read = seconds(lambda: list(pool.map(np.max, parts)), 4 * args.repeats)
