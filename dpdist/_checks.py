@@ -20,7 +20,10 @@ def number(name: str, value: Any, *, zero: bool = False, infinite: bool = False)
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
-        result = float(value)
+        try:
+            result = float(value)
+        except OverflowError:  # an integer beyond the range of floats
+            result = math.nan
         if (result > 0 or (zero and result == 0)) and (infinite or math.isfinite(result)):
             return result
     kind = "a number" if infinite else "a finite number"
@@ -32,7 +35,7 @@ def whole(name: str, value: Any, *, least: int = 1) -> int:
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     real = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if real and math.isfinite(value) and int(value) == value and value >= least:
+    if real and least <= value < math.inf and int(value) == value:
         return int(value)
     raise InputError(f"{name} is {value!r}. Give a whole number of {least} or more.")
 

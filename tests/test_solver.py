@@ -37,6 +37,7 @@ both = pytest.mark.parametrize("algorithm", ALGORITHMS)
         ({"epsilon": -1}, "above 0"),
         ({"epsilon": math.nan}, "epsilon is nan"),
         ({"epsilon": "1"}, "epsilon is '1'"),
+        ({"epsilon": 10**400}, "epsilon is 1000"),
         ({"delta": 1}, "below 1"),
         ({"rounds": 0}, "rounds is 0"),
         ({"rounds": 2.5}, "whole number"),
