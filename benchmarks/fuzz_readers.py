@@ -45,9 +45,11 @@ LOADS: list[Grid] = [
     [["Interval end", "kWh", "area"]] + [[f"{t:%F %R}", t.hour + 0.5, "a"] for t in HOURS[1:]],
     [["Time (CET/CEST)", "MW"]]
     + [[f"{t:%d.%m.%Y %R} - {t + HOURS.freq:%d.%m.%Y %R}", t.hour] for t in HOURS],
-    [["date", "period", "W"]] + [[f"{t:%F}", i % 24 + (i < 48) + 24 * (i == 48), i] for i, t in enumerate(HOURS)],
-    [["date", *(f"{h}:00" for h in range(24))]] + [[f"2024-10-{d}", *range(24)] for d in (26, 27)],
-]  # fmt: skip
+    [["date", "period", "W"]]
+    + [[f"2024-10-{d}", p + 1, p] for d in (26, 27) for p in range(d - 2)],
+    [["date (UTC)", *(f"{h}:00" for h in range(24))]]
+    + [[f"2024-10-{d}", *range(24)] for d in (26, 27)],
+]
 CELLS: list[Any] = [
     *(None, True, 0, -1, 1, 24, 0.5, 1e308, -1e308, 5e-324, float("nan"), float("inf"), 2**70),
     *("", " ", "NA", "-", "Total", "1e999", "1,234", "1.234", "1.2.3", "9" * 400, "٣", "²", "1."),

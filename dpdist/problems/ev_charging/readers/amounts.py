@@ -1,5 +1,6 @@
 """The energy and the power of each session."""
 
+import re
 from typing import Any
 
 import attrs
@@ -9,7 +10,7 @@ import pandas as pd
 from dpdist._checks import Array
 from dpdist.errors import InputError
 
-from . import names
+from . import names, stamps
 from .cells import Mask, normalised
 from .context import Context, naming, show, source_name
 from .quantities import ENERGY, POWER, holds_numbers, read_quantity
@@ -18,6 +19,7 @@ from .table import Column, Table
 
 # A median session outside this range, in kWh or kW, is more likely a mistake of unit.
 _USUAL = (0.1, 500.0)
+_UNSTATED_KWH = 150.0  # more than a car takes, so it is believed only with its unit
 
 
 class NotALogError(InputError):
@@ -55,11 +57,13 @@ def _check_size(values: Array, unit: str | None, role: str, name: str, context: 
     # Many failed sessions of a few Wh must not hide that the real ones are in thousands.
     median = float(np.median(large if len(large) > max(2, len(positive) / 10) else positive))
     low = _USUAL[0] / 1e3 if unit == kilo else _USUAL[0]  # a few failed sessions can be tiny
-    if not low <= median <= _USUAL[1]:
+    high = _UNSTATED_KWH if unit is None and role == "energy" else _USUAL[1]
+    if not low <= median <= high:
         stated = unit or kilo
         written = median / allowed[stated]
-        likely = min(allowed, key=lambda each: abs(np.log(written) + np.log(allowed[each] / 10)))
-        ways = (context.option("units", each, role) for each in dict.fromkeys([likely, stated]))
+        others = [each for each in allowed if each != stated]
+        likely = min(others, key=lambda each: abs(np.log(written) + np.log(allowed[each] / 10)))
+        ways = (context.option("units", each, role) for each in (likely, stated))
         raise InputError(
             f"The values in {name} look like {likely}: a typical one is {written:,.6g}, which is "
             f"unusual for a session in {stated}. Give {' or '.join(ways)}."
@@ -92,6 +96,10 @@ def read_energy(table: Table, timeless: Mask, context: Context) -> tuple[Array, 
     values[table.overlong] = np.nan  # the cells have slipped, so it may be another number
     total = timeless & (values > 0) & np.isclose(2 * values, np.nansum(values), rtol=1e-3)
     total[1:-1] = False
+    for row in np.flatnonzero(total):  # a row that names anything is a session without times
+        total[row] = len(values) > 2 and not any(
+            re.search(r"[^\W\d]", c.cell(row)) for c in table.columns
+        )
     _check_size(values[~total], unit, "energy", name, context)
     return values, missing, total & (total.sum() == 1)
 
@@ -115,8 +123,11 @@ def read_power(table: Table, context: Context) -> tuple[Array, Mask]:
 
 def lists_user_power(table: Table, context: Context) -> bool:
     """Whether a table has a user and a power for each row, and no times."""
-    user, power, start = (names.candidates(table, r, context) for r in ("user", "power", "start"))
-    return bool(user and power and not start and not context.columns and len(table.columns) < 6)
+    if context.columns or not all(names.candidates(table, r, context) for r in ("user", "power")):
+        return False
+    return not names.candidates(table, "start", context) and not any(
+        stamps.parse(column.sample()).kind() for column in table.columns
+    )
 
 
 @attrs.frozen(eq=False)

@@ -2,6 +2,7 @@
 
 import datetime
 import unicodedata
+from collections.abc import Callable
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -38,13 +39,21 @@ def floats(text: Text) -> Array:
     return np.array(text.cast("float64"), dtype=np.float64)
 
 
+def rewritten(text: Text, rows: Mask, rewrite: Callable[[Text], Text]) -> Text:
+    """Replace the cells in `rows` by what `rewrite` makes of them."""
+    if not rows.any():
+        return text
+    mask = pa.array(rows)
+    return pc.replace_with_mask(text, mask, rewrite(text.filter(mask)))
+
+
 def normalised(text: Text, form: Literal["NFC", "NFKC"]) -> Text:
     """Give each character one spelling. NFKC also makes wide digits and odd spaces plain."""
-    other = ~np.asarray(pc.string_is_ascii(text))
-    if not other.any():
-        return text
-    cells = [unicodedata.normalize(form, cell) for cell in text.filter(other).to_pylist()]
-    return pc.replace_with_mask(text, other, as_text(cells))
+    return rewritten(
+        text,
+        ~np.asarray(pc.string_is_ascii(text)),
+        lambda cells: as_text([unicodedata.normalize(form, cell) for cell in cells.to_pylist()]),
+    )
 
 
 def as_text(cells: Any) -> Text:

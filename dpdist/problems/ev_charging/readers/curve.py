@@ -140,7 +140,11 @@ class LoadCurve:
             return f"{gap}: line {known.line[index]} has no number. Fill the gap."
         if 0 <= index < len(known.start) - 1:
             lines = f"lines {known.line[index]} and {known.line[index + 1]}"
-            return f"{gap}: there is a gap between {lines}. Fill it."
+            first_time, last_time, _ = zones.localise(
+                _wall(cuts[[first]], zone).astype("M8[us]"), zone
+            )
+            twice = " The clocks showed that time twice." if last_time[0] > first_time[0] else ""
+            return f"{gap}: there is a gap between {lines}.{twice} Fill the gap."
         return (
             f"{gap}: it covers {clock(known.start[0])} to {clock(known.end[-1])}. "
             f"Choose a horizon within that. {self._advice}"

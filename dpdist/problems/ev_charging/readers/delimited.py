@@ -95,6 +95,11 @@ def read_delimited(data: bytes, recognise: Recogniser, context: Context) -> Tabl
     enforce("cells", data.count(separator.encode()))
     context.choose(f"Cells are separated by {_SEPARATORS.get(separator, show(separator))}.")
     table = from_rows(_rows(data, separator), recognise, context)
+    if len(table.columns) == 1 and len(table.lines):
+        raise InputError(
+            f"It has one column only: line {table.lines[0]} is {show(table.columns[0].cell(0))}. "
+            "Give times and values in cells of their own, separated by commas, semicolons or tabs."
+        )
     return attrs.evolve(table, separator=separator)
 
 

@@ -115,7 +115,7 @@ def find_edge(table: Table, role: str, start: Edge | None, context: Context) -> 
         time, date = found.time, found.date
     kind = _kind(time)
     if kind == "clock" and date is None:
-        date = search.date() or (start and (start.date or start.time))
+        date = search.date() or ((start.date or start.time) if start else None)
         date = date or names.find(table, "date", context, lambda c: _kind(c) is not None)
     _check(time, date, kind, role, table, context)
     return Edge(time, date)

@@ -77,7 +77,7 @@ def usual_step(moments: IntArray) -> int:
 
 def _steady(steps: IntArray) -> Mask:
     run = np.cumsum(np.diff(steps, prepend=-1) != 0)
-    return np.bincount(run)[run] >= _RUN
+    return np.asarray(np.bincount(run)[run] >= _RUN)
 
 
 def resolutions(moments: IntArray) -> list[int]:

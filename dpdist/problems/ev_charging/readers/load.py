@@ -16,10 +16,11 @@ from .cells import Mask, distinct
 from .context import Context, by_role, line_list, listing, naming, show, source_name
 from .curve import LoadCurve
 from .intervals import SECOND, WHOLE_DAY, Readings, resolutions, usual_step
-from .quantities import ENERGY, POWER, holds_numbers, read_quantity
+from .quantities import ENERGY, POWER, UNITS, holds_numbers, read_quantity
+from .reshape import joined, one_row_a_time
 from .sources import read_table
 from .table import Column, Table
-from .timeline import Timeline, one_row_a_time, read_timeline, stamps_are_ends
+from .timeline import Timeline, read_timeline, stamps_are_ends
 from .zoned import Zoned, clock_of
 from .zones import Times
 
@@ -119,7 +120,7 @@ def _read(
             f"Line {table.lines[table.overlong.argmax()]} has more cells than the header. If "
             "decimal commas split the numbers, save the file with semicolons between cells."
         )
-    table = one_row_a_time(table, context)
+    table = joined(one_row_a_time(table, context), context)
     timeline = read_timeline(table, context)
     timed = _timed_rows(table, timeline, context)
     rows = _selected(table, timed, where, context)
@@ -214,10 +215,17 @@ def _load_column(table: Table, timeline: Timeline, context: Context) -> Column:
     return column
 
 
+def _unit_beside(table: Table, rows: IntArray) -> str | None:
+    """The unit that a column of units gives for all `rows`."""
+    columns = [c for c in table.columns if c.name.lower() in ("unit", "units", "uom")]
+    units = {UNITS.get(cell.lower()) for c in columns for cell in distinct(c.take(rows).text)[0]}
+    return units.pop() if len(units) == 1 else None
+
+
 def _values(column: Column, table: Table, rows: IntArray, context: Context) -> tuple[Array, bool]:
     """Return the load in kW or kWh, and whether it is the latter."""
     header, name = names.analyse(column.name).unit, show(column.name)
-    header = header if header in POWER | ENERGY else None
+    header = header if header in POWER | ENERGY else _unit_beside(table, rows)
     values, unit = read_quantity(
         column.take(rows), "load", POWER | ENERGY, header, table.lines[rows], context,
         separator=table.separator,

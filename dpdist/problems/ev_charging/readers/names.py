@@ -21,8 +21,8 @@ def _any(words: str) -> str:
 
 
 _WHEN = _any(
-    "date time timestamp stamp ts dt day at on of and local lokal the datum zeit zeitpunkt uhrzeit"
-    " dato tid tidspunkt tijd heure hora ora fecha data de du di"
+    "date time timestamp stamp t ts dt day at on of and local lokal the datum zeit zeitpunkt"
+    " uhrzeit dato tid tidspunkt tijd heure hora ora fecha data de du di"
 )
 _STAY = _any("session transaction trans event parking park vehicle ev car cdr")
 _CHARGE = _any("charge charging lade ladevorgang lading laad recharge carga")
@@ -84,7 +84,7 @@ _PATTERNS = {
     "power": (
         f"(?:{_OF_POWER}|{_CHARGE})*{_OF_POWER}{_CHARGE}?(?:{_POWER}|p)"
         f"|{_CHARGE}?(?:{_POWER}|p){_OF_POWER}+",
-        f"{_CHARGE}?{_POWER}(?<!^rate)",
+        f"{_CHARGE}?{_POWER}",
     ),
     "user": (
         f"{_PERSON}{_ID}+|{_ID}{_PERSON}",
@@ -110,6 +110,7 @@ _OTHER = re.compile(
     "capacity|battery|preq|request|price|cost|tariff|preis|meter(?!ed)|saving|remaining|cumul"
     "|soc(?!ket|i)|fee(?!d)|per(?:mile|km|kwh|mwh)|factor|reactive"
 )
+_A_PART = re.compile("solar|^pv|green|renewable|discharg|export")
 _NOT_A_LIMIT = re.compile("avg|average|mean|median|mittel|snitt|min(?!al)")
 _HEADER_ZONES = zones.REGIONS | {  # in a header these mean the region's clocks all year
     "cet": "Europe/Brussels",
@@ -121,6 +122,9 @@ _HEADER_ZONES = zones.REGIONS | {  # in a header these mean the region's clocks 
     "gmt": "UTC",
 }
 _ZONE_WORDS = {*_HEADER_ZONES, *zones.ABBREVIATIONS, *zones.SHARED} - {"z", "ut", "west"}
+_FOREIGN_UNIT = (
+    r"[%$€£]|(?<=[(\[])[avj](?=[)\]])|\b(amps?|[km]va|[kmg]j|eur|usd|gbp|nok|chf|km|miles|kg)\b"
+)
 _RESPELLINGS = (
     (r"(?:(k)ilo|(m)ega)[ -]?watts?", r" \1\2w "),
     (r"\b([kmg]?w)(?:att)?[ ./·*-]*(?:h|hrs?|hours?)\b", r" \1h "),
@@ -179,6 +183,8 @@ def _unit(name: str, words: list[str]) -> str | None:
     electric = {unit for unit in units if unit not in DURATION}
     if electric:
         return electric.pop() if len(electric) == 1 else None
+    if foreign := re.search(_FOREIGN_UNIT, name):
+        return foreign[0].upper()
     return units[-1] if units else None
 
 
@@ -192,13 +198,17 @@ def rank(role: str, name: str) -> int | None:
     parts = analyse(name)
     if role in ("energy", "power", "load") and _OTHER.search(parts.whole):
         return None
-    if role == "power" and (_NOT_A_LIMIT.search(parts.whole) or parts.unit in ENERGY):
+    if role == "energy" and (parts.unit not in (None, *ENERGY) or _A_PART.search(parts.whole)):
+        return None
+    if role == "power" and (parts.unit not in (None, *POWER) or _NOT_A_LIMIT.search(parts.whole)):
+        return None
+    if role == "power" and "rate" in parts.words and parts.unit is None:  # it may be a price
         return None
     if role in ("start", "end") and parts.unit in ENERGY | POWER:
         return None
     for position, pattern in enumerate(_PATTERNS[role]):
         if len(parts.key) <= 48 and re.fullmatch(pattern, parts.key):
-            return None if role == "energy" and parts.unit in POWER else position
+            return position
     if parts.unit in _BY_UNIT.get(role, {}):
         return 0
     in_watts = role == "power" and parts.unit in POWER

@@ -56,16 +56,19 @@ def _under(text: Text, mark: str) -> Array:
 
 
 def _read(column: Column) -> _Readings:
-    text = pc.replace_substring_regex(pc.utf8_lower(normalised(column.text, "NFKC")), r"^['+]", "")
+    coded = pc.dictionary_encode(column.text)  # readings recur, so each is read once
+    cell = np.asarray(coded.indices)
+    text = pc.utf8_lower(normalised(coded.dictionary, "NFKC"))
+    text = pc.replace_substring_regex(text, r"^['+]", "")
     text = pc.replace_substring_regex(text, "['’]", " ")
     text = pc.replace_substring_regex(text, r"^[−–]", "-")
     text = pc.replace_substring_regex(text, r"^\(([\d., ]+)\)$|^([\d., ]+)-$", r"-\1\2")
     parts = pc.extract_regex(text, _SUFFIX)
     text = pc.coalesce(pc.struct_field(parts, "number"), text)
-    point = _under(text, ".")
-    by_mark = {".": point, ",": np.where(column.native, point, _under(text, ","))}
+    point = _under(text, ".")[cell]
+    by_mark = {".": point, ",": np.where(column.native, point, _under(text, ",")[cell])}
     units, unit_of = distinct(field(parts, "unit"))
-    return _Readings(by_mark, [UNITS.get(unit, "") for unit in units], unit_of)
+    return _Readings(by_mark, [UNITS.get(unit, "") for unit in units], unit_of[cell])
 
 
 def holds_numbers(column: Column) -> bool:
@@ -157,7 +160,7 @@ def read_quantity(
     likely = "small" if small and in_kilo else "." if separator == "," else None
     values = _numbers(column, read, lines, likely, context)
     if unit:
-        how = "as asked" if asked else "as its name says" if header else "as its cells say"
+        how = "as asked" if asked else "as the file says"
         context.choose(f"{name} is in {unit}, {how}.")
     factors = [allowed.get(own or unit or "", np.nan if own else 1.0) for own in read.units]
     factor = np.array(factors, dtype=np.float64)[read.unit_of]

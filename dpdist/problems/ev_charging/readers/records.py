@@ -26,7 +26,7 @@ def looks_like_json(data: bytes) -> bool:
 def read_json(data: bytes, context: Context) -> Table:
     """Read UTF-8 JSON as a table with a row for each record."""
     depths, lines = _openings(data)
-    several = np.count_nonzero(depths == 1) > 1
+    several = int(np.count_nonzero(depths == 1)) > 1
     document = _parse(data, several)
     zones = _zones(document)
     if isinstance(document, dict) and not any(isinstance(v, list) for v in document.values()):
@@ -115,7 +115,7 @@ def _list_key(document: dict[str, Any]) -> str:
 
 def _flat(record: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     """Name the fields of inner objects ``outer.inner``, and leave out lists."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in record.items():
         if isinstance(value, dict):
             flat |= _flat(value, f"{prefix}{key[:200]}.")

@@ -18,15 +18,19 @@ _MOST_KWH = 2_000.0  # beyond any road vehicle's battery
 
 def repeated_rows(table: Table, rows: Any) -> Mask:
     """Rows that repeat an earlier one: in every cell, or in their id and all that is read."""
-    same_session = rows["session"].notna() & rows.duplicated(rows.columns.drop("line"))
+    read = rows.drop(columns="line")
     # Equal rows are equal in what was read, so only those need their other cells compared.
-    suspect = rows.duplicated(rows.columns.drop("line"), keep=False).to_numpy()
+    suspect = np.array(read.duplicated(keep=False), dtype=bool)
+    if not suspect.any():
+        return suspect
+    read = read[suspect]
     cells = {
         column.name: np.asarray(pc.dictionary_encode(column.text).indices)
         for column in table.keep(suspect).columns
     }
-    repeated = np.array(same_session, dtype=bool)
-    repeated[suspect] |= pd.DataFrame(cells).duplicated().to_numpy(dtype=bool)
+    same_id = (read["session"].notna() & read.duplicated()).to_numpy()
+    repeated = np.zeros(len(rows), dtype=bool)
+    repeated[suspect] = same_id | pd.DataFrame(cells).duplicated().to_numpy()
     return repeated
 
 

@@ -4,6 +4,7 @@ One pass of a regular expression splits the cells. Dates and zones take few diff
 each of those is then read once.
 """
 
+import functools
 import re
 from collections.abc import Sequence
 
@@ -15,7 +16,7 @@ import pyarrow.compute as pc
 from dpdist._checks import Array, IntArray
 
 from . import dates, spellings, zones
-from .cells import Mask, distinct, field, floats, matches, normalised
+from .cells import Mask, distinct, field, floats, matches, normalised, rewritten
 from .context import Context
 from .spellings import DAY
 from .table import Column
@@ -102,10 +103,8 @@ def parse(column: Column, *, clock: bool = False, hours: bool = False) -> Stamps
     text = pc.if_else(column.missing(), "", pc.utf8_lower(normalised(column.text, "NFKC")))
     text = pc.replace_substring_regex(text, r"\s{2,}|[\t\n\r]", " ")
     text = pc.replace_substring(text, "\u2212", "-")
-    if (odd := ~matches(text, r"(^|[^-+\d])\d{1,2}:\d\d|^$")).any():
-        cells = text.filter(odd)
-        usual = spellings.clocks(cells, hours=hours) if clock else spellings.stamps(cells)
-        text = pc.replace_with_mask(text, odd, usual)
+    respell = functools.partial(spellings.clocks, hours=hours) if clock else spellings.stamps
+    text = rewritten(text, ~matches(text, r"(^|[^-+\d])\d{1,2}:\d\d|^$"), respell)
     parts = pc.extract_regex(text, _STAMP)
     hour, minute, second = (floats(field(parts, name)) for name in ("hour", "minute", "second"))
     second = np.nan_to_num(second)

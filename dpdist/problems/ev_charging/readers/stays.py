@@ -33,10 +33,10 @@ class Stays:
 
     def keep(self, wanted: Mask) -> "Stays":
         """The rows where `wanted` is true."""
-        arrays = (self.start, self.end, self.start_missing, self.end_missing, self.timeless)
-        start, end, *masks = (array[wanted] for array in arrays)
+        fields = ("start", "end", "start_missing", "end_missing", "timeless")
+        arrays = {name: getattr(self, name)[wanted] for name in fields}
         notes = {reason: mask[wanted] for reason, mask in self.notes.items()}
-        return Stays(start, end, masks[0], masks[1], masks[2], notes, self.timezone, self.clock)
+        return attrs.evolve(self, notes=notes, **arrays)
 
 
 def _holds_spans(column: Column) -> bool:

@@ -4,18 +4,15 @@ from collections.abc import Callable
 
 import attrs
 import numpy as np
-import pyarrow as pa
 import pyarrow.compute as pc
 
 from dpdist._checks import Array, IntArray
 from dpdist.errors import InputError
 
 from . import names, stamps
-from .cells import Mask, as_text, floats, matches
+from .cells import Mask, floats, matches
 from .context import Context, show
 from .intervals import SECOND, WHOLE_DAY, usual_step
-from .layout import CLOCK_LABEL
-from .limits import enforce_shape
 from .quantities import holds_numbers
 from .spellings import DAY
 from .stamps import Stamps
@@ -40,22 +37,6 @@ class Timeline:
         """The given rows."""
         times = self.times.take(rows)
         return attrs.evolve(self, times=times, length=self.length[rows], late=self.late[rows])
-
-
-def one_row_a_time(table: Table, context: Context) -> Table:
-    """Unfold a table that has a row for each day and a column for each time of day."""
-    slots = [column for column in table.columns if CLOCK_LABEL.fullmatch(column.name)]
-    if len(slots) < 24:
-        return table
-    others = [c for c in table.columns if c not in slots and names.rank("load", c.name) is None]
-    enforce_shape(len(table.lines) * len(slots), len(others) + 2)
-    context.choose("Each row is a day, with a column for each time; they are called time and load.")
-    row, slot = np.divmod(np.arange(len(table.lines) * len(slots)), len(slots))
-    times = Column.build("time", as_text([column.name for column in slots]), False).take(slot)
-    text = pa.concat_arrays([column.text for column in slots])
-    load = Column("load", text, np.concatenate([column.native for column in slots]))
-    columns = [times, load.take(slot * len(table.lines) + row), *(c.take(row) for c in others)]
-    return attrs.evolve(Table.build(columns, table.lines[row]), separator=table.separator)
 
 
 def _periods(column: Column) -> tuple[Array, int] | None:

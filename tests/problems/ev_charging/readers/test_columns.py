@@ -43,6 +43,8 @@ def test_energy_in_any_usual_spelling(read, header, cells, kwh):
         ("Wh", "9,632", r"--decimal \. \(decimal='\.'\)", {"decimal": "."}, 9.632),
         ("Energy", "9632", "look like Wh.*--unit energy=Wh", {"units": {"energy": "wh"}}, 9.632),
         ("kWh", "900", "--unit energy=kWh", {"units": {"energy": "kWh"}}, 900),
+        ("Energy", "400", "look like Wh", {"units": {"energy": "kWh"}}, 400),
+        ("Energy (MJ);Solar kWh;x", "9;1;4", "energy=NAME", {"columns": {"energy": "x"}}, 4),
         ("Wh", "9.6", "look like kWh", {"units": {"energy": "kWh"}}, 9.6),
         ("Energy;Billed kWh", "4;5", "could each", {"columns": {"energy": "billed KWH"}}, 5),
         ("Menge", "4", "--column energy=NAME.*'Menge'", {"columns": {"energy": "column 3"}}, 4),
@@ -64,6 +66,7 @@ def test_many_failed_sessions_do_not_hide_watt_hours(read):
 def test_only_a_highest_power_is_a_limit(read):
     assert read("kWh;Avg power (kW);Pmax (W)", "4;2;7400").sessions["power_kw"][0] == 7.4
     assert read("kWh;Power;Max kW", "4;2;11").sessions["power_kw"][0] == 11
+    assert np.isnan(read("kWh;Max power (A);Charge rate", "4;32;0.3").sessions["power_kw"][0])
     average = read("kWh;Average power (kW);PV (kW)", "4;2;3")
     assert np.isnan(average.sessions["power_kw"][0])
     assert any("--column 'power=Average power (kW)'" in choice for choice in average.choices)

@@ -161,6 +161,7 @@ def test_line_numbers_are_those_of_the_file(write):
         (TEXT.replace("Søren", '"Søren').encode(), "Line 2 .* quotation mark"),
         (TEXT.replace(".", ",").encode(), "more cells than the header"),
         ((TEXT + "session,user,end,start,energy_kwh\n").encode(), "Line 4 is a second header"),
+        (TEXT.replace(",", " ").encode(), "one column only"),
         (FORMS["gzip"][:-12], "incomplete gzip"),
         (FORMS["xlsx"][:-40], "incomplete xlsx"),
         (FORMS["parquet"][:-9], "incomplete Parquet"),

@@ -1,0 +1,47 @@
+"""Load files that spread a time over several columns, brought to one row and column a time."""
+
+import attrs
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from . import names
+from .cells import as_text, matches
+from .context import Context, listing
+from .layout import CLOCK_LABEL
+from .limits import enforce_shape
+from .table import Column, Table
+
+_PARTS = {"date": (("year", "month", "day"), "-"), "time": (("hour", "minute"), ":")}
+
+
+def one_row_a_time(table: Table, context: Context) -> Table:
+    """Unfold a table that has a row for each day and a column for each time of day."""
+    slots = [column for column in table.columns if CLOCK_LABEL.fullmatch(column.name)]
+    if len(slots) < 24:
+        return table
+    others = [c for c in table.columns if c not in slots and names.rank("load", c.name) is None]
+    enforce_shape(len(table.lines) * len(slots), len(others) + 2)
+    context.choose("Each row is a day, with a column for each time; they are called time and load.")
+    row, slot = np.divmod(np.arange(len(table.lines) * len(slots)), len(slots))
+    times = Column.build("time", as_text([column.name for column in slots]), False).take(slot)
+    text = pa.concat_arrays([column.text for column in slots])
+    load = Column("load", text, np.concatenate([column.native for column in slots]))
+    columns = [times, load.take(slot * len(table.lines) + row), *(c.take(row) for c in others)]
+    return attrs.evolve(Table.build(columns, table.lines[row]), separator=table.separator)
+
+
+def joined(table: Table, context: Context) -> Table:
+    """Join columns of year, month and day into "date", and of hour and minute into "time"."""
+    columns = list(table.columns)
+    for name, (words, mark) in _PARTS.items():
+        parts = [column for word in words for column in columns if column.name.lower() == word]
+        if len(parts) != len(words) or name in (*context.columns, *map(str.lower, table.names)):
+            continue
+        if all(matches(part.sample().text, r"^\d{1,4}$").all() for part in parts):
+            context.choose(f"{listing(part.name for part in parts)} are joined as {name!r}.")
+            padded = (pc.utf8_lpad(part.text, 2, "0") for part in parts)
+            text = pc.binary_join_element_wise(*padded, as_text([mark])[0])
+            text = pc.if_else(np.any([part.empty() for part in parts], axis=0), "", text)
+            columns = [Column.build(name, text, False), *(c for c in columns if c not in parts)]
+    return attrs.evolve(table, columns=columns)
