@@ -106,6 +106,11 @@ def _shorten(app: Sphinx, doctree: nodes.document, page: str) -> None:
             node[:] = [nodes.Text(text)]
 
 
+def _keep_file_names(app: Sphinx, page: str, source: list[str]) -> None:
+    """Markdown would turn the caption pkg/__init__.py into pkg/init.py."""
+    source[0] = re.sub(r"(?m)^:caption: [\w./-]+$", lambda m: m[0].replace("_", r"\_"), source[0])
+
+
 def _link(
     app: Sphinx, env: BuildEnvironment, node: pending_xref, content: nodes.TextElement
 ) -> nodes.reference | None:
@@ -128,6 +133,7 @@ def _link(
 
 
 def setup(app: Sphinx) -> dict[str, bool]:
+    app.connect("source-read", _keep_file_names)
     app.connect("autodoc-process-signature", _signature)
     app.connect("autodoc-process-docstring", _keep_first_line, priority=400)  # before Napoleon
     app.connect("doctree-resolved", _shorten)
