@@ -1,6 +1,6 @@
 """Differentially private distributed constrained optimization."""
 
-from dpdist import bounds, execution, mechanisms, registry, schedules
+from dpdist import bounds, execution, mechanisms, registry, schedules, tuning
 from dpdist.algorithms.base import Settings
 from dpdist.coordinator import Coordinator
 from dpdist.errors import BudgetError, DPDistError, InputError, PluginError, ProtocolError, RowError
@@ -50,4 +50,5 @@ __all__ = [
     "optimum",
     "registry",
     "schedules",
+    "tuning",
 ]

@@ -10,6 +10,7 @@ import attrs
 import numpy as np
 
 from dpdist import messages
+from dpdist._blas import one_thread
 from dpdist._checks import Array
 from dpdist._guards import read_only
 from dpdist.algorithms import ALGORITHMS
@@ -135,7 +136,8 @@ class Coordinator:
             if self._message.round == 0:
                 self._start(self._gate.release_count(sum(answer.users for answer in ordered)))
             else:
-                self._publish(self._rounds.send(self._release(ordered)))
+                with one_thread():
+                    self._publish(self._rounds.send(self._release(ordered)))
             self._failed = False
             return self.signal
 
@@ -151,6 +153,7 @@ class Coordinator:
         if COUNT_SHARE * setup.epsilon < 1e-12:
             raise InputError("epsilon is too small to count the users. Give size= an estimate.")
 
+    @one_thread()
     def _start(self, size: int) -> None:
         self._setup = attrs.evolve(self._setup, size=size, epsilon=self._gate.epsilon)
         self._settings = settings = self._algorithm.plan(self._setup)

@@ -1,9 +1,11 @@
 import io
 import math
+import os
 import pickle
 import random
 import subprocess
 import sys
+from pathlib import Path
 
 import attrs
 import numpy as np
@@ -205,7 +207,7 @@ def test_a_noisy_size_is_paid_for_within_epsilon():
     Solver(0.95, rounds=2, mechanism=known).solve(attrs.evolve(problem, size=public.size))
     assert recorder.calls[0][1] == known.calls[0][1]
     sizes = [Solver(1.0, rounds=1, seed=seed).solve(problem).public.size for seed in range(400)]
-    assert np.mean(sizes) == pytest.approx(521, abs=5)
+    assert np.mean(sizes) == pytest.approx(500, abs=5)
     assert np.std(sizes) == pytest.approx(20 * 2**0.5, rel=0.2)
 
 
@@ -356,6 +358,22 @@ def test_progress_counts_rounds_and_an_interrupt_leaves_the_solver_usable(monkey
     assert "round 1 of 4" in sys.stderr.getvalue()
     assert sys.stderr.getvalue().endswith(" \r")
     assert solver.solve(caps_problem()).public.signals.shape == (4, 3)
+
+
+def test_signals_do_not_depend_on_the_threads():
+    code = (
+        "from dpdist import Solver; from tests.toys import fleet_problem;"
+        "print(Solver(50, rounds=4, seed=0).solve(fleet_problem(5000)).public.signals.tolist())"
+    )
+    outputs = {
+        subprocess.check_output(
+            [sys.executable, "-c", code],
+            cwd=Path(__file__).parents[1],
+            env=os.environ | {"OPENBLAS_NUM_THREADS": threads, "NUMBA_NUM_THREADS": threads},
+        )
+        for threads in "12"
+    }
+    assert len(outputs) == 1
 
 
 def test_importing_loads_no_extra():

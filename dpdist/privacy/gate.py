@@ -108,7 +108,7 @@ class Gate:
     def release_count(self, count: int) -> int:
         """An estimate of the number of users, which one user changes by at most 1.
 
-        One noise scale is added, because too low an estimate makes the steps overshoot.
+        It is at least the noise scale: a smaller count says nothing, and would lengthen the steps.
         """
         self.pay()
         self.releases += 1
@@ -117,7 +117,7 @@ class Gate:
         scale = _MARGIN / (COUNT_SHARE * self.epsilon)
         self.epsilon *= 1 - COUNT_SHARE
         noisy = int(Laplace().perturb(np.array([count], dtype=np.int64), scale, self._rng)[0])
-        return max(0, noisy) + math.ceil(scale)
+        return max(noisy, math.ceil(scale))
 
     def release_integers(self, total: IntArray, bounds: Bounds, grid: float) -> Array:
         """Release an exact sum in steps of `grid`. `bounds` and the result are not in steps."""
