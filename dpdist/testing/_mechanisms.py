@@ -4,6 +4,7 @@ import itertools
 import math
 import pickle
 import random
+from typing import Any
 
 import attrs
 import numpy as np
@@ -94,7 +95,7 @@ def _interface(noise: Noise, rng: Generator) -> None:
 
 def _fresh_noise(noise: Noise, rng: Generator) -> Finding | None:
     values, scale = noise.typed([0, 0, 0]), 2.0**40
-    inputs = {"values": values, "scale": scale}
+    inputs: dict[str, Any] = {"values": values, "scale": scale}
 
     def global_state() -> bytes:
         return pickle.dumps((random.getstate(), np.random.get_state()))  # noqa: NPY002
@@ -113,7 +114,8 @@ def _fresh_noise(noise: Noise, rng: Generator) -> Finding | None:
         return None
     # A generator of its own is safe only if copies of the mechanism do not share its state.
     copies = (attrs.evolve(noise, mechanism=pickled_copy(noise.mechanism)) for _ in range(2))
-    if np.array_equal(*(copy.perturb(values, scale, source) for copy in copies)):
+    one, two = (copy.perturb(values, scale, source) for copy in copies)
+    if np.array_equal(one, two):
         raise Violation("two copies of the mechanism add the same noise.", fix, **inputs)
     return Finding("it ignores the seed. Make sure that its own source is a secure one.")
 
@@ -124,7 +126,7 @@ def _calibration(noise: Noise, rng: Generator) -> None:
     for epsilon, shares in itertools.product((1.0, 0.01, 8.0), splits):
         for delta, claim in noise.claims(epsilon, (0.0, 1e-9, 1e-6), shares):
             accepted = True
-            inputs = {"epsilon": epsilon, "delta": delta, "shares": tuple(shares)}
+            inputs: dict[str, Any] = {"epsilon": epsilon, "delta": delta, "shares": tuple(shares)}
             if claim.epsilon > epsilon * (1 + 1e-12) or claim.delta > delta:
                 raise Violation(
                     "the multipliers from calibrate(epsilon, delta, shares) compose to "
@@ -161,7 +163,7 @@ def _deviation(noise: Noise, rng: Generator) -> None:
     """The noise is centred, has the stated size at any scale, and ignores the values."""
     for size, scale, level in ((1, 2.0**16, 0), (12, 1.5 * 2**20, 0), (3, 2.0**33, -(2**45))):
         values = noise.typed([level] * size)
-        inputs = {"values": values, "scale": scale}
+        inputs: dict[str, Any] = {"values": values, "scale": scale}
         try:
             stated = number("deviation", noise.mechanism.deviation(size))
         except Exception as error:
@@ -177,8 +179,8 @@ def _deviation(noise: Noise, rng: Generator) -> None:
             )
         # The inherited deviation is itself an estimate, from about a thousand numbers.
         estimated = type(noise.mechanism).deviation is Mechanism.deviation
-        error = squares.std() / squares.mean() / math.sqrt(len(draws))
-        allowed = _SIGMAS * error + (0.3 if estimated else 0.02)
+        uncertainty = squares.std() / squares.mean() / math.sqrt(len(draws))
+        allowed = _SIGMAS * uncertainty + (0.3 if estimated else 0.02)
         if not abs(math.log(squares.mean() or 1e-300) - 2 * math.log(stated)) <= allowed:
             raise Violation(
                 f"the noise has a standard deviation of {math.sqrt(squares.mean()):.3g} times the "

@@ -57,7 +57,8 @@ class Noise:
         except Exception as error:
             fix += " rng is a random.Random or a random.SystemRandom, not a NumPy generator."
             raise raised(call, error, fix, rule="interface", values=values, scale=scale) from error
-        if (result.shape, result.dtype) != (values.shape, kind) or not np.isfinite(result).all():
+        alike = result.shape == values.shape and result.dtype == values.dtype
+        if not (alike and np.isfinite(result).all()):
             finding = f"{call} returned {result!r:.60} of type {result.dtype}."
             raise Violation(finding, fix, rule="interface", values=values, scale=scale)
         return result
@@ -118,9 +119,11 @@ def audit_release(noise: Noise, rng: Generator) -> Finding:
         "Add more noise for a given scale, or calibrate to a larger multiplier. Noise drawn "
         "apart on each coordinate needs the l1 norm, unless it is Gaussian, which needs a delta."
     )
+    claim = _audited_claim(noise, 1)
     shares = [
-        _audit(noise, rng, noise.typed(shift), _audited_claim(noise, 1), runs, fix)
-        for shift, runs in (([SENSITIVITY], 3000), ([0, 0, SENSITIVITY], 600), (spread, 800))
+        _audit(noise, rng, noise.typed([SENSITIVITY]), claim, 3000, fix, suspect=1.0),
+        _audit(noise, rng, noise.typed([0, 0, SENSITIVITY]), claim, 600, fix, suspect=1.0),
+        _audit(noise, rng, noise.typed(spread), claim, 800, fix),
     ]
     note = f"the audit's lower bound reached {max(shares):.0%} of the claimed epsilon."
     return Finding(note, tightness={"epsilon": max(shares)})
@@ -155,9 +158,19 @@ def _audited_claim(noise: Noise, releases: int) -> Claim:
 
 
 def _audit(
-    noise: Noise, rng: Generator, shift: NDArray[Any], claim: Claim, runs: int, fix: str
+    noise: Noise,
+    rng: Generator,
+    shift: NDArray[Any],
+    claim: Claim,
+    runs: int,
+    fix: str,
+    suspect: float = 0.65,
 ) -> float:
-    """The share of the claimed ε that the audit reaches, for releases of zero or of `shift`."""
+    """The share of the claimed ε that the audit reaches, for releases of zero or of `shift`.
+
+    A quick look that reaches the share `suspect` leads to a longer audit on fresh runs, and only
+    that can convict. Right noise comes near its claim only when one coordinate moves once.
+    """
     scales = [multiplier * SENSITIVITY for multiplier in claim.multipliers]
 
     def evidence(values: NDArray[Any], seed: int) -> Array:
@@ -171,7 +184,7 @@ def _audit(
             np.abs(noisy).sum() - np.abs(rest).sum(),
             np.sqrt((noisy**2).sum(axis=1)).sum() - np.sqrt((rest**2).sum(axis=1)).sum(),
         )
-        return np.rint(np.concatenate([ratios, noisy.ravel()[:3]]))
+        return np.array([*ratios, *noisy.ravel()[:3]]).round()
 
     def bound(runs: int, confidence: float) -> float:
         return epsilon_lower_bound(
@@ -183,9 +196,8 @@ def _audit(
             seed=int(rng.integers(2**62)),
         )
 
-    # A quick look raises suspicion. Only a longer audit on fresh runs can convict.
     found = bound(runs, 0.8)
-    if found > claim.epsilon:
+    if found > suspect * claim.epsilon:
         found = bound(5 * runs, 1 - 1e-4)
         if found > claim.epsilon:
             raise Violation(

@@ -1,5 +1,7 @@
 """The rules for what a constraint set may offer beyond ``project``."""
 
+from typing import Any
+
 import attrs
 import numpy as np
 from numpy.random import Generator
@@ -177,7 +179,12 @@ def _fused(
     probe: Probe, point: Array, encoding: Encoding, counts: IntArray, params: Params
 ) -> IntArray | None:
     call = "sum_reports(point, encoding, counts, **params)"
-    inputs = {"point": point, "encoding": encoding, "counts": counts, "params": params}
+    inputs: dict[str, Any] = {
+        "point": point,
+        "encoding": encoding,
+        "counts": counts,
+        "params": params,
+    }
     try:
         fused = probe.constraint.sum_reports(
             read_only(point), encoding, read_only(counts), **frozen(params)
@@ -188,7 +195,7 @@ def _fused(
     if fused is None:
         return None
     shape = (len(encoding.edges) - 1,)
-    if not isinstance(fused, np.ndarray) or (fused.dtype, fused.shape) != (np.int64, shape):
+    if not isinstance(fused, np.ndarray) or fused.dtype != np.int64 or fused.shape != shape:
         raise Violation(
             f"{call} returned {fused!r:.60}.",
             f"Return one int64 a block, here shape {shape}. A sum of floats is not exact.",

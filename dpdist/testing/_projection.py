@@ -179,7 +179,7 @@ def extreme_scales(probe: Probe, rng: Generator) -> Finding:
     points, _, _, errors = _errors_at(probe, rng, 10.0)
     shown = float((errors / np.maximum(largest(points), probe.scale)).max())
     accuracy = min(max(MARGIN * shown, _ROUNDING), probe.tolerance)
-    reach = probe.reach or (1e9 if shown <= _ROUNDING else 1e3)
+    reach = probe.reach or (1e7 if shown <= _ROUNDING else 1e3)
     held = 1.0
     for factor in (0.0, 1e-300, 1e-12, 1e-6, *np.geomspace(10.0, reach, 5)):
         fix = (

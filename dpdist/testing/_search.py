@@ -52,7 +52,8 @@ class Candidates:
 
     def __getitem__(self, rows: object) -> Self:
         parts = attrs.astuple(self, recurse=False)
-        return type(self)(*(take(x, rows) if isinstance(x, dict) else x[rows] for x in parts))
+        chosen: list[Any] = [take(x, rows) if isinstance(x, dict) else x[rows] for x in parts]
+        return type(self)(*chosen)
 
     def __setitem__(self, rows: object, new: Self) -> None:
         for mine, theirs in zip(
@@ -98,6 +99,7 @@ class Search:
         self.generations = max(
             len(_STAGES), round(_GENERATIONS * probe.effort * _CHILDREN / self.size)
         )
+        self.errors: list[str] = []  # one for each generation that was lost
         self.ranges: dict[str, tuple[float, float]] = {}
 
     def run(self) -> Candidates:
@@ -185,7 +187,8 @@ class Search:
             if not lineages.size:
                 return
             self._score(children)
-        except Exception:  # draws at their extremes may upset a sampler; try other ones
+        except Exception as error:  # draws at their extremes may upset a sampler; try others
+            self.errors.append(f"{type(error).__name__}: {error}")
             return
         order = np.lexsort((children.scores, lineages))
         winners = order[np.append(np.diff(lineages[order]) != 0, True)]

@@ -1,5 +1,6 @@
 """The check of a constraint set, and the rules for its declared bounds."""
 
+from collections.abc import Callable
 from functools import partial
 
 import attrs
@@ -62,7 +63,7 @@ def check_constraint_set(
         A factor on the work. At 1 it projects about 70,000 rows for each declared bound and
         7,000 for the rest. Use 0.02 for a set that takes a millisecond a row.
     reach
-        How far the farthest points lie, in multiples of the size of the set. By default 1e9,
+        How far the farthest points lie, in multiples of the size of the set. By default 1e7,
         or 1e3 for a projection that shows more error than rounding explains.
     seed
         The same seed gives the same result.
@@ -190,6 +191,11 @@ def _bound(probe: Probe, rng: Generator, *, order: int) -> Finding:
     note = f"the search reached {found:.6g} of the declared {bound:.6g} ({found / bound:.1%})."
     if found < 0.5 * bound:
         note += " Either the bound is loose, or sample and neighbour miss the worst case."
+    if len(search.errors) > search.generations / 10:
+        note += (
+            f" The search is weakened: it lost {len(search.errors)} of {search.generations} rounds "
+            f"to errors in sample, neighbour or the set, such as {search.errors[0]:.200}"
+        )
     return Finding(note, tightness={norm: found / bound})
 
 
@@ -213,7 +219,7 @@ def _clipped_bound(probe: Probe, rng: Generator, order: int, bound: float) -> Fi
     )
 
 
-_RULES = {
+_RULES: dict[str, Callable[[Probe, Generator], Finding | None]] = {
     "accepts-samples": _projection.accepts_samples,
     "leaves-inputs-alone": _projection.leaves_inputs_alone,
     "interface": _projection.interface,

@@ -181,9 +181,9 @@ def charging(dimension=52, rows=32, style="dense"):
 
     def neighbour(rng, params):
         max_rate = params["max_rate"]
-        if style == "flips":
+        if style == "loop":
             for row in max_rate:
-                slots = rng.choice(dimension, 4, replace=False)
+                slots = rng.choice(dimension, rng.integers(1, 5), replace=False)
                 row[slots] = 3.3 - row[slots]
         else:
             max_rate = np.clip(max_rate + spread(rng, max_rate.shape, 13.2), 0, 3.3)

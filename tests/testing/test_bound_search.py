@@ -19,6 +19,7 @@ FAMILIES = {
     "half-space": plugins.half_space(),
     "point": plugins.point(),
     "charging": plugins.charging(),
+    "charging-by-loop": plugins.charging(24, rows=8, style="loop"),
     "charging-on-or-off": plugins.charging(style="binary"),
 }
 
@@ -60,6 +61,20 @@ def test_a_loose_bound_is_reported_as_loose():
     report = search(family.declaring(l1=4.0), "l1", **family.arguments, effort=0.1)
     assert report.tightness == {"l1": pytest.approx(0.25)}
     assert "loose" in str(report)
+
+
+def test_a_search_that_a_sampler_keeps_interrupting_says_so():
+    def neighbour(rng, params):
+        change = rng.random(params["upper"].shape)
+        if change.max() > 0.99998:
+            raise RuntimeError("too extreme")
+        return {"upper": params["upper"] + change}
+
+    family = plugins.box(1)
+    arguments = {**family.arguments, "neighbour": neighbour, "effort": 0.1}
+    report = search(family.declaring(l1=1.0), "l1", **arguments)
+    assert "weakened" in report.notes["l1-bound"]
+    assert "RuntimeError: too extreme" in report.notes["l1-bound"]
 
 
 def test_a_bound_need_only_hold_after_the_clamp():

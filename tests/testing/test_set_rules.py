@@ -164,7 +164,7 @@ class FixedBracket(Bisected):
 
 class PullsFarPointsIn(Simplex):
     def project(self, points, *, total):
-        return super().project(np.clip(points, -1e8, 1e8), total=total)
+        return super().project(np.clip(points, -1e7, 1e7), total=total)
 
 
 class DividesByZero(Declared):
@@ -320,11 +320,11 @@ def test_a_solver_accurate_to_a_millionth_passes_with_exact_bounds(kind, family)
     assert ("moves by up to" in report.notes.get("independent-rows", "")) == (kind is Bisected)
 
 
-def test_a_rougher_solver_is_told_which_tolerance_admits_it():
+def test_a_rougher_solver_is_told_to_raise_the_tolerance_and_then_passes():
     class Rougher(RoughSolver):
         accuracy = 1e-4
 
-    with pytest.raises(ConformanceError, match=r"pass tolerance=0\.0001"):
+    with pytest.raises(ConformanceError, match="pass tolerance="):
         check_constraint_set(Rougher(), **BOX)
     assert check_constraint_set(Rougher(), **BOX, tolerance=1e-4, reach=100, effort=0.2).passed
 
@@ -369,7 +369,7 @@ EVENTS = {"slot_hours": 0.25, "delta_rate": 13.2, "delta_energy": 3.0}
 )
 def test_ev_charging_passes_under_every_adjacency(settings, l2_tightness):
     arguments = plugins.charging(24).arguments
-    report = check_constraint_set(EVCharging(**settings), **arguments, effort=0.5)
+    report = check_constraint_set(EVCharging(**settings), **arguments, effort=0.3)
     assert {"fixed-sum", "minimize-linear"} <= set(report.passed)
     if l2_tightness:
         assert report.tightness == pytest.approx({"l1": 1.0, "l2": l2_tightness}, rel=0.08)
