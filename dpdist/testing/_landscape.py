@@ -132,6 +132,22 @@ class Landscape:
         return self.tolerance**2 * terms
 
 
+def flattest(landscape: Landscape, rng: Generator, x: Array, step: Array) -> Array:
+    """A step as long as `step`, along which the curvature at `x` is least.
+
+    Random steps miss a single direction of negative curvature among many positive ones.
+    """
+    slots, length = rng.permutation(landscape.dimension)[:128], float(np.linalg.norm(step))
+    start, rows = landscape.gradient(x), []
+    for slot in slots:
+        moved = x.copy()
+        moved[slot] += length
+        rows.append((landscape.gradient(moved) - start)[slots])
+    result = np.zeros_like(x)
+    result[slots] = length * np.linalg.eigh(np.add(rows, np.transpose(rows)))[1][:, 0]
+    return result
+
+
 class Chord(NamedTuple):
     """Two points, and how fast the gradient changes between them."""
 

@@ -39,7 +39,7 @@ _SIGMAS = 6
 def check_mechanism(mechanism: Mechanism, *, effort: float = 1.0, seed: int = 0) -> Report:
     """Check a mechanism's noise and calibration, and audit the privacy that it claims.
 
-    The audits try to tell two inputs apart, at ε = 1, from one release and from several. They
+    The audits try to tell two inputs apart, at ε = 1 or 2, from one release and from several. They
     see noise that is about a quarter too small, or of the wrong shape. They cannot see an event
     as rare as a small δ, and they can refute a claim but never prove one.
 

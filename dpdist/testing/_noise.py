@@ -123,7 +123,7 @@ def audit_release(noise: Noise, rng: Generator) -> Finding:
     shares = [
         _audit(noise, rng, noise.typed([SENSITIVITY]), claim, 3000, fix, suspect=1.0),
         _audit(noise, rng, noise.typed([0, 0, SENSITIVITY]), claim, 600, fix, suspect=1.0),
-        _audit(noise, rng, noise.typed(spread), claim, 800, fix),
+        _audit(noise, rng, noise.typed(spread), _audited_claim(noise, 1, 2.0), 800, fix),
     ]
     note = f"the audit's lower bound reached {max(shares):.0%} of the claimed epsilon."
     return Finding(note, tightness={"epsilon": max(shares)})
@@ -150,10 +150,11 @@ def audit_composition(noise: Noise, rng: Generator) -> None:
             )
 
 
-def _audited_claim(noise: Noise, releases: int) -> Claim:
+def _audited_claim(noise: Noise, releases: int, epsilon: float = 1.0) -> Claim:
     # A large δ puts the events that decide ε where a few thousand runs can see them.
-    for _, claim in noise.claims(1.0, (0.1, 1e-3, 1e-6, 0.0), [1 / releases] * releases):
-        return claim
+    for asked in (epsilon, 1.0):
+        for _, claim in noise.claims(asked, (0.1, 1e-3, 1e-6, 0.0), [1 / releases] * releases):
+            return claim
     raise nothing_accepted()
 
 

@@ -6,7 +6,7 @@ from numpy.random import Generator
 
 from dpdist._checks import Array, whole
 from dpdist.interfaces import Objective
-from dpdist.testing._landscape import Landscape, steepest
+from dpdist.testing._landscape import Landscape, flattest, steepest
 from dpdist.testing._rules import (
     CAVEAT,
     Case,
@@ -130,8 +130,10 @@ def _repeatable(landscape: Landscape, rng: Generator) -> None:
 
 
 def _convex(landscape: Landscape, rng: Generator) -> None:
-    """Values alone are compared, so that a wrong gradient is left to its own rule."""
-    for x, step in landscape.segments(rng, landscape.amount(400)):
+    """Values alone are judged, so that a wrong gradient is left to its own rule."""
+    segments = list(landscape.segments(rng, landscape.amount(400)))
+    segments += [(x, flattest(landscape, rng, x, step)) for x, step in segments[:8]]
+    for x, step in segments:
         ends = x - step, x + step
         left, middle, right = (landscape.value(point) for point in (ends[0], x, ends[1]))
         rounding = sum(map(landscape.rounding, ends, (left, right)))

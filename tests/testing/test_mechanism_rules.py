@@ -146,10 +146,10 @@ class ComposesInQuadrature(Plain):
 
 class ComposesTooKindly(Gaussian):
     def calibrate(self, epsilon, delta, shares):
-        return [m / len(shares) ** 0.45 for m in super().calibrate(epsilon, delta, shares)]
+        return [m / len(shares) ** 0.49 for m in super().calibrate(epsilon, delta, shares)]
 
     def compose(self, multipliers, delta):
-        return super().compose([m * len(multipliers) ** 0.45 for m in multipliers], delta)
+        return super().compose([m * len(multipliers) ** 0.49 for m in multipliers], delta)
 
 
 class HoldsALambda(Plain):
@@ -184,5 +184,5 @@ class HoldsALambda(Plain):
 )
 def test_a_planted_fault_breaks_its_rule(kind, rule):
     with pytest.raises(ConformanceError) as caught:
-        check_mechanism(kind(), effort=0.5)
+        check_mechanism(kind(), effort=0.2 if kind is ComposesTooKindly else 0.5)
     assert caught.value.rule == rule
