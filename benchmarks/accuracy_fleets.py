@@ -76,13 +76,13 @@ def fleet(seed: int, shape: str | None = None, rows: int | None = None) -> Fleet
     kind = {"solar": rng.choice(["homes", "workplace"]), "mixed": "homes"}.get(shape, shape)
     start = {"homes": 12.0, "workplace": 0.0}.get(kind, rng.uniform(0, 24))
     if shape == "scattered":
-        span, start = rng.integers(10, 25), rng.uniform(12, 21)
+        span, start = float(rng.integers(10, 25)), rng.uniform(12, 21)
     elif span == 14:
         start += 5
     elif rng.random() < 0.2:
         start = rng.uniform(0, 24)
     slot_hours = max(slot_hours, 0.5) if span == 48 else slot_hours
-    hours = start + slot_hours * (np.arange(round(span / slot_hours)) + 0.5)
+    hours: Array = start + slot_hours * np.arange(0.5, round(span / slot_hours), dtype=np.float64)
 
     arrive, stay = _stays(kind, rows, rng)
     others = {"street": rng.uniform(0, 0.35)}
@@ -92,7 +92,7 @@ def fleet(seed: int, shape: str | None = None, rows: int | None = None) -> Fleet
         chosen = rng.random(rows) < share
         arrive, stay = np.where(chosen, _stays(other, rows, rng), (arrive, stay))
     stay = np.clip(stay, slot_hours, 24)
-    arrive = start + (arrive - start) % 24 + 24 * rng.integers(0, max(1, span // 24), rows)
+    arrive = start + (arrive - start) % 24 + 24 * rng.integers(0, max(1, int(span) // 24), rows)
     parked = (hours >= arrive[:, None]) & (hours < (arrive + stay)[:, None])
     if rng.random() < 0.4:  # the day repeats, so a stay past the end returns at the start
         parked |= hours + max(span, 24) < (arrive + stay)[:, None]

@@ -34,7 +34,7 @@ PRECISIONS = {"fleet": (70, 2e5), "linear": (200, 1e6)}
 #: Accuracy beyond this relative suboptimality earns nothing.
 FLOOR = 1e-6
 #: The loss for each e-fold of rounds, since a round costs a pass over every user.
-ROUND_COST = 0.15
+ROUND_COST = 0.2
 PAIRS, NUDGE = 24, 0.25
 
 
@@ -47,13 +47,14 @@ def problem_of(part: str, seed: int, record: bool) -> Problem:
 
 @functools.cache
 def least_cost(part: str, seed: int) -> float:
-    return optimum(problem_of(part, seed, False), tolerance=FLOOR, max_rounds=500).cost
+    return optimum(problem_of(part, seed, False), tolerance=FLOOR, max_rounds=3000).cost
 
 
 def summed(problem: Problem, signal: Array, limits: list[Sensitivity]) -> Array:
     """The sum of the reports in each slot."""
     total, grid = np.zeros(len(signal)), 2.0**-30
     for users, limit in zip(problem.users, limits, strict=True):
+        assert users.counts is not None
         edges = tuple(range(len(signal) + 1))
         rule = Encoding(sensitivity=limit, edges=edges, grid=grid, ceiling=2**40)
         steps = users.constraint.sum_reports(signal, rule, users.counts, **users.params)
@@ -62,6 +63,16 @@ def summed(problem: Problem, signal: Array, limits: list[Sensitivity]) -> Array:
             steps = users.counts @ rule.encode(users.constraint.project(points, **users.params))
         total += steps * grid
     return total
+
+
+@functools.cache
+def blind_cost(part: str, seed: int) -> float:
+    """The cost after one step against the gradient at zero, of the best length in hindsight."""
+    problem = problem_of(part, seed, False)
+    objective, unclipped = problem.objective, [Sensitivity(l1=1.0)] * len(problem.users)
+    signal = -objective.gradient(np.zeros(objective.dimension)) / (SIZE * objective.lipschitz)
+    steps = np.geomspace(0.25, 16, 13)
+    return min(objective.value(summed(problem, step * signal, unclipped)) for step in steps)
 
 
 def simulate(problem: Problem, setup: Setup, constants: Constants, seed: int) -> tuple[float, int]:
@@ -100,18 +111,19 @@ def advantage(part: str, pair: list[Any], rng: np.random.Generator) -> float:
     """How much lower the loss of the first constants is, on one random problem."""
     seed, noise_seed = int(rng.integers(PROBLEMS[part])), int(rng.integers(2**32))
     problem = problem_of(part, seed, part == "fleet" and rng.random() < 0.45)
-    epsilon = math.exp(rng.uniform(*np.log(PRECISIONS[part]))) / SIZE
+    low, high = PRECISIONS[part]
+    epsilon = low * (high / low) ** rng.random() ** 1.5 / SIZE  # noisy solves need more trials
     setup = setup_for(Solver(epsilon), problem.description, SIZE)
     least, losses = least_cost(part, seed), []
+    blind = max(0.0, (blind_cost(part, seed) - least) / abs(least))
     for constants in pair:
         cost, rounds = simulate(
             problem, setup, attrs.evolve(FITTED, **{part: constants}), noise_seed
         )
         excess = max(0.0, (cost - least) / abs(least)) + FLOOR
-        # The logarithm scores a geometric mean, and the root adds weight to the worst results.
-        losses.append(
-            math.log(excess) + 8 * math.sqrt(min(excess, 0.1)) + ROUND_COST * math.log(rounds)
-        )
+        # The logarithm scores a geometric mean. Losing to a solve with no data counts extra.
+        defeat = math.log(max(1.0, excess / (0.7 * blind + 1e-3)))
+        losses.append(math.log(excess) + 3 * defeat + ROUND_COST * math.log(rounds))
     return float(np.clip(losses[1] - losses[0], -3, 3))
 
 

@@ -45,7 +45,7 @@ class Belief:
         weights -= c.stay_preference * np.abs(np.log(stay / c.usual_stay))
         spread = c.time_doubt**2 * (_alike(opens, c.time_scale) + _alike(closes, c.time_scale))
         spread += c.stay_doubt**2 * _alike(stay, 0.2) + c.window_doubt**2 * np.eye(count)
-        energy *= c.energy
+        spread += np.diag(c.whole_doubt**2 * (stay == 1))
         demand = np.diag([c.energy_doubt**2, c.rate_doubt**2])
         if math.isinf(rate):  # then the rate is guessed from the energy, and shares its doubt
             demand += c.energy_doubt**2 * np.array([[0, 1], [1, 1]])
@@ -74,7 +74,16 @@ class Belief:
 
     def load(self, response: Response) -> Array:
         """The expected mean load of the real users, given the stand-in's."""
-        return response.loads @ self.shares + self._mean[self._rest]
+        load: Array = response.loads @ self.shares + self._mean[self._rest]
+        return load
+
+    def doubt(self, response: Response) -> float:
+        """The variance of the load over its square, both summed over the slots."""
+        shares = self.shares
+        total = (response.loads @ shares)[:, None]
+        by_weight = (response.loads - total / shares.sum()) * shares
+        derivative = np.hstack([by_weight, total, total, 0 * total, np.eye(len(total))])
+        return float(np.sum(derivative @ self._covariance * derivative) / np.sum(total**2))
 
     def observe(
         self, signal: Array, response: Response, blocks: Array, sums: Array, radius: float

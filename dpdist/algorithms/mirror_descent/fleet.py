@@ -30,7 +30,8 @@ class FleetSteering:
         self._widths = np.diff(self._edges)
         self._energy = cells / view.slots  # one unit, spread evenly over each cell
         rate = max(limit.upper for limit in view.setup.sensitivities) / view.unit
-        self._belief = Belief(cells, self._energy, rate, constants)
+        energy = self._energy * (constants.clipped_energy if view.clipped else constants.energy)
+        self._belief = Belief(cells, energy, rate, constants)
         self._signal, self._caution = np.zeros(cells), constants.caution
         self._response = self._belief.respond(self._signal)
 
@@ -43,16 +44,18 @@ class FleetSteering:
         """Solve ``signal = last - step * gradient(expected load under signal)``, by Newton."""
         belief, caution, last = self._belief, self._caution, self._signal
         shares, start = belief.shares, belief.load(self._response)
+        # A variance in proportion to the squared load costs, on average, what more load would.
+        margin = 1 + self._constants.risk * min(belief.doubt(self._response), 2.0)
 
         def miss_at(signal: Array, response: Response) -> tuple[Array, Array]:
-            load = start + caution * (belief.load(response) - start)
+            load = margin * (start + caution * (belief.load(response) - start))
             return self._view.effective((signal - last) / step + self._gradient(load)), load
 
         signal, response = last, self._response
         miss, load = miss_at(signal, response)
-        enough = min(1e-4, 1e-5 / self._precision) * (start @ start)
+        enough = np.clip(1e-5 / self._precision, 1e-10, 1e-4) * (start @ start)
         for _ in range(_NEWTON_STEPS):
-            slope = self._hessian(load) @ response.jacobian(caution * shares)
+            slope = self._hessian(load) @ response.jacobian(margin * caution * shares)
             change = np.linalg.solve(slope - slope.mean(axis=0) + np.eye(len(last)) / step, -miss)
             for length in 0.4 ** np.arange(_BACKTRACKS):
                 response = belief.respond(trial := signal + length * change)
@@ -67,19 +70,17 @@ class FleetSteering:
         return self._in_slots(step)
 
     def ask(self, release: int) -> BlockSums:
-        """Blocks that are narrow where load is expected, and a radius that suits the noise."""
+        """Blocks and a radius that suit the noise. Every other round shifts the blocks."""
         view, c = self._view, self._constants
-        radius = c.radius * self._precision**c.radius_power * (1 if release else c.first_radius)
-        radius *= view.unit * self._belief.energy / self._energy
-        if 2 * radius >= view.setup.bounds.l1 or math.isinf(view.setup.epsilon):
-            radius = None  # it would not lower the noise
-        probe = BlockSums(edges=even_edges(view.slots, 24), radius=radius)
-        load = self._response.loads @ self._belief.shares
-        ratio = load.sum() / self._energy / max(self._noise.deviation(release, probe), 1e-12)
-        # Under an l2 bound the widest block sets the noise of all, so they are best kept even.
-        focus = c.focus_power if self._noise.norm == "l1" else 0.0
-        density = (load / load.mean() + c.idle_error) ** focus
-        self._cuts = edges_by(density * c.pace.blocks * ratio**c.pace.blocks_power / len(load))
+        energies = c.radius * self._precision**c.radius_power * (1 if release else c.first_radius)
+        tighter = energies * view.unit * self._belief.energy / self._energy
+        radius, noise = None, self._noise.usual(release)
+        if (less := self._noise.usual(release, tighter)) < noise:
+            radius, noise = tighter, less
+        total = (self._response.loads @ self._belief.shares).sum() / self._energy
+        blocks = c.pace.blocks * (total / max(noise, 1e-12)) ** c.pace.blocks_power
+        density = np.full(len(self._widths), blocks / len(self._widths))
+        self._cuts = edges_by(density, shifted=bool(release % 2))
         return BlockSums(edges=tuple(self._edges[self._cuts].tolist()), radius=radius)
 
     def learn(self, release: int, question: BlockSums, sums: Array) -> None:

@@ -42,17 +42,18 @@ def run(setup: Setup, settings: Settings, constants: Constants = FITTED) -> Roun
         # A step of one is safe for any set. Longer ones must earn their place.
         if k and _cost_rose(view, before, steering.load, question, noise.deviation(k, question)):
             longest = max(1.0, 0.3 * step)
-            linear.restart()
         else:
             longest *= 1.3
         if steering is fleet and stand_in_rounds < settings.rounds:
             cost = setup.objective.value(steering.load * setup.size * view.unit)
             if cost < least:
-                least, linear.signal, linear.load = cost, signal, steering.load
+                least = cost
+                linear.restart(signal, steering.load)
 
 
 def _cost_rose(view: View, before: Array, after: Array, question: BlockSums, noise: float) -> bool:
     """Whether the cost rose between two estimates by more than the noise explains."""
+    noise += 1e-4 / view.slots  # reports are rounded to about this
     gradient, widths = view.effective(view.gradient((before + after) / 2)), np.diff(question.edges)
     exposure = np.linalg.norm(np.add.reduceat(gradient, question.edges[:-1]) / widths)
     return bool(gradient @ (after - before) > 3 * noise * exposure + noise**2 * np.sum(1 / widths))

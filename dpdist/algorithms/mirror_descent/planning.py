@@ -19,14 +19,11 @@ def plan(setup: Setup, constants: Constants = FITTED) -> Settings:
     """Choose the mechanism, the rounds, the steps and the budget's split."""
     view, fleet = View(setup), _suits_stand_in(setup)
     pace = constants.fleet.pace if fleet else constants.linear.pace
-    candidates = [Laplace(), Gaussian()] if setup.delta else [Laplace()]
-    precision, mechanism = max(
-        (
-            (_precision(view, pace, m), m)
-            for m in ([setup.mechanism] if setup.mechanism else candidates)
-        ),
-        key=lambda pair: pair[0],
-    )
+    choices: list[Mechanism] = [Laplace(), Gaussian()] if setup.delta else [Laplace()]
+    if setup.mechanism is not None:
+        choices = [setup.mechanism]
+    rated = [(_precision(view, pace, choice), choice) for choice in choices]
+    precision, mechanism = max(rated, key=lambda pair: pair[0])  # Laplace wins a tie
     natural = _releases(view, pace, precision)
     releases = natural if setup.rounds is None else setup.rounds - 1
     fleet_rounds = releases + 1 if fleet else 0
@@ -62,9 +59,11 @@ def _suits_stand_in(setup: Setup) -> bool:
 def _precision(view: View, pace: Pace, mechanism: Mechanism) -> float:
     """The precision at which Laplace noise would be as large as this mechanism's."""
     setup = view.setup
-    if math.isinf(setup.epsilon) or setup.rounds == 1 or isinstance(mechanism, Laplace):
-        return view.precision(setup.epsilon)
+    if setup.rounds == 1:
+        return 1.0  # nothing is released, so epsilon must not matter
     precision = view.precision(setup.epsilon)
+    if math.isinf(setup.epsilon) or isinstance(mechanism, Laplace):
+        return precision
     releases = setup.rounds - 1 if setup.rounds else _releases(view, pace, precision)
     blocks = int(24 * precision**0.35 + HALF) if setup.objective.time_series else view.slots
     question = BlockSums(edges=even_edges(view.slots, blocks))
@@ -88,13 +87,17 @@ def _steps(view: View, pace: Pace, precision: float, natural: int, releases: int
     slowdown = min(1.0, (natural + 1) / (releases + 1))
     progress = np.minimum(1 + slowdown * np.arange(releases + 1), _MOST_FLEET_RELEASES)
     step = pace.step * min(precision, 100.0) ** pace.step_power
+    step *= math.sqrt(precision / (precision + pace.step_onset))
     steps = step * view.relief**pace.step_relief_power * progress**pace.step_round_power
     steps[1:] *= slowdown
-    steps[-1] *= pace.last_step
+    if releases:
+        steps[[0, -1]] *= pace.first_step, pace.last_step
     return [float(step) for step in steps]
 
 
 def _shares(pace: Pace, releases: int) -> tuple[float, ...]:
     """Later releases get more, since nothing comes after them to mend their noise."""
     shares = pace.share_growth ** (np.arange(releases) / max(1, releases))
+    shares[:1] *= pace.first_share
+    shares[-1:] *= pace.last_share
     return tuple((shares / shares.sum()).tolist())

@@ -69,7 +69,8 @@ class Response:
         # Users who want more than their window holds are shrunk by what they get.
         room, tail = self._taken[-1], self._tail[-1]
         extra = np.minimum(cut, limit * tail / np.maximum(room, limit))
-        return self._spread(remaining) + self._presence * (self._rate * extra)
+        reports: Array = self._spread(remaining) + self._presence * (self._rate * extra)
+        return reports
 
     def jacobian(self, shares: Array) -> Array:
         """The derivative of ``loads @ shares`` by the signal, shape (T, T).

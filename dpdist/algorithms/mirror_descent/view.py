@@ -16,7 +16,7 @@ from dpdist.privacy.sensitivity import bounds_of, largest, tightened
 #: The number of users times epsilon at which the relative precision is one.
 _USUAL_PRECISION = 3000.0
 #: The precision is kept within this range. At its top, noise no longer matters.
-_PRECISIONS = (1e-3, 1e5)
+_PRECISIONS = (1e-2, 1e12)
 #: Steps grow as the curvature falls, down to this part of the Lipschitz constant.
 _FLATTEST = 0.02
 #: Rounding to the nearest whole number adds this, so that no exact half is decided by a last bit.
@@ -30,6 +30,8 @@ class View:
     ----------
     unit
         That guess, in the units of the problem.
+    clipped
+        Whether some group's bound covers a whole record.
     nudge
         A change in one slot's load that is small enough for a finite difference.
     """
@@ -37,8 +39,8 @@ class View:
     def __init__(self, setup: Setup) -> None:
         self.setup, self.slots = setup, setup.objective.dimension
         # A clipping radius is half the bound and is set well above the average user.
-        self._clipped = any(sensitivity.is_clipped for sensitivity in setup.sensitivities)
-        self.unit = setup.bounds.l1 * (0.2 if self._clipped else 0.6)
+        self.clipped = any(sensitivity.is_clipped for sensitivity in setup.sensitivities)
+        self.unit = setup.bounds.l1 * (0.2 if self.clipped else 0.6)
         self.nudge = 1e-3 / self.slots
 
     def gradient(self, load: Array) -> Array:
@@ -51,7 +53,7 @@ class View:
         return vector - vector.mean() if self.setup.fixed_sum else vector
 
     def curvature(self, load: Array) -> float:
-        """The objective's average curvature at `load`. Its Lipschitz constant is only a bound."""
+        """The objective's mean curvature at `load`, of which L is only a bound."""
         probe = np.sign(np.cos(np.arange(self.slots) ** 2.0)) * self.nudge
         change = np.abs(self.gradient(load + probe) - self.gradient(load)).mean() / self.nudge
         return round(float(np.clip(change, _FLATTEST, 1.0)), 3)
@@ -65,7 +67,7 @@ class View:
 
     def precision(self, epsilon: float) -> float:
         """The signal-to-noise ratio of Laplace noise at `epsilon`, relative to a usual one."""
-        ratio = self.setup.size * epsilon / _USUAL_PRECISION / (2 if self._clipped else 1)
+        ratio = self.setup.size * epsilon / _USUAL_PRECISION / (2 if self.clipped else 1)
         return _rounded(np.clip(ratio, *_PRECISIONS))
 
     def answer(self, sums: Array) -> Array:
@@ -83,6 +85,11 @@ class Noise:
         self._multipliers, _ = multipliers_for(
             mechanism, setup.epsilon, setup.delta, shares, view.slots
         )
+
+    def usual(self, release: int, radius: float | None = None) -> float:
+        """The `deviation` for two dozen even blocks, from which the real ones are chosen."""
+        edges = even_edges(self._view.slots, 24)
+        return self.deviation(release, BlockSums(edges=edges, radius=radius))
 
     def deviation(self, release: int, question: BlockSums) -> float:
         """The standard deviation of each sum, if `question` is release number `release`."""

@@ -1,0 +1,269 @@
+"""What the default algorithm promises: public choices, invariances and convergence."""
+
+import functools
+import math
+
+import attrs
+import numpy as np
+import pytest
+
+from dpdist import Problem, Sensitivity, Solver, Users, optimum
+from dpdist.algorithms import mirror_descent
+from dpdist.algorithms.choices import setup_for
+from dpdist.mechanisms import Gaussian, L2Laplace, Laplace
+from dpdist.problems import Ball, BoundedSum, Box, SmoothPeak, SoftCapacity, Tracking, WeightedSum
+from dpdist.problems.ev_charging import EVCharging, LoadVariance
+from dpdist.schedules import InverseSqrt
+
+ROWS = 100
+
+
+def curve(slots=24):
+    return 1 + 0.5 * np.cos(2 * np.pi * (np.arange(slots) / slots - 0.2))
+
+
+def vehicles(seed=0, *, slots=24, each=100, unit=1.0, record=False):
+    """Stays of a fifth to a half of the day. Power is in kW times `unit`."""
+    rng, hours = np.random.default_rng(seed), 24 / slots
+    arrive = rng.uniform(0.1, 0.6, (ROWS, 1))
+    now = (np.arange(slots) + 0.5) / slots
+    max_rate = 4.0 * ((now > arrive) & (now < arrive + rng.uniform(0.2, 0.5, (ROWS, 1))))
+    energy = np.minimum(rng.uniform(2, 20, ROWS), 0.8 * hours * max_rate.sum(axis=1))
+    limits = {"energy_limit": 20.0} if record else {"delta_rate": 4 / hours, "delta_energy": 3.0}
+    limits = {name: value * unit for name, value in {**limits, "rate_limit": 4.0}.items()}
+    params = {"max_rate": max_rate * unit, "energy": energy * unit}
+    return Users(EVCharging(slot_hours=hours, **limits), params, counts=np.full(ROWS, each))
+
+
+def levelling(base=None, **options):
+    users = vehicles(**options)
+    base = curve(options.get("slots", 24)) if base is None else base
+    return Problem(LoadVariance(base * options.get("unit", 1.0), households=users.size), users)
+
+
+def others(kind, slots=24):
+    rng, counts = np.random.default_rng(1), np.full(ROWS, 100)
+    power, zeros = (
+        rng.uniform(0, 0.8, (ROWS, 1)) * (rng.random((ROWS, slots)) < 0.7),
+        np.zeros(ROWS),
+    )
+    if kind == "battery":
+        params = {"upper": power, "lower": -power, "min_total": zeros, "max_total": zeros}
+        return Users(BoundedSum(clip=Sensitivity.clipped(l1=0.8 * slots)), params, counts=counts)
+    if kind == "box":
+        return Users(Box(delta=2.0), {"upper": power, "lower": -power}, counts=counts)
+    if kind == "ball":
+        return Users(
+            Ball(delta=0.5), {"radius": rng.uniform(0, 3, ROWS), "center": power}, counts=counts
+        )
+    return vehicles(slots=slots)
+
+
+def goal(kind, slots=24):
+    base = curve(slots) * 100 * ROWS
+    return {
+        "unordered": Tracking(-base),
+        "peak": SmoothPeak(base, smoothing=0.1 * base.mean()),
+        "capacity": WeightedSum([Tracking(-base), SoftCapacity(base, base.mean())], [1, 10]),
+    }[kind]
+
+
+@functools.cache
+def least_cost(problem):
+    return optimum(problem, tolerance=1e-6).cost
+
+
+def excess(problem, epsilon, runs=1, **options):
+    solvers = [Solver(epsilon, seed=seed, **options) for seed in range(runs)]
+    cost = np.mean([solver.solve(problem).private.cost for solver in solvers])
+    return cost / least_cost(problem) - 1
+
+
+def signals_given_errors(problem, epsilon=0.3):
+    """A run whose noise is the same in relative terms, whatever the units or the grid."""
+    (users,) = problem.users
+    setup = setup_for(Solver(epsilon), problem.description, users.size)
+    rounds, rng = mirror_descent.run(setup, mirror_descent.plan(setup)), np.random.default_rng(0)
+    broadcast, signals = next(rounds), []
+    while signals.append(broadcast.signal) or broadcast.question:
+        points = np.tile(broadcast.signal, (ROWS, 1))
+        load = users.counts @ users.constraint.project(points, **users.params)
+        sums = np.add.reduceat(load, broadcast.question.edges[:-1])
+        broadcast = rounds.send(sums + setup.bounds.l1 / epsilon * rng.laplace(size=len(sums)))
+    return np.array(signals)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_datasets_with_one_public_description_get_the_same_settings(seed):
+    rng = np.random.default_rng(seed)
+    slots, each = int(rng.choice([1, 7, 24, 96])), int(10 ** rng.uniform(0, 4))
+    first, second = (
+        vehicles(s, slots=slots, each=each, record=seed % 2) for s in (seed, seed + 99)
+    )
+    away = {name: np.zeros((1, *array.shape[1:])) for name, array in first.params.items()}
+    nobody = Users(first.constraint, away, counts=[first.size])
+    objective = goal(rng.choice(["unordered", "peak", "capacity"]), slots)
+    solver = Solver(10 ** rng.uniform(-2, 2), delta=rng.choice([0, 1e-6]))
+    plans = [solver.plan(Problem(objective, users)) for users in (first, second, nobody)]
+    assert plans == [solver.plan(Problem(objective, first).description)] * 3
+
+
+def test_a_solve_uses_the_plan_and_its_first_signal_is_public():
+    solver, problems = Solver(0.3), [levelling(seed=seed) for seed in (0, 1)]
+    first, second = (solver.solve(problem).public for problem in problems)
+    assert first.settings == second.settings == solver.plan(problems[0])
+    np.testing.assert_array_equal(first.signals[0], second.signals[0])
+
+
+@pytest.mark.parametrize("record", [False, True])
+@pytest.mark.parametrize("unit", [1e-3, 1e6])
+def test_units_of_power_change_nothing(unit, record):
+    usual, scaled = levelling(record=record), levelling(record=record, unit=unit)
+    assert Solver(0.3).plan(scaled) == Solver(0.3).plan(usual)
+    expected = signals_given_errors(usual)
+    np.testing.assert_allclose(signals_given_errors(scaled) / unit, expected, atol=1e-3)
+
+
+def test_a_base_load_per_household_or_in_total_changes_nothing():
+    users = vehicles()
+    total = Problem(LoadVariance(curve() * users.size), users)
+    assert Solver(0.3).plan(total) == Solver(0.3).plan(levelling())
+    expected = signals_given_errors(levelling())
+    np.testing.assert_allclose(signals_given_errors(total), expected, atol=1e-3)
+
+
+@pytest.mark.parametrize("constant", [-5.0, 1e4])
+@pytest.mark.parametrize("time_series", [False, True])
+def test_a_constant_in_the_base_load_changes_nothing(constant, time_series):
+    users = vehicles()
+    usual, raised = (
+        Problem(Tracking(-(curve() + extra) * users.size, time_series=time_series), users)
+        for extra in (0.0, constant)
+    )
+    assert Solver(0.3).plan(raised) == Solver(0.3).plan(usual)
+    np.testing.assert_allclose(signals_given_errors(raised), signals_given_errors(usual), atol=1e-3)
+
+
+@pytest.mark.parametrize("level", [0.0, 1.0])
+def test_a_flat_base_load_is_levelled(level):
+    problem = levelling(np.full(24, level))
+    assert excess(problem, 1.0, runs=3) < 0.1 * excess(problem, 1.0, rounds=1)
+
+
+@pytest.mark.parametrize("record", [False, True])
+def test_accuracy_grows_with_epsilon_and_with_the_fleet(record):
+    by_epsilon = [excess(levelling(record=record), e, runs=2) for e in (0.03, 1.0, 1000.0)]
+    by_size = [excess(levelling(each=n, record=record), 1.0, runs=2) for n in (3, 100, 100_000)]
+    for errors in (by_epsilon, by_size):
+        assert errors[0] > 3 * errors[1] > 9 * errors[2]
+        assert errors[2] < 1e-5
+
+
+def test_it_beats_the_papers_algorithm_at_its_best():
+    problem = levelling()
+    rivals = [
+        excess(problem, 1.0, 2, algorithm="projected-gradient", rounds=k, schedule=InverseSqrt(c))
+        for k in (1, 2, 4, 8)
+        for c in (1, 3, 9)
+    ]
+    assert excess(problem, 1.0, runs=4) < min(rivals) / 7
+
+
+@pytest.mark.parametrize("objective", ["unordered", "peak", "capacity"])
+@pytest.mark.parametrize("kind", ["vehicles", "battery", "box", "ball"])
+def test_every_set_and_objective_converges_and_gains_from_data(kind, objective):
+    problem = Problem(goal(objective), others(kind))
+    # On a curved set the signal forgets its first steps only slowly.
+    assert excess(problem, math.inf) < (1e-3 if kind == "ball" else 1e-4)
+    assert excess(problem, 10.0, runs=2) < 0.5 * excess(problem, 10.0, rounds=1)
+
+
+def test_a_limit_that_the_base_load_alone_respects_is_kept():
+    users = vehicles()
+    limit = SoftCapacity(curve() * users.size, capacity=1.7 * users.size)
+    assert not limit.gradient(np.zeros(24)).any()
+    points = np.zeros((ROWS, 24))
+    unsteered = limit.value(users.counts @ users.constraint.project(points, **users.params))
+    assert Solver(1.0, seed=0).solve(Problem(limit, users)).private.cost < 0.05 * unsteered
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_few_odd_vehicles_converge_without_noise(seed):
+    rng = np.random.default_rng(seed)
+    max_rate = rng.uniform(1, 7, (5, 1)) * (rng.random((5, 12)) < 0.6)
+    params = {"max_rate": max_rate, "energy": max_rate.sum(axis=1) * rng.uniform(0, 0.8, 5)}
+    users = Users(EVCharging(slot_hours=1.0, energy_limit=100.0), params)
+    assert excess(Problem(LoadVariance(rng.uniform(3, 9, 12)), users), math.inf) < 1e-5
+
+
+def test_one_slot_is_enough():
+    users = Users(Box(delta=1.0), {"upper": [[1.0], [4.0]]}, counts=[5000, 5000])
+    result = Solver(1.0, seed=0).solve(Problem(Tracking([20_000.0], time_series=True), users))
+    assert result.private.aggregate[0] == pytest.approx(20_000, rel=0.01)
+
+
+def test_a_long_horizon_is_modelled_in_cells():
+    problem = levelling(slots=601)
+    assert excess(problem, 1.0, rounds=6) < 0.2 * excess(problem, 1.0, rounds=1)
+
+
+@pytest.mark.parametrize("kind", ["vehicles", "battery"])
+def test_many_rounds_are_stable(kind):
+    problem = Problem(goal("capacity", 12), others(kind, 12))
+    assert excess(problem, 10.0, rounds=150) < excess(problem, 10.0, rounds=1)
+
+
+@pytest.mark.parametrize("epsilon", [1e-6, 1.0, 1e12, math.inf])
+def test_the_default_rounds_are_bounded(epsilon):
+    settings = Solver(epsilon).plan(levelling())
+    assert 2 <= settings.rounds <= 100
+    assert sum(settings.shares) == pytest.approx(1)
+
+
+def test_one_round_releases_nothing_and_ignores_epsilon():
+    low, high = (Solver(e, rounds=1).solve(levelling(seed=e)).public for e in (1, 100))
+    assert low.guarantee.releases == 0
+    np.testing.assert_array_equal(low.signals, high.signals)
+
+
+def test_overwhelming_noise_is_ignored():
+    assert excess(levelling(), 1e-6, runs=4) < 1.5 * excess(levelling(), 1e-6, rounds=1)
+
+
+def test_a_schedule_gives_textbook_mirror_descent_and_eta_averages_it():
+    problem, eta = Problem(goal("unordered"), others("box")), 2.0
+    (users,) = problem.users
+    solver = Solver(math.inf, schedule=InverseSqrt(1.5), rounds=5, eta=eta)
+    result = solver.solve(problem)
+    signal, load, average = np.zeros(24), np.zeros(24), 0.0
+    for k in range(1, 6):
+        signal = signal - 1.5 / math.sqrt(k) * problem.objective.gradient(load) / users.size
+        np.testing.assert_allclose(result.public.signals[k - 1], signal, atol=1e-4)
+        answers = np.clip(signal, users.params["lower"], users.params["upper"])
+        load, average = (
+            users.counts @ answers,
+            average + (eta + 1) / (eta + k) * (answers - average),
+        )
+    np.testing.assert_allclose(result.private.allocations, average, atol=1e-4)
+
+
+def test_delta_admits_gaussian_noise_where_it_is_smaller():
+    wide = Problem(goal("unordered", 200), others("ball", 200))  # l2 is far below l1
+    assert isinstance(Solver(1.0, delta=1e-6).plan(wide).mechanism, Gaussian)
+    assert isinstance(Solver(1.0).plan(wide).mechanism, Laplace)
+    assert isinstance(Solver(1.0, delta=1e-6, rounds=2).plan(levelling()).mechanism, Laplace)
+
+
+@pytest.mark.parametrize("mechanism", [Gaussian(), L2Laplace()])
+def test_the_callers_mechanism_is_used_well(mechanism):
+    solver, problem = Solver(1.0, delta=1e-6, mechanism=mechanism), levelling()
+    assert solver.plan(problem).mechanism == mechanism
+    options = {"delta": solver.delta, "mechanism": mechanism}
+    assert excess(problem, 1.0, runs=2, **options) < 0.2 * excess(problem, 1.0, rounds=1)
+
+
+def test_a_wrong_guess_at_the_size_is_survived():
+    problem = levelling(record=True)
+    for size in (3_000, 30_000):
+        wrong = attrs.evolve(problem, size=size)
+        assert excess(wrong, 3.0, runs=2) < 0.3 * excess(problem, 3.0, rounds=1)
