@@ -175,7 +175,7 @@ def test_every_set_and_objective_converges_and_gains_from_data(kind, objective):
     problem = Problem(goal(objective), others(kind))
     # On a curved set the signal forgets its first steps only slowly.
     assert excess(problem, math.inf) < (1e-3 if kind == "ball" else 1e-4)
-    assert excess(problem, 10.0, runs=2) < 0.5 * excess(problem, 10.0, rounds=1)
+    assert excess(problem, 100.0) < 0.3 * excess(problem, 10.0, rounds=1)
 
 
 def test_a_limit_that_the_base_load_alone_respects_is_kept():
@@ -267,3 +267,22 @@ def test_a_wrong_guess_at_the_size_is_survived():
     for size in (3_000, 30_000):
         wrong = attrs.evolve(problem, size=size)
         assert excess(wrong, 3.0, runs=2) < 0.3 * excess(problem, 3.0, rounds=1)
+
+
+@pytest.mark.parametrize(
+    "limits", [{"delta_rate": 0.01, "delta_energy": 0.01}, {"energy_limit": 3000.0}], ids=str
+)
+def test_limits_far_from_the_usual_demand_are_survived(limits):
+    users = vehicles()
+    users = Users(EVCharging(slot_hours=1.0, **limits), users.params, counts=users.counts)
+    problem = Problem(LoadVariance(curve(), households=users.size), users)
+    assert excess(problem, 10.0) < 0.03 * excess(problem, 10.0, rounds=1)
+
+
+def test_several_days_are_recognised_from_the_base_load():
+    day, rng = vehicles(), np.random.default_rng(0)
+    padded = np.pad(day.params["max_rate"], ((0, 0), (0, 72)))
+    max_rate = np.array([np.roll(row, 24 * rng.integers(4)) for row in padded])
+    users = Users(day.constraint, {**day.params, "max_rate": max_rate}, counts=day.counts)
+    problem = Problem(LoadVariance(np.tile(curve(), 4) / 4, households=users.size), users)
+    assert excess(problem, 3.0) < 0.05 * excess(problem, 3.0, rounds=1)

@@ -36,7 +36,7 @@ def test_reports_are_the_mean_of_clipped_projections(signal, radius):
 
 
 def test_the_jacobian_matches_differences():
-    presence, signal = windows(SLOTS, 0.04)[0], SIGNALS["rough"]
+    presence, signal = windows(SLOTS, 1, 0.04)[0], SIGNALS["rough"]
     shares = np.random.default_rng(1).dirichlet(np.ones(presence.shape[1]))
 
     def load(point):

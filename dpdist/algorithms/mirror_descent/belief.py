@@ -28,32 +28,36 @@ class Belief:
     ----------
     slots
         The length of a signal.
+    days
+        How many it spans.
     energy
         A guess at the mean energy.
     rate
         The public limit on the rate, or infinity.
     """
 
-    def __init__(self, slots: int, energy: float, rate: float, constants: FleetConstants) -> None:
+    def __init__(
+        self, slots: int, days: int, energy: float, rate: float, constants: FleetConstants
+    ) -> None:
         self._constants = c = constants
-        self._presence, opens, closes = windows(slots, c.softness)
+        self._presence, opens, closes = windows(slots, days, c.softness)
         self._windows = count = len(opens)
         self._demand, self._rest = slice(count + 1, count + 3), slice(count + 3, None)
         stay = closes - opens
-        weights = c.edge_preference * (1.0 * (opens == 0) + (closes == 1))
-        weights += c.whole_preference * (stay == 1)
+        weights = c.edge_preference * (1.0 * (opens == 0) + (closes == days))
+        weights += c.whole_preference * (stay == days)
         weights -= c.stay_preference * np.abs(np.log(stay / c.usual_stay))
         spread = c.time_doubt**2 * (_alike(opens, c.time_scale) + _alike(closes, c.time_scale))
         spread += c.stay_doubt**2 * _alike(stay, 0.2) + c.window_doubt**2 * np.eye(count)
-        spread += np.diag(c.whole_doubt**2 * (stay == 1))
+        spread += np.diag(c.whole_doubt**2 * (stay == days))
         demand = np.diag([c.energy_doubt**2, c.rate_doubt**2])
         if math.isinf(rate):  # then the rate is guessed from the energy, and shares its doubt
             demand += c.energy_doubt**2 * np.array([[0, 1], [1, 1]])
-        rate = min(c.rate * rate, 20 * energy / slots)
+        rate = min(c.rate * rate, 20 * energy * days / slots)
         self._prior = np.concatenate([weights, np.log([1.0, energy, rate]), np.zeros(slots)])
         self._mean = self._prior
         self._covariance = block_diag(spread, c.present_doubt**2, demand, np.zeros((slots, slots)))
-        smooth = c.smooth_error**2 * _alike(np.arange(slots) / slots, c.smooth_scale)
+        smooth = c.smooth_error**2 * _alike(np.arange(slots) * days / slots, c.smooth_scale)
         self._errors = np.array([smooth, c.rough_error**2 * np.eye(slots)])
         self._error_sizes = np.ones(2)
         self._last_load: Array | None = None

@@ -14,6 +14,8 @@ from dpdist.algorithms.mirror_descent.view import Noise, View, edges_by, even_ed
 
 #: A longer horizon is modelled in cells of several slots, since the work is cubic in their number.
 _MOST_CELLS = 200
+#: A prior for the energy that is off by more than this factor is dropped.
+_FAR = 2.0
 _NEWTON_STEPS, _BACKTRACKS = 8, 5
 
 
@@ -29,11 +31,8 @@ class FleetSteering:
         self._edges = np.array(even_edges(view.slots, cells))
         self._widths = np.diff(self._edges)
         self._energy = cells / view.slots  # one unit, spread evenly over each cell
-        rate = max(limit.upper for limit in view.setup.sensitivities) / view.unit
-        energy = self._energy * (constants.clipped_energy if view.clipped else constants.energy)
-        self._belief = Belief(cells, energy, rate, constants)
         self._signal, self._caution = np.zeros(cells), constants.caution
-        self._response = self._belief.respond(self._signal)
+        self._assume(constants.clipped_energy if view.clipped else constants.energy)
 
     @property
     def load(self) -> Array:
@@ -78,7 +77,7 @@ class FleetSteering:
         if (less := self._noise.usual(release, tighter)) < noise:
             radius, noise = tighter, less
         total = (self._response.loads @ self._belief.shares).sum() / self._energy
-        blocks = c.pace.blocks * (total / max(noise, 1e-12)) ** c.pace.blocks_power
+        blocks = view.blocks(c.pace, total / max(noise, 1e-12))
         density = np.full(len(self._widths), blocks / len(self._widths))
         self._cuts = edges_by(density, shifted=bool(release % 2))
         return BlockSums(edges=tuple(self._edges[self._cuts].tolist()), radius=radius)
@@ -88,6 +87,8 @@ class FleetSteering:
         # Without noise, the floor stands for the rounding of reports and keeps the filter regular.
         floor = 1e-5 * max(np.abs(sums).mean(), 1 / self._view.slots)
         deviation = max(self._noise.deviation(release, question), floor)
+        if not release:
+            self._check_scale(sums.sum(), deviation * math.sqrt(len(sums)))
         blocks = np.zeros((len(sums), len(self._widths)))
         for row, (first, last) in zip(blocks, itertools.pairwise(self._cuts), strict=True):
             row[first:last] = self._widths[first:last] / deviation
@@ -103,6 +104,20 @@ class FleetSteering:
             self._caution = float(
                 np.clip(ratio, max(self._constants.caution, 0.7 * self._caution), 8)
             )
+
+    def _assume(self, energy: float) -> None:
+        """Start from the prior, around this mean energy."""
+        view, cells = self._view, len(self._signal)
+        rate = max(limit.upper for limit in view.setup.sensitivities) / view.unit
+        self._belief = Belief(cells, view.days, energy * self._energy, rate, self._constants)
+        self._response = self._belief.respond(self._signal)
+
+    def _check_scale(self, total: float, deviation: float) -> None:
+        """Start again if the total shows that the public limits were no guide to the energy."""
+        assumed = self._belief.energy / self._energy
+        low, high = total - 3 * deviation, max(total, 0.0) + 3 * deviation
+        if not low / _FAR < assumed < high * _FAR:
+            self._assume(max(total, deviation))
 
     def _gradient(self, load: Array) -> Array:
         if len(load) == self._view.slots:

@@ -75,7 +75,7 @@ class LinearSteering:
         steepness = np.abs(np.gradient(self.signal)) + view.nudge
         focus = c.focus_power if self._noise.norm == "l1" else 0.0
         density = (0.5 + 0.5 * steepness / steepness.mean()) ** focus
-        density *= c.pace.blocks * ratio**c.pace.blocks_power / view.slots
+        density *= view.blocks(c.pace, ratio) / view.slots
         return BlockSums(edges=tuple(edges_by(density, shifted=bool(release % 2)).tolist()))
 
     def learn(self, release: int, question: BlockSums, sums: Array) -> None:

@@ -19,21 +19,26 @@ from scipy.special import expit
 
 from dpdist._checks import Array
 
-#: Windows open and close at this many evenly spaced times, at most.
-_TIMES = 12
+#: Windows open and close at the ends of this many even intervals: for each day, and at most.
+_DAILY_INTERVALS, _MOST_INTERVALS = 11, 44
+#: Long windows are left out to keep near this number.
+_MOST_WINDOWS = 250
 
 
-def windows(slots: int, softness: float) -> tuple[Array, Array, Array]:
+def windows(slots: int, days: int, softness: float) -> tuple[Array, Array, Array]:
     """The share of each window's users present in each slot, (T, W), and when it opens and closes.
 
-    Edges are soft, because a window stands for all those that are nearly the same.
+    Times are in days. Edges are soft, because a window stands for all that are nearly the same.
     """
-    times = np.linspace(0.0, 1.0, min(_TIMES, slots + 1))
-    opens, closes = (times[index] for index in np.triu_indices(len(times), 1))
-    now = (np.arange(slots)[:, None] + 0.5) / slots
+    intervals = min(_DAILY_INTERVALS * days, _MOST_INTERVALS, slots)
+    first, last = np.triu_indices(intervals + 1, 1)
+    kept = (last - first <= _MOST_WINDOWS // intervals) | (last - first == intervals)
+    opens, closes = first[kept] * days / intervals, last[kept] * days / intervals
+    now = (np.arange(slots)[:, None] + 0.5) * days / slots
+    softness *= max(1.0, _DAILY_INTERVALS * days / _MOST_INTERVALS)
     arrived = np.where(opens == 0, 1.0, expit((now - opens) / softness))
-    staying = np.where(closes == 1, 1.0, expit((closes - now) / softness))
-    return arrived * staying, opens, closes
+    staying = np.where(closes == days, 1.0, expit((closes - now) / softness))
+    return np.maximum(arrived * staying, 1e-30), opens, closes
 
 
 class Response:

@@ -8,6 +8,7 @@ import numpy as np
 
 from dpdist._checks import Array, IntArray
 from dpdist.algorithms.base import BlockSums, Setup
+from dpdist.algorithms.mirror_descent.constants import Pace
 from dpdist.interfaces import Mechanism
 from dpdist.privacy.encoding import over_blocks
 from dpdist.privacy.gate import multipliers_for
@@ -64,6 +65,22 @@ class View:
         zero = np.zeros(self.slots)
         pull = self.effective(self.gradient(zero)) / self.curvature(zero)
         return _rounded(np.clip(math.sqrt(self.slots) * np.linalg.norm(pull), 0.2, 20.0))
+
+    @functools.cached_property
+    def days(self) -> int:
+        """How often the gradient at zero repeats, if it plainly does so three times or more.
+
+        Twice is not enough to tell, since one day may have two peaks.
+        """
+        gradient = self.gradient(np.zeros(self.slots))
+        power = np.abs(np.fft.rfft(gradient - gradient.mean())) ** 2
+        peak, flat = int(power.argmax()), np.ptp(gradient) <= 1e-9 * np.abs(gradient).max()
+        plain = not flat and 3 <= peak <= self.slots / 12 and power[peak] > 0.35 * power.sum()
+        return peak if plain else 1
+
+    def blocks(self, pace: Pace, ratio: float) -> float:
+        """How many blocks suit this ratio of the total load to the noise of one sum."""
+        return float(self.days * pace.blocks * (ratio / self.days) ** pace.blocks_power)
 
     def precision(self, epsilon: float) -> float:
         """The signal-to-noise ratio of Laplace noise at `epsilon`, relative to a usual one."""
