@@ -17,6 +17,7 @@ from dpdist.testing._probe import (
     count,
     frozen,
     largest,
+    mixed,
     patterns,
     take,
 )
@@ -115,6 +116,7 @@ def sum_reports(probe: Probe, rng: Generator) -> Finding | None:
             continue
         offered = True
         if difference <= counts.sum():
+            _require_own_reports(probe, rng, point, encoding, counts, params, others)
             continue
         for row in range(count(params)):
             alone = _disagreement(probe, point, encoding, counts[[row]], take(params, [row]))
@@ -133,6 +135,36 @@ def sum_reports(probe: Probe, rng: Generator) -> Finding | None:
             params=params,
         )
     return None if offered else skipped("not offered.")
+
+
+def _require_own_reports(
+    probe: Probe,
+    rng: Generator,
+    point: Array,
+    encoding: Encoding,
+    counts: IntArray,
+    params: Params,
+    others: Params,
+) -> None:
+    """What some rows add to the fused sum must be the same whoever is in the other rows."""
+    kept = rng.random(len(counts)) < 0.5
+    others = mixed(kept, params, others)
+    added = []
+    for batch in (params, others):
+        more, base = (_fused(probe, point, encoding, n, batch) for n in (counts + kept, counts))
+        added.append(None if more is None or base is None else (more - base).tolist())
+    if added[0] != added[1]:
+        raise Violation(
+            "raising counts by kept adds one amount to sum_reports(point, encoding, counts, "
+            "**params) and another with **others, though the kept rows are the same in both.",
+            "Project, clip and round each row on its own, and only then weigh it by its count.",
+            point=point,
+            encoding=encoding,
+            counts=counts,
+            kept=kept,
+            params=params,
+            others=others,
+        )
 
 
 def _encoding(probe: Probe, rng: Generator, typical: Array) -> Encoding:

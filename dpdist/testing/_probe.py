@@ -1,5 +1,6 @@
 """A constraint set under test: its users, its natural scale, and guarded calls to it."""
 
+import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
@@ -36,6 +37,11 @@ def join(batches: Sequence[Params]) -> Params:
             "sample returned different names or shapes from one call to the next. "
             "Only the number of rows may vary."
         ) from None
+
+
+def mixed(kept: NDArray[np.bool_], params: Params, others: Params) -> Params:
+    """The `kept` rows of `params`, each in its place, and the rest from `others`."""
+    return take(join([params, others]), np.arange(len(kept)) + len(kept) * ~kept)
 
 
 def count(params: Params) -> int:
@@ -90,7 +96,9 @@ class Probe:
         return max(least, round(usual * self.effort))
 
     def draw(self, rng: np.random.Generator) -> Params:
-        return as_params("sample", self.sample(rng))
+        params = as_params("sample", self.sample(rng))
+        self._require_names(list(params))
+        return params
 
     def adjacent(self, rng: np.random.Generator, params: Params) -> Params:
         assert self.neighbour is not None
@@ -113,6 +121,23 @@ class Probe:
         if not finite_rows(pool).all():
             raise InputError("sample returned NaN or infinity, which dpdist refuses as params.")
         return take(pool, rng.permutation(count(pool))[:rows])
+
+    def _require_names(self, names: list[str]) -> None:
+        """Every rule fails on a wrong name, so all of them give this one explanation."""
+        for method, leading in (("project", [None]), ("validate", [])):
+            try:
+                signature = inspect.signature(getattr(self.constraint, method))
+            except (TypeError, ValueError):  # compiled code may have no signature
+                continue
+            try:
+                signature.bind(*leading, **dict.fromkeys(names))
+            except TypeError as error:
+                raise Violation(
+                    f"sample returns the params {names}, but {method} takes "
+                    f"{list(signature.parameters)[len(leading) :]} ({error}).",
+                    "Use the same names in sample, project and validate.",
+                    rule="accepts-samples",
+                ) from None
 
     def accepted(self, params: Params) -> NDArray[np.bool_]:
         """Which rows dpdist would admit: finite, and not refused by ``validate``."""

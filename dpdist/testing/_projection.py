@@ -76,41 +76,6 @@ def repeatable(probe: Probe, rng: Generator) -> None:
     )
 
 
-def independent_rows(probe: Probe, rng: Generator) -> Finding | None:
-    drift = 0.0
-    for rows in (2, 3, probe.amount(48, 6), probe.amount(300, 8)):
-        params = probe.users(rng, rows)
-        points = probe.points(rng, params)
-        together = probe.project(points, params)
-        for row in rng.permutation(rows)[: probe.amount(32, 4)]:
-            alone = probe.project(points[[row]], take(params, [row]))[0]
-            allowed = probe.error(points[row], alone)
-            drift = max(drift, float(largest(together[row] - alone)))
-            if largest(together[row] - alone) <= allowed:
-                continue
-            # Show the smallest batch that does it: this user and one other, if that is enough.
-            for batch in [[row, other] for other in range(rows)] + [list(range(rows))]:
-                result = probe.project(points[batch], take(params, batch))[batch.index(row)]
-                if largest(result - alone) > allowed:
-                    break
-            moved = largest(result - alone)
-            raise Violation(
-                f"row {batch.index(row)} of project(points, **params) moves by {moved:.3g} when "
-                "it is projected alone, so one user's data affects another's row.",
-                "Look for a sum, max, mean, sort or norm without axis=1, and for a param of "
-                "shape (n,) without [:, None]. An iteration must stop for each row on its own.",
-                points=points[batch],
-                params=take(params, batch),
-            )
-    if drift:
-        return Finding(
-            f"within the tolerance, but a row moves by up to {drift:.2g} with its batch. The "
-            "guarantee assumes that it does not move at all: give each row a stopping rule of "
-            "its own, or a fixed number of iterations, and no warm start from another row."
-        )
-    return None
-
-
 def idempotent(probe: Probe, rng: Generator) -> None:
     params = probe.users(rng, probe.amount(256, 16))
     points = probe.points(rng, params)

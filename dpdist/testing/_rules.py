@@ -104,7 +104,8 @@ class Report:
     notes: Mapping[str, str]
 
     def __repr__(self) -> str:
-        lines = [f"{self.component} passes: {', '.join(self.passed) or 'no rule applied'}."]
+        verdict = f" passes: {', '.join(self.passed)}" if self.passed else ": no rule applied"
+        lines = [f"{self.component}{verdict}."]
         for rule, note in self.notes.items():
             lines.append(f"- {rule}{' (skipped)' if rule in self.skipped else ''}: {note}")
         if self.tightness:

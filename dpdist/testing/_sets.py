@@ -10,7 +10,7 @@ from numpy.random import Generator
 from dpdist.errors import InputError
 from dpdist.interfaces import ConstraintSet
 from dpdist.privacy.encoding import clip
-from dpdist.testing import _optional, _projection
+from dpdist.testing import _independence, _optional, _projection
 from dpdist.testing._probe import Neighbour, Params, Probe, Sampler, count, largest, take
 from dpdist.testing._rules import (
     CAVEAT,
@@ -168,8 +168,9 @@ def _bound(probe: Probe, rng: Generator, *, order: int) -> Finding:
         return _clipped_bound(probe, rng, order, bound)
     if probe.neighbour is None:
         raise InputError(
-            "The set declares a bound, which holds between adjacent params only. Give "
-            "neighbour=, or have sensitivity() return Sensitivity.clipped(...)."
+            "The set declares a bound, which holds between adjacent params only. Give the check "
+            "neighbour=, a function of (rng, params) that returns adjacent params, or have "
+            "sensitivity() return Sensitivity.clipped(...)."
         )
     search = Search(probe, rng, order, bound)
     best = search.run()
@@ -225,7 +226,7 @@ _RULES: dict[str, Callable[[Probe, Generator], Finding | None]] = {
     "interface": _projection.interface,
     "repeatable": _projection.repeatable,
     "public-sensitivity": _projection.public_sensitivity,
-    "independent-rows": _projection.independent_rows,
+    "independent-rows": _independence.independent_rows,
     "idempotent": _projection.idempotent,
     "nearest-point": _projection.nearest_point,
     "non-expansive": _projection.non_expansive,

@@ -127,7 +127,7 @@ def test_the_seed_fixes_the_result():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"neighbour": None}, "Give neighbour="),
+        ({"neighbour": None}, "Give the check neighbour="),
         ({"neighbour": lambda rng, params: params}, "unchanged"),
         ({"neighbour": lambda rng, params: {"upper": params["upper"] * np.nan}}, "nothing"),
         ({"neighbour": lambda rng, params: {"lower": params["upper"]}}, "every param"),

@@ -22,19 +22,22 @@ class Fused(Box):
 
 
 class Bisected(Declared):
-    """The simplex by bisection, stopped for the whole batch at once."""
+    """The simplex by bisection, which stops for each row on its own."""
 
     accuracy = 1e-6
 
     def bracket(self, points, total):
         return points.max(axis=1) - total, points.max(axis=1)
 
+    def going(self, widths):
+        return widths > self.accuracy
+
     def project(self, points, *, total):
         low, high = self.bracket(points, total)
-        while (high - low).max() > self.accuracy:
+        while (going := self.going(high - low)).any():
             level = (low + high) / 2
             over = np.maximum(points - level[:, None], 0).sum(axis=1) > total
-            low, high = np.where(over, level, low), np.where(over, high, level)
+            low, high = np.where(going & over, level, low), np.where(going & ~over, level, high)
         return np.maximum(points - high[:, None], 0)
 
 
@@ -61,6 +64,15 @@ class Origin(Declared):
 class SinglePrecision(Box):
     def project(self, points, *, upper):
         return np.clip(points, 0.0, upper).astype(np.float32)
+
+
+class RoundsByPosition(Box):
+    """As a BLAS product does, whose last rows go through another kernel."""
+
+    def project(self, points, *, upper):
+        result = np.clip(points, 0.0, upper)
+        result[len(points) // 4 * 4 :] *= 1 - 2e-16
+        return result
 
 
 # Planted faults.
@@ -125,6 +137,40 @@ class SharesLimits(Box):
 class NormOfTheBatch(Declared):
     def project(self, points, *, total):
         return points * np.minimum(1, total / max(np.linalg.norm(points), 1e-9))[:, None]
+
+
+class StopsTogether(Bisected):
+    accuracy = 1e-9
+
+    def going(self, widths):
+        return np.full(len(widths), widths.max() > self.accuracy)
+
+
+class LastBitFromOtherParams(Box):
+    def project(self, points, *, upper):
+        return np.clip(points, 0.0, upper) * (1 - 2e-16 * (upper[0, 0] > 2.5))
+
+
+class ShiftsByTheBatch(Simplex):
+    """The shift cancels, but for rounding."""
+
+    def project(self, points, *, total):
+        return super().project(points - points.max(), total=total)
+
+
+class SharesOnlyForOnePoint(Box):
+    def project(self, points, *, upper):
+        slack = 1e-12 * upper.mean() if points.strides[0] == 0 else 0.0
+        return np.clip(points, 0.0, upper + slack)
+
+
+class StartsWarm(Box):
+    last = np.zeros(1)
+
+    def project(self, points, *, upper):
+        result = np.clip(points + 1e-12 * self.last, 0.0, upper)
+        self.last[:] = result.mean()
+        return result
 
 
 class Halves(Box):
@@ -218,6 +264,12 @@ class FusedForSomeUsers(Fused):
         return None if upper.max() > 4.5 else super().sum_reports(*args, upper=upper)
 
 
+class FusedRoundsByTheBatch(Fused):
+    def sum_reports(self, point, encoding, counts, *, upper):
+        reports = encoding.encode(np.clip(point, 0.0, upper))
+        return counts @ (reports - (upper.mean() > 2.5))
+
+
 class FusedInFloats(Fused):
     def sum_reports(self, *args, upper):
         return super().sum_reports(*args, upper=upper).astype(float)
@@ -237,6 +289,11 @@ class FusedInFloats(Fused):
         (ReturnsANumber, BOX, "public-sensitivity"),
         (SharesLimits, BOX, "independent-rows"),
         (NormOfTheBatch, SIMPLEX, "independent-rows"),
+        (StopsTogether, SIMPLEX, "independent-rows"),
+        (LastBitFromOtherParams, BOX, "independent-rows"),
+        (ShiftsByTheBatch, SIMPLEX, "independent-rows"),
+        (SharesOnlyForOnePoint, BOX, "independent-rows"),
+        (StartsWarm, BOX, "independent-rows"),
         (Halves, BOX, "idempotent"),
         (Rescales, SIMPLEX, "nearest-point"),
         (Rescales, {**SIMPLEX, "dimension": 96}, "nearest-point"),
@@ -254,6 +311,7 @@ class FusedInFloats(Fused):
         (FusedWithoutCounts, BOX, "sum-reports"),
         (FusedWithItsOwnRadius, BOX, "sum-reports"),
         (FusedForSomeUsers, BOX, "sum-reports"),
+        (FusedRoundsByTheBatch, BOX, "sum-reports"),
         (FusedInFloats, BOX, "sum-reports"),
     ],
 )
@@ -264,6 +322,50 @@ def test_a_planted_fault_breaks_its_rule(kind, arguments, rule):
     assert f"{kind.__name__} breaks the rule '{rule}'" in str(caught.value)
     assert "Likely fix: " in str(caught.value)
     assert len(caught.value.inputs.get("points", [])) <= 3
+
+
+def case_for(rule, constraint, **arguments):
+    return next(case for case in constraint_set_cases(constraint, **arguments) if case.rule == rule)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_no_tolerance_excuses_a_row_that_the_other_rows_move(seed):
+    with pytest.raises(ConformanceError, match="no tolerance applies") as caught:
+        case_for("independent-rows", StopsTogether(), **SIMPLEX, tolerance=1e-2, seed=seed)()
+    points, params, other_points, other_params = caught.value.inputs.values()
+    same = (points == other_points).all(axis=1) & (params["total"] == other_params["total"])
+    one = StopsTogether().project(points, **params)
+    other = StopsTogether().project(other_points, **other_params)
+    assert 0 < np.abs(one - other)[same].max() < 1e-8
+
+
+def test_a_warm_start_is_told_apart_from_a_shared_stopping_rule():
+    with pytest.raises(ConformanceError, match="from one call to the next"):
+        case_for("independent-rows", StartsWarm(), **BOX)()
+
+
+def test_rounding_by_the_size_or_order_of_a_batch_is_only_a_warning():
+    report = case_for("independent-rows", RoundsByPosition(), **BOX)()
+    assert report.passed
+    assert "size or order" in report.notes["independent-rows"]
+
+
+class ValidatesAnotherName(Box):
+    def validate(self, *, limit):
+        pass
+
+
+@pytest.mark.parametrize(
+    ("kind", "method"), [(Simplex, "project"), (ValidatesAnotherName, "validate")]
+)
+@pytest.mark.parametrize("rule", ["accepts-samples", "public-sensitivity", "l2-bound"])
+def test_a_wrong_param_name_is_explained_by_any_rule(kind, method, rule):
+    with pytest.raises(ConformanceError, match=rf"params \['upper'\], but {method} takes \['"):
+        case_for(rule, kind(), **BOX)()
+
+
+def test_a_skipped_rule_is_not_reported_as_a_pass():
+    assert "passes" not in str(case_for("sum-reports", Box(), **BOX)())
 
 
 def test_a_set_that_is_not_convex_is_expansive():
@@ -317,7 +419,7 @@ def test_a_solver_accurate_to_a_millionth_passes_with_exact_bounds(kind, family)
     constraint = kind(bounds=Sensitivity(l1=family.l1, l2=family.l2))
     report = check_constraint_set(constraint, **family.arguments, effort=0.2)
     assert report.tightness["l1"] == pytest.approx(1, abs=0.01)
-    assert ("moves by up to" in report.notes.get("independent-rows", "")) == (kind is Bisected)
+    assert "independent-rows" not in report.notes
 
 
 def test_a_rougher_solver_is_told_to_raise_the_tolerance_and_then_passes():

@@ -1,0 +1,124 @@
+"""The rule that one user's row of ``project`` owes nothing to the other rows."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.random import Generator
+from numpy.typing import NDArray
+
+from dpdist._checks import Array
+from dpdist.testing._probe import Params, Probe, count, largest, mixed, take
+from dpdist.testing._rules import Finding, Violation
+
+_FIX = (
+    "Look for a sum, max, mean, sort or norm without axis=1, and for a param of shape (n,) "
+    "without [:, None]. An iteration must stop for each row on its own, or after a fixed number "
+    "of steps, and take no warm start from another row."
+)
+
+
+def independent_rows(probe: Probe, rng: Generator) -> Finding | None:
+    """The other rows' values may not move a row at all. Their number and order may, by rounding.
+
+    The sensitivity covers the change in one report. If a user could move each of n other reports
+    by even one grid step, the sum would move by n steps more than the noise allows for.
+    """
+    drift = 0.0
+    for rows in (2, 3, probe.amount(48, 6), probe.amount(300, 8)):
+        params = probe.users(rng, rows)
+        points = probe.points(rng, params)
+        together = probe.project(points, params)
+        drift = max(drift, _drift_alone(probe, rng, points, params, together))
+        for trial in range(probe.amount(6 if rows <= 3 else 3, 1)):
+            # One row shows a shared stopping rule best, and many rows show a rare fault.
+            kept = rng.random(rows) < (0.5 if trial % 3 == 1 else 0.0)
+            kept[rng.integers(rows)] = True
+            for others in _other_batches(probe, rng, points, params, kept):
+                _require_unmoved(probe, points, params, together, kept, *others)
+        # A solve often gives all users one point, for which a set may have a path of its own.
+        shared = np.broadcast_to(points[0], points.shape)
+        kept = np.arange(rows) == rng.integers(rows)
+        strangers = mixed(kept, params, probe.users(rng, rows))
+        before = probe.project(shared, params)
+        _require_unmoved(probe, shared, params, before, kept, shared, strangers)
+    if drift:
+        return Finding(
+            f"no row was seen to depend on the others' values, but one moves by up to {drift:.2g} "
+            "with the size or order of its batch, as in a BLAS product. That matters only if the "
+            "data can change the batches: with owners=, with size=, or when project raises."
+        )
+    return None
+
+
+def _drift_alone(
+    probe: Probe, rng: Generator, points: Array, params: Params, together: Array
+) -> float:
+    """How far a row moves when it is projected alone, which must be within the tolerance."""
+    drift, rows = 0.0, len(points)
+    for row in rng.permutation(rows)[: probe.amount(32, 4)]:
+        alone = probe.project(points[[row]], take(params, [row]))[0]
+        allowed = probe.error(points[row], alone)
+        drift = max(drift, float(largest(together[row] - alone)))
+        if largest(together[row] - alone) <= allowed:
+            continue
+        # Show the smallest batch that does it: this user and one other, if that is enough.
+        for batch in [[row, other] for other in range(rows)] + [list(range(rows))]:
+            result = probe.project(points[batch], take(params, batch))[batch.index(row)]
+            if largest(result - alone) > allowed:
+                break
+        raise Violation(
+            f"row {batch.index(row)} of project(points, **params) moves by "
+            f"{largest(result - alone):.3g} when it is projected alone, so one user's data "
+            "affects another's row.",
+            _FIX,
+            points=points[batch],
+            params=take(params, batch),
+        )
+    return drift
+
+
+def _other_batches(
+    probe: Probe, rng: Generator, points: Array, params: Params, kept: NDArray[np.bool_]
+) -> Iterator[tuple[Array, Params]]:
+    """Batches of the same size, with the `kept` rows in their places and the rest changed."""
+    yield points, mixed(kept, params, probe.users(rng, count(params)))
+    # Far points and twins make a solver stop later and sooner than it did.
+    far = min(probe.reach or 30.0, 30.0) * probe.scale * rng.uniform(-1, 1, points.shape)
+    yield np.where(kept[:, None], points, far), params
+    twins = np.where(kept, np.arange(len(kept)), kept.argmax())
+    yield points[twins], take(params, twins)
+
+
+def _require_unmoved(
+    probe: Probe,
+    points: Array,
+    params: Params,
+    before: Array,
+    kept: NDArray[np.bool_],
+    other_points: Array,
+    other_params: Params,
+) -> None:
+    moved = np.where(kept, largest(probe.project(other_points, other_params) - before), 0.0)
+    row = int(moved.argmax())
+    if not moved[row]:
+        return
+    if wobble := largest(probe.project(points, params)[row] - before[row]):
+        raise Violation(
+            f"row {row} of project(points, **params) differs by {wobble:.3g} from one call to the "
+            "next, so it may depend on the users of an earlier call.",
+            "Keep no state between calls, such as a solver's warm start, and draw no random "
+            "numbers. No tolerance applies.",
+            points=points,
+            params=params,
+        )
+    raise Violation(
+        f"row {row} of project(points, **params) and of project(other_points, **other_params) "
+        f"differ by {moved[row]:.3g}, though only other rows of the inputs do. The guarantee "
+        "needs them equal to the last bit, so no tolerance applies.",
+        f"{_FIX} A matrix product over just the unfinished rows rounds by their number: "
+        "multiply all rows, and select with np.where.",
+        points=points,
+        params=params,
+        other_points=other_points,
+        other_params=other_params,
+    )
