@@ -252,10 +252,10 @@ class Coordinator:
             for group, sensitivity in zip(groups, setup.sensitivities, strict=True)
         ]
         if description.size is None:
-            size = f"the number of users (the fleet's size), {setup.size:,}"
+            size = f"the number of users (the size of the fleet or population), {setup.size:,}"
         else:
-            source = "noisy count" if description.size == "noisy" else "given estimate"
-            size = f"a {source} of the fleet's size, {setup.size:,}, but not the true number"
+            source = "noisy estimate" if description.size == "noisy" else "given estimate"
+            size = f"a {source} of the number of users, {setup.size:,}, but not the true one"
         public = [size, "the objective", "the kinds of constraint set and their limits"]
         if len(groups) > 1:
             known = description.size is None

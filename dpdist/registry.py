@@ -70,8 +70,10 @@ class Components(Mapping[str, Callable[..., _T]], Generic[_T]):
                 f"Several plugins offer the {self._noun} {name!r}. Use {choices}."
             )
         troubled = [plugin.name for plugin in catalogue.plugins() if plugin.problems]
-        hint = f" Plugins with problems: {', '.join(troubled)}; run `dpdist plugins`."
-        raise unknown_name(self._noun, name, self, hint if troubled else "")
+        hint = " If it is a plugin's, install that, or reinstall it after a new entry point."
+        if troubled:
+            hint = f" Plugins with problems: {', '.join(troubled)}; run `dpdist plugins`."
+        raise unknown_name(self._noun, name, self, hint)
 
     def __iter__(self) -> Iterator[str]:
         return iter(_catalogue().names(self._kind))

@@ -293,6 +293,12 @@ def test_a_set_that_is_broken_for_all_costs_no_budget(bound, project, message):
     assert budget.spent[0] == 0
 
 
+def test_a_param_broadcast_along_the_wrong_axis_is_refused_in_a_square_batch():
+    users = Users(Caps(CLIPPED), {"upper": np.arange(8.0)})
+    with pytest.raises(PluginError, match="could not be broadcast"):
+        Solver(1.0).solve(Problem(Distance(np.ones(8)), users))
+
+
 def test_other_broken_plugins_are_named():
     class Short(Distance):
         def gradient(self, x):

@@ -155,6 +155,8 @@ class Shard:
         """
         firsts = np.arange(min(self.rows, _PROBED_USERS)) if self.starts is None else self.starts
         firsts = firsts[:_PROBED_USERS]
+        if firsts[-1] + 1 == dimension and len(firsts) > 2:
+            firsts = firsts[:-1]  # in a square batch, a param broadcast along the wrong axis fits
         few = next(self.part(0, int(firsts[-1]) + 1).batches(self.rows))
         origin = np.zeros(dimension)
         try:

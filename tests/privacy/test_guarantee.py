@@ -15,7 +15,7 @@ VERSION_1 = """{
 
 def test_it_says_everything_in_words():
     words = " ".join(str(Solver(0.5, rounds=3).solve(fleet_problem()).public.guarantee).split())
-    for fact in ["one user", "whole charging record", "epsilon = 0.5", "delta = 0", "size), 300"]:
+    for fact in ["one user", "whole charging record", "epsilon = 0.5", "delta = 0", "tion), 300"]:
         assert fact in words
     for label in ["Protected", "Adjacency", "Public", "Trusted", "Publish"]:
         assert f"{label}:" in words
