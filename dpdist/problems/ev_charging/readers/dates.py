@@ -38,7 +38,7 @@ _STARTS = {
 }
 _MONTH = {start: month for start, month in _STARTS if start != "jui"}  # juin or juillet
 _FILLER = re.compile(
-    r"t|st|nd|rd|th|er|at|of|de|del|om|um|a|kl|uhr|h|hrs|mo|di|mi|do|fr|sa|so"
+    r"t|st|nd|rd|th|er|at|of|de|del|om|um|a|kl|klo|uhr|dst|h|hrs|mo|di|mi|do|fr|sa|so"
     r"|(mon|tue|wed|thu|fri|sat|sun|die|mit|don|fre|sam|son|man|tir|tis|ons|tor|lor"
     r"|lun|mer|jeu|ven|dim)[a-z]*|mardi"
 )
@@ -51,6 +51,7 @@ def fold(text: str) -> str:
 
 
 def _date(year: str, month: str, day: str) -> datetime.date | None:
+    year = re.sub("^00(?=[1-6])", "", year)  # 0014 has lost its century, but 0001 is a placeholder
     if len(year) not in (2, 4) or len(month) > 2 or len(day) > 2:
         return None
     number = int(year) if len(year) == 4 else 1970 + (int(year) - 70) % 100

@@ -56,28 +56,33 @@ class _Search:
     def rank(self, column: Column) -> int:
         return names.rank(self.role, column.name) or 0
 
-    def pick(self, *kinds: str, rank: int | None = None, option: str = "") -> Column | None:
+    def pick(
+        self, *kinds: str, rank: int | None = None, option: str = "", beside: Column | None = None
+    ) -> Column | None:
         columns = [column for column, kind in self.kinds.items() if kind in kinds]
         top = min(map(self.rank, columns), default=0) if rank is None else rank
         columns = [column for column in columns if self.rank(column) == top]
         # One moment is often given twice, in UTC and in local time. UTC has no repeated hour.
-        in_utc = [column for column in columns if names.analyse(column.name).zone == "UTC"]
-        return names.best(in_utc or columns, self.role, self.context, option)
+        # A time of day must be in the zone of the date `beside` it, though.
+        zone = names.analyse(beside.name).zone if beside else "UTC"
+        in_zone = [column for column in columns if names.analyse(column.name).zone == zone]
+        return names.best(in_zone or columns, self.role, self.context, option)
 
     def date(self, rank: int | None = None) -> Column | None:
         return self.pick("date", "midnight", rank=rank, option=f"{self.role}_date")
 
-    def clock(self) -> Column | None:
+    def clock(self, date: Column | None = None) -> Column | None:
         """The best time of day. A "connection time" of 02:30 may well be a duration."""
         plain = {c: k for c, k in self.kinds.items() if names.rank("duration", c.name) is None}
-        return attrs.evolve(self, kinds=plain).pick("clock") or self.pick("clock")
+        searches = (attrs.evolve(self, kinds=plain), self)
+        return next(filter(None, (each.pick("clock", beside=date) for each in searches)), None)
 
     def best(self) -> Edge | None:
         for rank in sorted(set(map(self.rank, self.kinds))):
             if stamp := self.pick("stamp", rank=rank):
                 self._check_no_rival(stamp, rank)
                 return Edge(stamp)
-            if (date := self.date(rank)) and (clock := self.pick("clock", rank=rank)):
+            if (date := self.date(rank)) and (clock := self.pick("clock", rank=rank, beside=date)):
                 return Edge(clock, date)
         time = self.clock() or self.pick("midnight") or self.pick("date")
         return Edge(time) if time else None
@@ -107,7 +112,7 @@ def find_edge(table: Table, role: str, start: Edge | None, context: Context) -> 
     if time and not date and _kind(time) in ("date", "midnight") and search.clock():
         time, date = None, time
     if time is None and date is not None:
-        time = search.clock()
+        time = search.clock(date)
     if time is None:
         found = None if date else search.best()
         if found is None:

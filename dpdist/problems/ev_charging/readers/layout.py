@@ -14,13 +14,17 @@ from dpdist.errors import InputError
 from .cells import Mask, Text, spell
 from .context import Context, show
 from .limits import enforce_shape
+from .spellings import PERIODS_A_DAY
 from .table import PADDING, Column, Table, spelled
 
 Row: TypeAlias = tuple[int, Sequence[Any]]  # a line number and its cells
 Recogniser: TypeAlias = Callable[[list[str]], int]  # how many roles a would-be header names
 
 HEADER_SEARCH = 100  # rows that may come before the header
-CLOCK_LABEL = re.compile(r"\d\d?:\d\d(:00)?( ?[-–] ?\d\d?:\d\d(:00)?)?")
+_CLOCK_LABEL = re.compile(r"\d\d?:\d\d(:00)?( ?[-–] ?\d\d?:\d\d(:00)?)?")
+_NUMBERED_LABEL = re.compile(
+    r"(?i)(?:h|hh|he|hr|hour|hour ending|sp|period|interval|slot)?[ _]?([0-9]{1,3}) ?[h시時时]?"
+)
 _BATCH = 50_000  # cells held as Python objects at a time
 _VALUE = re.compile(r"[-+]?[.,]?\d[\d\s.,:/+TZ-]*([AP]M)?|.{0,30}\d:\d\d.{0,20}", re.IGNORECASE)
 _UNIT_CELL = re.compile(r"[\[(].{1,20}[\])]|[kmg]?wh?|units?|-", re.IGNORECASE)
@@ -39,6 +43,21 @@ def _usual(counts: Sequence[int]) -> int:
     return Counter(counts).most_common(1)[0][0] if counts else 0
 
 
+def slot_labels(labels: list[str]) -> dict[int, str]:
+    """Where a header has a column for each time of day: those times, or numbers, by position."""
+    clocks = {at: label for at, label in enumerate(labels) if _CLOCK_LABEL.fullmatch(label)}
+    if len(clocks) >= 24:
+        return clocks
+    found = {at: _NUMBERED_LABEL.fullmatch(label) for at, label in enumerate(labels)}
+    numbers = {at: int(match[1]) for at, match in found.items() if match}
+    first = min(numbers.values(), default=0)
+    counts_up = list(numbers.values()) == list(range(first, first + len(numbers)))
+    whole_day = any(len(numbers) in (count, count * 25 // 24) for count in PERIODS_A_DAY)
+    return (
+        {at: str(n) for at, n in numbers.items()} if first <= 1 and counts_up and whole_day else {}
+    )
+
+
 def find_header(rows: Sequence[Row], recognise: Recogniser) -> tuple[int | None, int]:
     """Return the header's index among `rows` (None if there is none) and the roles that it names.
 
@@ -49,9 +68,8 @@ def find_header(rows: Sequence[Row], recognise: Recogniser) -> tuple[int | None,
     filled = [sum(map(bool, cells)) for cells in labels]
     usual, in_data = _usual(filled), False
     for index, cells in enumerate(labels):
-        values = _count_values(cells)
-        if sum(bool(CLOCK_LABEL.fullmatch(cell)) for cell in cells) >= 24:
-            values = 0  # a column for each time of day
+        slots = slot_labels(cells)
+        values = _count_values([cell for at, cell in enumerate(cells) if at not in slots])
         roles = recognise(cells) if values < filled[index] else 0
         plain = not values and not in_data and 2 * filled[index] >= usual
         if (plain or roles >= 2) and len(cells) >= min(usual, 2):

@@ -2,13 +2,14 @@
 
 import datetime
 import os
+import re
 from collections.abc import Mapping
 
 import attrs
 import numpy as np
 import pandas as pd
 
-from dpdist._checks import Array, IntArray
+from dpdist._checks import IntArray
 from dpdist.errors import InputError
 
 from . import names, zones
@@ -16,7 +17,7 @@ from .cells import Mask, distinct
 from .context import Context, by_role, line_list, listing, naming, show, source_name
 from .curve import LoadCurve
 from .intervals import SECOND, WHOLE_DAY, Readings, resolutions, usual_step
-from .quantities import ENERGY, POWER, UNITS, holds_numbers, read_quantity
+from .levels import find_load, given_rows, read_values
 from .reshape import joined, one_row_a_time
 from .sources import read_table
 from .table import Column, Table
@@ -124,13 +125,16 @@ def _read(
     timeline = read_timeline(table, context)
     timed = _timed_rows(table, timeline, context)
     rows = _selected(table, timed, where, context)
-    column = _load_column(table, timeline, context)
-    values, energy = _values(column, table, rows, context)
+    column = find_load(table, timeline, context)
+    values, energy = read_values(column, table, rows, context)
     if (np.diff(timeline.times.wall[rows]) < np.timedelta64(0)).sum() > len(rows) / 2:
         rows, values = (
             rows[::-1],
             values[::-1],
         )  # newest first; the order tells repeated hours apart
+    if np.isnan(timeline.length).all():
+        filled = given_rows(timeline.times.wall[rows], values, context)
+        rows, values = rows[filled], values[filled]
     kept = timeline.take(rows)
     times = kept.times
     ending = stamps_are_ends(kept, stamps, context)
@@ -200,64 +204,14 @@ def _selected(
     return rows
 
 
-def _load_column(table: Table, timeline: Timeline, context: Context) -> Column:
-    if "load" in context.columns:
-        column = names.find(table, "load", context)
-    else:
-        numeric = [c for c in table.columns if c not in timeline.columns and holds_numbers(c)]
-        fitting = [column for column in numeric if names.rank("load", column.name) is not None]
-        counters = ("weekday", "day", "month", "year", "id", "index", "hour", "period")
-        others = [column for column in numeric if names.analyse(column.name).key not in counters]
-        column = names.best(fitting or others, "load", context)
-    if column is None:
-        raise names.not_found(table, "load", "the load", context)
-    context.choose(f"The load is {show(column.name)}.")
-    return column
-
-
-def _unit_beside(table: Table, rows: IntArray) -> str | None:
-    """The unit that a column of units gives for all `rows`."""
-    columns = [c for c in table.columns if c.name.lower() in ("unit", "units", "uom")]
-    units = {UNITS.get(cell.lower()) for c in columns for cell in distinct(c.take(rows).text)[0]}
-    return units.pop() if len(units) == 1 else None
-
-
-def _values(column: Column, table: Table, rows: IntArray, context: Context) -> tuple[Array, bool]:
-    """Return the load in kW or kWh, and whether it is the latter."""
-    header, name = names.analyse(column.name).unit, show(column.name)
-    header = header if header in POWER | ENERGY else _unit_beside(table, rows)
-    values, unit = read_quantity(
-        column.take(rows), "load", POWER | ENERGY, header, table.lines[rows], context,
-        separator=table.separator,
-    )  # fmt: skip
-    if np.isnan(values).all():
-        raise InputError(
-            f"{name} does not hold numbers: line {table.lines[rows[0]]} has "
-            f"{show(column.cell(rows[0]))}. Name another column with "
-            f"{context.option('columns', 'NAME', 'load')}."
-        )
-    if unit is None:
-        raise InputError(
-            f"The unit of {name} is not stated. Give {context.option('units', 'kW', 'load')}, or "
-            "W, MW or GW; or Wh, kWh or MWh if each value is the energy of its interval."
-        )
-    steps = np.diff(values[~np.isnan(values)])
-    one_way = len(steps) > 8 and steps.any() and ((steps >= 0).all() or (steps <= 0).all())
-    if unit in ENERGY and one_way and "load" not in context.units:
-        raise InputError(
-            f"{name} only ever changes one way, as a meter's running total does. Give its "
-            "differences instead or, if each value is the energy of its own interval, "
-            f"{context.option('units', unit, 'load')}."
-        )
-    return values, unit in ENERGY
-
-
 def _labels(table: Table, rows: IntArray, used: list[Column]) -> dict[str, list[str]]:
     """The other columns that sort the rows into a few kinds, with their values."""
     labels = {}
     for column in table.columns:
         cells = [] if column in used else distinct(column.take(rows).text)[0]
-        if 1 < len(cells) <= min(100, len(rows) // 2) and not any("." in c for c in cells):
+        if 1 < len(cells) <= min(100, len(rows) // 2) and not re.search(
+            r"\d[.,]\d", " ".join(cells)
+        ):
             labels[column.name] = cells
     return dict(list(labels.items())[:4])
 

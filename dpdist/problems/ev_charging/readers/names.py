@@ -17,45 +17,59 @@ from .table import Column, Table
 
 
 def _any(words: str) -> str:
-    return f"(?:{'|'.join(words.split())})"
+    return f"(?:{'|'.join(fold(words).split())})"
 
 
 _WHEN = _any(
     "date time timestamp stamp t ts dt day at on of and local lokal the datum zeit zeitpunkt"
     " uhrzeit dato tid tidspunkt tijd heure hora ora fecha data de du di"
+    " 时间 時間 時刻 日時 日期 시간 시각 일시 일자"
 )
-_STAY = _any("session transaction trans event parking park vehicle ev car cdr")
-_CHARGE = _any("charge charging lade ladevorgang lading laad recharge carga")
-_ID = _any("id identifier number num no nr key code ref uid uuid guid hash")
+_STAY = _any(
+    "session transaction trans event parking park vehicle ev car cdr plug cable actual adjusted"
+)
+_CHARGE = _any("charge charging lade ladevorgang lading laad recharge carga 充电 充電 충전")
+_ID = _any("id identifier number num no nr key code ref uid uuid guid hash nummer 编号 番号 번호")
 _START = _any(
     "start started starting begin began beginning beginn from von fra debut inicio inizio"
+    " anfangs? 开始 開始 시작"
 )
 _END = _any(
     "end ended ending stop stopped stopp finish finished to until ende bis til slutt slut eind"
-    " einde fin fine"
+    " einde fin fine 结束 終了 종료"
 )
-_IN = _any("plugin pluggedin connect connected connection arrival arrive arrived ankunft tilkoblet")
+_IN = _any(
+    "plugin pluggedin connect connected connection arrival arrive arrived ankunft tilkoblet"
+    " (?:plug|cable)inserted (?:an|ein)gesteckt arrivee branchement aankomst"
+)
 _OUT = _any(
     "plugout pluggedout unplug unplugged disconnect disconnected disconnection departure depart"
-    " departed abfahrt frakoblet"
+    " departed abfahrt frakoblet (?:plug|cable)removed (?:ab|aus)gesteckt debranchement vertrek"
 )
 _ENERGY = _any(
     "energy energie energi energia consumption consommation consumo verbrauch forbruk forbrug"
     " forbrukning verbruik lademenge energiemenge volume usage"
+    " (?:充电|充電|충전)?(?:电量|電力量|전력량) 充电量 充電量 충전량"
 )
 _OF_ENERGY = _any("total session charged? charging delivered consumed used el geladene? amount")
 _POWER = _any("power leistung effekt puissance vermogen potencia potenza rate")
-_OF_POWER = _any("max maximum maks peak rated nominal limit charger evse connector station")
-_PERSON = _any(
-    "user customer driver person member account owner participant employee resident household"
-    " client bruker bruger nutzer benutzer kunde kunden fahrer gebruiker utilisateur usuario"
-    " anvandare"
+_OF_POWER = _any(
+    "max maximum maks peak rated nominale? maximale nenn limit charger evse connector station"
 )
+_PERSON = _any(
+    "user customer driver person member participant employee resident household"
+    " client bruker bruger nutzer benutzer kunde kunden fahrer gebruiker utilisateur usuario"
+    " anvandare kayttaja utente cliente klant 用户 利用者 사용자 회원"
+)
+_OF_PERSON = _any("anon anonymous anonymi[sz]ed pseudonymi[sz]ed hashed unique ev full name nom")
 _SPAN = _any("duration dauer varighet duree duur stay dwell")
 _OF_SPAN = _any("total session connection connected plugin pluggedin parking time hhmm(?:ss)?")
-_ZONE = "(?:timezone|tz|zeitzone|tidssone|utcoffset)(?:name|id)?"
-_SLOT = _any("interval period hour mtu settlement clock slot step stunde")
-_METER = _any("meter metervalue meterreading zahlerstand")
+_ZONE = "(?:timezone|tz|zeitzone|tidssone|utcoffset|gmtoffset)(?:name|id|offset)?"
+_SLOT = _any("interval period hour hr mtu settlement clock slot step stunde")
+_METER = _any("meter metervalue meterreading value zahlerstand meterstand")
+_TOKEN = _any(
+    "rfid idtag tag card token auth authentication contract emaid badge chip (?:lade)?karte laadpas"
+)
 _LOAD = _any(
     "load demand power consumption usage energy last leistung verbrauch forbruk forbrug effekt"
     " consommation puissance demanda carga verbruik"
@@ -74,8 +88,8 @@ def _moment(plug: str, edge: str) -> tuple[str, ...]:
 
 # For each role, patterns for a name's key, best first. Two columns of one rank are asked about.
 _PATTERNS = {
-    "start": _moment(_IN, _START),
-    "end": _moment(_OUT, _END),
+    "start": (*_moment(_IN, _START), f"{_WHEN}+in|checkin{_WHEN}*"),
+    "end": (*_moment(_OUT, _END), f"{_WHEN}+out|checkout{_WHEN}*"),
     "date": (f"(?:{_STAY}|{_CHARGE})*(?:date|day|datum|dato|fecha)",),
     "duration": (f"{_OF_SPAN}*{_SPAN}{_OF_SPAN}*|(?:connection|connected|parking|plugin)time",),
     "energy": (f"{_OF_ENERGY}*{_ENERGY}{_OF_ENERGY}*",),
@@ -88,9 +102,11 @@ _PATTERNS = {
     ),
     "user": (
         f"{_PERSON}{_ID}+|{_ID}{_PERSON}",
-        f"{_PERSON}(?:name)?|{_PERSON}?e?mail",
-        f"(?:start)?(?:rfid|idtag|tag|card|token|auth|contract|emaid)(?:tag|card)?{_ID}?",
-        f"(?:vehicle|car|ev){_ID}|vehicle|car|vin|licen[cs]eplate",
+        f"{_OF_PERSON}*{_PERSON}(?:{_OF_PERSON}|{_ID})*|{_PERSON}?e?mail",
+        f"account(?:{_ID}|name)*",
+        f"(?:start|ocpp|cdr|id|charge|charging)?{_TOKEN}{{1,2}}(?:{_ID}|serial)*",
+        f"owner(?:{_ID}|name)*",
+        f"(?:vehicle|car|ev){_ID}|vehicle|car|fahrzeug|vehicule|voertuig|vin|licen[cs]eplate",
     ),
     "session": (
         f"{_CHARGE}?(?:session|transaction|event|cdr){_ID}+|{_CHARGE}{_ID}|{_ID}session",
@@ -108,9 +124,13 @@ _PATTERNS = {
 _BY_UNIT = {"energy": ENERGY, "load": ENERGY | POWER}
 _OTHER = re.compile(
     "capacity|battery|preq|request|price|cost|tariff|preis|meter(?!ed)|saving|remaining|cumul"
-    "|soc(?!ket|i)|fee(?!d)|per(?:mile|km|kwh|mwh)|factor|reactive"
+    "|soc(?!ket|i)|fee(?!d)|per(?:mile|km|kwh|mwh)|factor|reactive|zahlerstand|type$"
 )
-_A_PART = re.compile("solar|^pv|green|renewable|discharg|export")
+_A_PART = "solar|^pv|green|renewable|discharg|export"
+_NOT_DELIVERED = re.compile(f"{_A_PART}|loss|initial|final|^max|limit|target|before|after")
+_INTENDED = re.compile("plan(?!t)|estimat|expect|request|schedul|desired")
+SUPPLY = re.compile(f"{_A_PART}|wind|hydro|generat|produ[ck]|feedin|einspeis|inject|erzeug")
+_WRAPPERS = r"^((attributes|fields|properties|record|data|_source)\.)+"  # of records in JSON
 _NOT_A_LIMIT = re.compile("avg|average|mean|median|mittel|snitt|min(?!al)")
 _HEADER_ZONES = zones.REGIONS | {  # in a header these mean the region's clocks all year
     "cet": "Europe/Brussels",
@@ -150,7 +170,7 @@ class Name:
 
 @functools.lru_cache(maxsize=4096)
 def _analyse(name: str) -> Name:
-    name = fold(name)
+    name = re.sub(_WRAPPERS, "", fold(name))
     zone = None
     for found in re.finditer(r"(?i)(?:utc|gmt) ?[-+]\d\d?(?::?\d\d)?|[a-z]+/[a-z_]+", name):
         if zone := _HEADER_ZONES.get(found[0].lower()) or zones.zone_name(found[0]):
@@ -170,14 +190,18 @@ def _analyse(name: str) -> Name:
     key = "".join(word for word in outside if word not in UNITS and word not in marks)
     unit = _unit(name, words)
     key = key.removesuffix("in") if unit and not key.endswith("plugin") else key  # "Energy in kWh"
+    if words in (["hr"], ["utc", "offset"], ["gmt", "offset"]):  # no unit or zone, but the name
+        key = "".join(words)
     return Name(key, tuple(words), unit, zone)
 
 
 def _unit(name: str, words: list[str]) -> str | None:
     """The one unit in a name. A price, a ratio or a multiple such as "1000 MW" has none."""
-    if re.search(
-        r"(/|per) *[kmg]wh|wh *(/|per) *\d* *(km|mi\b|mile)|10+ *x? *[kmg]?wh?\b|x *10+", name
-    ):
+    ratio = r"(/|per) *[kmg]wh|wh *(/|per) *\d* *(km|mi\b|mile|day|month|year|yr|[ad]\b)|w */ *m"
+    multiple = (
+        r"(10+|000s?) *x? *[kmg]?wh?\b|x *10+|[万千亿] *[kmg]?w|thousand|million|\b(tsd|mio)\b"
+    )
+    if re.search(f"{ratio}|{multiple}", name):
         return None
     units = [UNITS[word] for word in words if word in UNITS]
     electric = {unit for unit in units if unit not in DURATION}
@@ -198,14 +222,18 @@ def rank(role: str, name: str) -> int | None:
     parts = analyse(name)
     if role in ("energy", "power", "load") and _OTHER.search(parts.whole):
         return None
-    if role == "energy" and (parts.unit not in (None, *ENERGY) or _A_PART.search(parts.whole)):
+    if role == "energy" and (
+        parts.unit not in (None, *ENERGY) or _NOT_DELIVERED.search(parts.whole)
+    ):
         return None
     if role == "power" and (parts.unit not in (None, *POWER) or _NOT_A_LIMIT.search(parts.whole)):
         return None
     if role == "power" and "rate" in parts.words and parts.unit is None:  # it may be a price
         return None
-    if role in ("start", "end") and parts.unit in ENERGY | POWER:
+    if role in ("start", "end") and (parts.unit in ENERGY | POWER or _INTENDED.search(parts.whole)):
         return None
+    if parts.unit in ENERGY and re.fullmatch(f"{_START}|{_END}", parts.key):  # as in "Start kWh"
+        return 1 if role == f"meter_{edge(name)}" else None
     for position, pattern in enumerate(_PATTERNS[role]):
         if len(parts.key) <= 48 and re.fullmatch(pattern, parts.key):
             return position
@@ -314,5 +342,5 @@ def not_found(table: Table, role: str, what: str, context: Context, by: str = ""
         problem = f"No column is recognised as {what}. Name"
     return InputError(
         f"{problem} the column with {context.option('columns', 'NAME', role)}. "
-        f"The columns are {listing(table.names)}."
+        + " ".join([f"The columns are {listing(table.names)}.", *context.warnings])
     )

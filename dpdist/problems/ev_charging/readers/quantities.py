@@ -14,13 +14,14 @@ from .table import Column
 
 ENERGY = {"Wh": 1e-3, "kWh": 1.0, "MWh": 1e3, "GWh": 1e6}
 POWER = {"W": 1e-3, "kW": 1.0, "MW": 1e3, "GW": 1e6}
-DURATION = {"s": 1.0, "min": 60.0, "h": 3600.0, "d": float(DAY)}
+DURATION = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": float(DAY)}
 UNITS = {unit.lower(): unit for unit in (*ENERGY, *POWER)} | {
     word: unit
     for unit, words in {
         "W": "watt watts",
         "kW": "kilowatt kilowatts",
         "MW": "megawatt megawatts",
+        "ms": "ms millis milliseconds",
         "s": "s sec secs seconds",
         "min": "min mins minutes",
         "h": "h hr hrs hours",

@@ -29,6 +29,12 @@ def read_json(data: bytes, context: Context) -> Table:
     several = int(np.count_nonzero(depths == 1)) > 1
     document = _parse(data, several)
     zones = _zones(document)
+    if not several and (by_name := _by_column(document)):
+        context.choose("The file is JSON by column, so a line number counts records from 1.")
+        rows = len(next(iter(by_name.values())))
+        enforce_shape(rows, len(by_name))
+        built = [Column.of_cells(name, cells) for name, cells in by_name.items()]
+        return Table.build(built, np.arange(1, rows + 1))
     if isinstance(document, dict) and not any(isinstance(v, list) for v in document.values()):
         document, several = [document], True  # JSON Lines, with one line
     if isinstance(document, dict):
@@ -95,6 +101,21 @@ def _parse(data: bytes, several: bool) -> Any:
             f"It is not valid JSON ({error}). Correct it, or download it again."
         ) from None
     return values
+
+
+def _by_column(document: Any) -> dict[str, list[Any]]:
+    """The cells of ``{name: [cell]}`` or, as pandas writes a frame, ``{name: {row: cell}}``."""
+    if not isinstance(document, dict) or len(document) < 2:
+        return {}
+    first = next(iter(document.values()))
+    columns = {}
+    for name, cells in document.items():
+        if isinstance(first, dict) and isinstance(cells, dict) and list(cells) == list(first):
+            columns[name] = list(cells.values())
+        elif isinstance(first, list) and isinstance(cells, list) and len(cells) == len(first):
+            columns[name] = cells
+    nested = any(isinstance(cell, dict | list) for cells in columns.values() for cell in cells)
+    return {} if nested or len(columns) < len(document) else columns
 
 
 def _zones(document: Any) -> list[str]:

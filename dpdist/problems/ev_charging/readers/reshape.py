@@ -5,26 +5,39 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from . import names
+from . import names, stamps
 from .cells import as_text, matches
 from .context import Context, listing
-from .layout import CLOCK_LABEL
+from .layout import slot_labels
 from .limits import enforce_shape
+from .quantities import holds_numbers
 from .table import Column, Table
 
 _PARTS = {"date": (("year", "month", "day"), "-"), "time": (("hour", "minute"), ":")}
 
 
+def _tells_time(column: Column) -> bool:
+    seconds = stamps.parse(column.sample(), clock=True, hours=True).seconds
+    return (
+        len(np.unique(seconds[np.isfinite(seconds)])) > 2
+        and (names.rank("time", column.name) is not None or not holds_numbers(column))
+        and column.name.lower() not in ("day", "date")
+    )
+
+
 def one_row_a_time(table: Table, context: Context) -> Table:
     """Unfold a table that has a row for each day and a column for each time of day."""
-    slots = [column for column in table.columns if CLOCK_LABEL.fullmatch(column.name)]
-    if len(slots) < 24:
+    labels = slot_labels(table.names)
+    if not labels or context.columns.get("load") in table.names:
         return table
+    slots = [table.columns[at] for at in labels]
     others = [c for c in table.columns if c not in slots and names.rank("load", c.name) is None]
+    if labels[min(labels)].isdigit() and any(map(_tells_time, others)):
+        return table  # the numbers are those of households or feeders
     enforce_shape(len(table.lines) * len(slots), len(others) + 2)
     context.choose("Each row is a day, with a column for each time; they are called time and load.")
     row, slot = np.divmod(np.arange(len(table.lines) * len(slots)), len(slots))
-    times = Column.build("time", as_text([column.name for column in slots]), False).take(slot)
+    times = Column.build("time", as_text(list(labels.values())), False).take(slot)
     text = pa.concat_arrays([column.text for column in slots])
     load = Column("load", text, np.concatenate([column.native for column in slots]))
     columns = [times, load.take(slot * len(table.lines) + row), *(c.take(row) for c in others)]

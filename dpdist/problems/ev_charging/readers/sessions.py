@@ -57,8 +57,8 @@ def read_sessions(
         ``start_date`` and ``end_date`` where dates stand apart; ``duration`` in place of the end;
         ``zone``; ``meter_start`` and ``meter_end`` in place of the energy.
     units
-        The unit of ``energy`` (Wh, kWh, MWh), ``power`` (W, kW, MW) or ``duration`` (s, min, h,
-        d). It overrides the header's.
+        The unit of ``energy`` (Wh, kWh, MWh), ``power`` (W, kW, MW) or ``duration`` (ms, s, min,
+        h, d). It overrides the header's.
     date_order
         ``"dmy"``, ``"mdy"`` or ``"ymd"``, for dates such as 01/02/2024.
     decimal

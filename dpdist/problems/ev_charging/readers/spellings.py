@@ -8,6 +8,7 @@ from dpdist._checks import Array
 from .cells import Text, as_text, floats, matches
 
 DAY = 86_400
+PERIODS_A_DAY = (24, 48, 96, 144, 288)  # where a file numbers them
 
 _ZONE = r"(z|[-+]\d\d(?::?\d\d)?)?"
 _DATES_WITH_CLOCKS = (
@@ -16,11 +17,19 @@ _DATES_WITH_CLOCKS = (
     (r"^(.{6,}[ t])(\d\d?)\.(\d\d)\.(\d\d)\b", r"\1\2:\3:\4"),
     (r"^(.{6,}[ t])(\d\d?)[.h](\d\d)($|[ z+ap-])", r"\1\2:\3\4"),
     (r"^(\d+[-/.]\d+[-/.]\d+[ t])([0-2]\d)([0-5]\d)$", r"\1\2:\3"),
+    (r"^(\d{4}-\d\d-\d\d)[-_ t](\d\d)[-.](\d\d)[-.](\d\d)$", r"\1 \2:\3:\4"),
     (r"^(\d{4}-\d\d-\d\d[ t]\d\d)(z?)$", r"\1:00\2"),
 )
 _CLOCKS = (
     (r"^(\d\d?)h(\d\d)$", r"\1:\2"),
     (r"(^| )(\d\d?) ?([ap]\.?m)", r"\1\2:00 \3"),
+)
+# The two runs of a repeated hour, as 2A:00 and 2B:00 or as 02 and 02X. Their order tells enough.
+_RUN_MARKS = ((r"\b(0?[1-3])[ab]:", r"\1:"), (r"^(0?[1-3])[x*]$", r"\1"))
+_SIGNS = (
+    ("\u2212", "-"),
+    (r"(?:上午|午前|오전) ?(\d\d?:[\d:]+)", r" \1 am"),
+    (r"(?:下午|午後|오후) ?(\d\d?:[\d:]+)", r" \1 pm"),
 )
 _COMPACT_DATE = r"^(19|20)\d\d[01]\d[0-3]\d(\d{4}|\d{6})?$"
 
@@ -36,8 +45,16 @@ def _replaced(text: Text, rules: tuple[tuple[str, str], ...]) -> Text:
     return text
 
 
+def western(text: Text) -> Text:
+    """Rewrite the typographic minus, and the East Asian words that come before a 12-hour time."""
+    return _replaced(text, _SIGNS)
+
+
 def stamps(text: Text) -> Text:
     """Rewrite Excel's serial dates, Unix times, 20240315T1830 and 15.03.2024 18.30."""
+    if matches(text, r"^20\d\d[01]\d[0-3]\d[0-2]\d$").all():  # as Unix time it is in the 2030s
+        return _replaced(text, ((r"^(\d{8})(\d\d)$", r"\1 \2:00"),))
+    text = _replaced(text, _RUN_MARKS)
     values = _values(text)
     serial = (values >= 30_000) & (values < 73_000)  # days, from 1982 to 2099
     seconds = np.where(serial, np.round((values - 25_569) * DAY), np.nan)
@@ -53,6 +70,7 @@ def stamps(text: Text) -> Text:
 
 def clocks(text: Text, *, hours: bool) -> Text:
     """Rewrite 0.75 (of a day), 18.30 and 1830; with `hours`, also 18 and 18.5."""
+    text = _replaced(text, _RUN_MARKS)
     values = _values(text)
     known = ~np.isnan(values)
     numbers = values[known]

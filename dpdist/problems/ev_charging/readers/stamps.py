@@ -26,12 +26,15 @@ _STAMP = (
     r"^(?P<before>|.*?\d{4}:|.*?[^\d:])(?P<hour>\d\d?):(?P<minute>\d\d)"
     r"(?::(?P<second>\d\d(?:[.,]\d+)?))?(?: ?(?P<half>[ap])\.? ?m\b\.?)?(?P<after>|[^\d:].*)$"
 )
-_NO_DATE = re.compile(r"(1899-12-3[01]|1900-01-01|kl\.?|uhr|h|hrs|t|[ ,])*")  # as Excel writes none
+_NO_DATE = re.compile(
+    r"(1899-12-3[01]|1900-01-01|kl\.?|uhr|dst|h|hrs|t|[ ,])*"
+)  # as Excel writes none
 _ZONE_WORD = re.compile(
     rf"(?:^|(?<=\s))(?:{zones.OFFSET}(?![\d/.-])|[a-z]+(?:/[a-z_+\d-]+)*)", re.ASCII
 )
 _RANGE = r"^(?P<a>.*\d:\d\d.*?)(?: - | ?[–—] ?| to | bis )(?P<b>.*\d:\d\d.*)$"
 _TIGHT_RANGE = r"^(?P<a>\d\d?:\d\d)-(?P<b>\d\d?:\d\d)$"
+_HOUR_RANGE = r"^(?P<a>[0-2]?\d)\pZ?[-–]\pZ?(?P<b>[0-2]?\d)$"
 _DATED_RANGE = r"^(?P<a>.*[ T]\d\d?:\d\d)-(?P<b>\d\d?:\d\d)$"
 _ISO_RANGE = r"^(?P<a>\d{4}-.*:.*)/(?P<b>\d{4}-.*:.*)$"
 
@@ -68,6 +71,10 @@ class Stamps:
         both = attrs.evolve(self, seconds=seconds)
         if any(clock.zone_words):
             return attrs.evolve(both, zone_words=clock.zone_words, zone_of=clock.zone_of)
+        if not np.nan_to_num(self.seconds).any():
+            # Databases write a plain date as midnight UTC, whatever zone the clock times are in.
+            words = ["" if zones.resolve(w, None) == "+00:00" else w for w in self.zone_words]
+            return attrs.evolve(both, zone_words=words) if not any(words) else both
         return both
 
     def wall(self, order: str) -> Times:
@@ -90,7 +97,8 @@ def split_ranges(column: Column) -> tuple[Column, Column | None]:
     sample = column.sample().text
     # After "18:00", "-05:00" is an offset unless it takes more values than a zone has.
     tails = distinct(field(pc.extract_regex(sample, _DATED_RANGE), "b"))[0]
-    for pattern in (_RANGE, _TIGHT_RANGE, _ISO_RANGE, *[_DATED_RANGE] * (len(tails) > 3)):
+    dated = [_DATED_RANGE] * (len(tails) > 3)
+    for pattern in (_RANGE, _TIGHT_RANGE, _HOUR_RANGE, _ISO_RANGE, *dated):
         if 2 * matches(sample, pattern).sum() > len(sample):
             parts = pc.extract_regex(column.text, pattern)
             first = pc.coalesce(pc.struct_field(parts, "a"), column.text)
@@ -102,7 +110,7 @@ def parse(column: Column, *, clock: bool = False, hours: bool = False) -> Stamps
     """Take a column apart. With `clock`, bare numbers are times of day: see `spellings.clocks`."""
     text = pc.if_else(column.missing(), "", pc.utf8_lower(normalised(column.text, "NFKC")))
     text = pc.replace_substring_regex(text, r"\s{2,}|[\t\n\r]", " ")
-    text = pc.replace_substring(text, "\u2212", "-")
+    text = rewritten(text, ~np.asarray(pc.string_is_ascii(text)), spellings.western)
     respell = functools.partial(spellings.clocks, hours=hours) if clock else spellings.stamps
     text = rewritten(text, ~matches(text, r"(^|[^-+\d])\d{1,2}:\d\d|^$"), respell)
     parts = pc.extract_regex(text, _STAMP)

@@ -2,6 +2,7 @@
 
 import attrs
 import numpy as np
+import pyarrow.compute as pc
 
 from dpdist._checks import Array
 from dpdist.errors import InputError
@@ -47,7 +48,11 @@ def _seconds(column: Column, table: Table, context: Context) -> Array:
     """Read a column of durations."""
     seconds = quantities.spans(column)
     if not (np.isnan(seconds) & ~column.missing()).any() or not quantities.holds_numbers(column):
-        if "mmss" in names.analyse(column.name).whole.replace("hhmmss", ""):
+        spelled = names.analyse(column.name).whole.replace("hhmmss", "")
+        if "ddhhmm" in spelled:
+            days = pc.replace_substring_regex(column.text, r"^(\d+):(\d\d?:\d\d)$", r"\1d \2")
+            return quantities.spans(attrs.evolve(column, text=days))
+        if "mmss" in spelled:
             return np.where(matches(column.text, r"^\d+:\d\d$"), seconds / 60, seconds)
         if matches(column.text, r"^\d+:\d\d$").any():
             context.choose(f"In {show(column.name)}, 1:30 is an hour and a half.")
@@ -82,9 +87,11 @@ def read_stays(table: Table, context: Context) -> Stays:
     by_duration = bool(context.columns.get("duration")) and not context.columns.get("end")
     last = None if by_duration else find_edge(table, "end", first, context)
     borrowed = last is not None and last.date is not None and last.date in (first.date, first.time)
-    duration = (
-        names.find(table, "duration", context, _holds_spans) if not last or borrowed else None
-    )
+    duration = None
+    if not last or borrowed:
+        duration = names.find(
+            table, "duration", context, lambda c: c is not first.time and _holds_spans(c)
+        )
     if last is None and duration is None:
         raise names.not_found(table, "end", "the time of unplugging", context)
     context.choose(f"The start is {first}.")
@@ -93,6 +100,7 @@ def read_stays(table: Table, context: Context) -> Stays:
     parsed = [edge.parse() for edge in edges]
     order = stamps.date_order(parsed, table.lines, context)
     walls = [each.wall(order) for each in parsed]
+    _check_clocks(parsed, table, context)
     if borrowed:
         walls[1] = _next_showing(walls[0], walls[1], duration, table, context)
     zone_columns = _zone_columns(table, context)
@@ -132,6 +140,24 @@ def read_stays(table: Table, context: Context) -> Stays:
     return Stays(start, end, first.missing(), end_missing, timeless, notes, timezone, clock)
 
 
+def _check_clocks(parsed: list[stamps.Stamps], table: Table, context: Context) -> None:
+    """Look for times of day, or their AM and PM, that were left behind in other columns."""
+    seconds = np.concatenate([each.seconds for each in parsed])
+    seconds = seconds[np.isfinite(seconds)]
+    if len(seconds) > 2 and not seconds.any():
+        context.warn(
+            "Every time is midnight. If the times of day stand apart, name their columns, as in "
+            f"{context.option('columns', 'NAME', 'start')}."
+        )
+    for column in table.columns if (seconds < 13 * 3600).all() else ():
+        cells = column.sample().text
+        if matches(cells, r"(?i)^[ap]m$").all() and matches(cells, "(?i)p").any():
+            raise InputError(
+                f"{show(column.name)} holds AM and PM apart from the times. Write them in the "
+                "times' own cells, as in 6:30 PM."
+            )
+
+
 def _zone_columns(table: Table, context: Context) -> list[Column | None]:
     shared = names.find(table, "zone", context)
     if "zone" in context.columns:
@@ -149,8 +175,10 @@ def _next_showing(
         context.choose("An end has no date of its own, so it is taken within a day of the start.")
     else:
         context.choose(f"An end has no date of its own, so {show(duration.name)} gives its day.")
-        lag = _seconds(duration, table, context) - (end - start) / np.timedelta64(1, "s")
-        days = np.where(np.isnan(lag), days, np.round(lag / DAY))
+        seconds = _seconds(duration, table, context)
+        told = np.round((seconds - (end - start) / np.timedelta64(1, "s")) / DAY)
+        # It may be the time spent charging, which can add days to a stay but not take any.
+        days = np.where(seconds < 0, told, np.fmax(days, told))
     return end + stamps.to_span(days * DAY)
 
 
@@ -161,6 +189,8 @@ def _check_zones(zoned: list[Zoned], timezone: str | None, table: Table, context
         how = "as asked" if context.timezone else "as the file says"
         which = "Times without an offset are" if bare.any() else "The sessions are"
         context.choose(f"{which} in {timezone}, {how}.")
+    if timezone and len({each.stated() == {None} for each in zoned if each.stated()}) > 1:
+        context.warn(f"Only one of start and end states a zone. The other is read in {timezone}.")
     if timezone or not bare.any():
         return clock_of({zone for each in zoned for zone in each.stated()})
     option = context.option("timezone", "ZONE")

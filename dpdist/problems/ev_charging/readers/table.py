@@ -117,11 +117,14 @@ class Table:
         """Drop blank rows and repeats of the header."""
         filled, echoes, labels = np.zeros((3, len(self.lines)), dtype=np.int64)
         names = as_text(self.names)
+        worded = np.zeros(len(self.lines), dtype=bool)  # a number may equal a label by chance
+        words = as_text([name for name in self.names if not name.isdigit()])
         for column in self.columns:
             filled += ~column.empty()
+            worded |= np.asarray(pc.is_in(column.text, words))
             echoes += np.asarray(pc.equal(column.text, column.name))
             labels += np.asarray(pc.is_in(column.text, names))
-        repeated = (labels >= 2) & (2 * labels > filled)
+        repeated = worded & (labels >= 2) & (2 * labels > filled)
         if (other := repeated & (labels > echoes)).any():
             raise InputError(
                 f"Line {self.lines[other.argmax()]} is a second header, with the columns in "

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import attrs
 import numpy as np
+import pandas as pd
 import pyarrow.compute as pc
 
 from dpdist._checks import Array, IntArray
@@ -14,12 +15,10 @@ from .cells import Mask, floats, matches
 from .context import Context, show
 from .intervals import SECOND, WHOLE_DAY, usual_step
 from .quantities import holds_numbers
-from .spellings import DAY
+from .spellings import DAY, PERIODS_A_DAY
 from .stamps import Stamps
 from .table import Column, Table
 from .zoned import Zoned, with_zones
-
-_PER_DAY = (24, 48, 96, 144, 288)  # how many numbered periods a day may have
 
 
 @attrs.frozen(eq=False)
@@ -48,7 +47,7 @@ def _periods(column: Column) -> tuple[Array, int] | None:
         return None
     # Hours 1 to 24 are clock times, unless a day of 25 or 23 hours shows that they are counted.
     short_day = ((numbers[:-1] == known[0] + 22) & (numbers[1:] == known[0])).any()
-    for count in _PER_DAY:
+    for count in PERIODS_A_DAY:
         if len(known) == count * 25 // 24 or (len(known) == count and (count > 24 or short_day)):
             return (numbers - known[0]) * (DAY // count), DAY // count
     return None
@@ -82,11 +81,14 @@ def _kinds(table: Table, context: Context) -> dict[Column, str]:
 
 def _pick(kinds: dict[Column, str], kind: str, role: str, context: Context) -> Column | None:
     """Among several times of a row, prefer its start, then one that says where it is."""
+    # A time of day in UTC cannot be joined to a local date.
+    dates = [names.analyse(column.name).zone for column in kinds if kinds[column] == "date"]
+    zone = dates[0] if kind == "clock" and dates and "UTC" not in dates else "UTC"
     preferences: list[Callable[[Column], bool]] = [
         _named_time,
         lambda column: not holds_numbers(column),
         lambda column: names.edge(column.name) != "end",
-        lambda column: names.analyse(column.name).zone == "UTC",
+        lambda column: names.analyse(column.name).zone == zone,
         lambda column: any(_parse(column.sample())[0].zone_words),
     ]
     columns = [column for column in kinds if kinds[column] == kind]
@@ -126,12 +128,14 @@ def read_timeline(table: Table, context: Context) -> Timeline:
     if kind == "clock" and "date" not in context.columns:
         date = _pick(kinds, "date", "date", context)
     if date is not None:
-        parsed = stamps.parse(date).with_clock(parsed)
+        parsed = stamps.parse(_filled_down(date, context)).with_clock(parsed)
+    parsed = _rounded_up(parsed, context)
     used = [each for each in (date, column) if each is not None]
     context.choose(f"The time is {' with '.join(show(each.name) for each in used)}.")
 
     dated = kind != "clock" or date is not None
     if dated:
+        parsed = _closing_midnights(parsed, table.lines, context)
         wall = parsed.wall(stamps.date_order([parsed], table.lines, context))
     else:
         seconds = np.where(parsed.dated(), np.nan, parsed.seconds)
@@ -144,7 +148,51 @@ def read_timeline(table: Table, context: Context) -> Timeline:
         length = np.full(len(wall), float(periods[1] * SECOND))
     else:
         length = _stated_lengths(column, parsed, kinds, context)
-    return Timeline(times, length, parsed.seconds == DAY, dated, [*kinds, *used], column)
+    columns = [*kinds, *used, *([zone] if zone else [])]
+    return Timeline(times, length, parsed.seconds == DAY, dated, columns, column)
+
+
+def _filled_down(date: Column, context: Context) -> Column:
+    """Repeat each date, where only the first row of a day has one, as under merged cells."""
+    empty = date.empty()
+    if empty[0] or 2 * empty.sum() <= len(empty):
+        return date
+    context.choose(f"An empty cell of {show(date.name)} has the date above it.")
+    return date.take(np.maximum.accumulate(np.where(empty, 0, np.arange(len(empty)))))
+
+
+def _rounded_up(parsed: Stamps, context: Context) -> Stamps:
+    """Read 00:29 and 23:59:59, the last moments of their intervals, as 00:30 and 24:00."""
+    clocks = np.unique(np.floor(parsed.seconds[np.isfinite(parsed.seconds)]))
+    for tick in (1, 60):
+        if len(clocks) > 2 and clocks[-1] + tick == DAY and not ((clocks + tick) % 300).any():
+            context.choose("Each time is just short of a round one, and is read as that.")
+            return attrs.evolve(parsed, seconds=np.floor(parsed.seconds) + tick)
+    return parsed
+
+
+def _closing_midnights(parsed: Stamps, lines: IntArray, context: Context) -> Stamps:
+    """Read 00:00 as 24:00 where it follows the evening of its own date."""
+    rows = pd.DataFrame({"day": parsed.date_of, "clock": parsed.seconds})
+    rows = rows[np.isfinite(parsed.seconds)].drop_duplicates()
+    steps = rows.groupby("day")["clock"].diff()
+    rising, falling = (steps > 0).sum(), (steps < 0).sum()
+    if 5 * min(rising, falling) >= max(rising, falling):
+        return parsed  # the order of the rows says nothing
+    rows = rows if rising > falling else rows[::-1]
+    wraps = rows.groupby("day")["clock"].diff() + DAY <= 1.5 * steps.abs().median()
+    last = ~rows["day"].duplicated(keep="last")
+    closing = wraps & last & (rows["clock"] == 0)
+    if (other := wraps & ~closing).any():
+        context.warn(
+            f"On line {lines[other.idxmax()]} the clock passes midnight and the date stays. It is "
+            "read as written: correct the dates if the hours after midnight are the next day's."
+        )
+    if not closing.any():
+        return parsed
+    context.choose("00:00 comes last among the rows of its date, so it is read as 24:00.")
+    late = (parsed.seconds == 0) & np.isin(parsed.date_of, rows["day"][closing])
+    return attrs.evolve(parsed, seconds=np.where(late, DAY, parsed.seconds))
 
 
 def _stated_lengths(

@@ -176,7 +176,7 @@ def test_a_duration_dates_an_end_that_has_only_a_clock_time(write):
         ("start,end", "2024-03-15,2024-03-16", "without times of day"),
         ("start,end", "22:00,06:30", "--column start_date=NAME"),
         ("start,duration", "2024-03-15 22:00,8", "--unit duration=h"),
-        ("start,end", "2024-03-15 下午6:00,2024-03-15 下午8:00", "--column start=NAME"),
+        ("start,end", "2024-03-15 晚上6:00,2024-03-15 晚上8:00", "--column start=NAME"),
         ("start date,start time,duration", "2024-06-14T23:00:00,18:00,1:00", "different times"),
     ],
 )
