@@ -38,7 +38,8 @@ DEFINITIONS = [
 
 
 def test_each_public_module_has_one_page_that_leaves_no_name_out():
-    assert sorted(re.findall(r"\.\. automodule:: (\S+)", TEXT)) == sorted(MODULES)
+    plugins = [path.name for path in REFERENCE.parents[1].glob("plugins/*/dpdist_*")]
+    assert sorted(re.findall(r"\.\. automodule:: (\S+)", TEXT)) == sorted([*MODULES, *plugins])
     assert not re.search(r":(no-members|members|exclude-members):", TEXT)
 
 
