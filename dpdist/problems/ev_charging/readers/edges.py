@@ -93,7 +93,7 @@ class _Search:
         for clock, kind in self.kinds.items():
             if kind == "clock" and self.rank(clock) == rank and len(np.unique(seconds)) <= 2:
                 other = stamps.parse(clock.sample(), clock=True).seconds
-                if not np.isin(other // 60, seconds // 60).all():
+                if not np.isin(np.floor(other / 60), np.floor(seconds / 60)).all():
                     option = self.context.option
                     raise InputError(
                         f"{show(stamp.name)} and {show(clock.name)} give different times of day. "

@@ -23,7 +23,7 @@ def _any(words: str) -> str:
 _WHEN = _any(
     "date time timestamp stamp t ts dt day at on of and local lokal the datum zeit zeitpunkt"
     " uhrzeit dato tid tidspunkt tijd heure hora ora fecha data de du di"
-    " 时间 時間 時刻 日時 日期 시간 시각 일시 일자"
+    " unix epoch 时间 時間 時刻 日時 日期 시간 시각 일시 일자"
 )
 _STAY = _any(
     "session transaction trans event parking park vehicle ev car cdr plug cable actual adjusted"

@@ -58,6 +58,7 @@ LOGS = {
         "회원번호,충전시작시간,충전종료시간,충전량",
         "A,2024. 3. 14. 오후 6:10,2024. 3. 15. 오전 6:30,12.5",
     ),
+    "epoch": ("user,start_epoch_ms,end_epoch_ms,kWh", "A,1710436200000,1710480600000,12.5"),
     "wrapped JSON": (
         '[{"attributes": {"start": 1710436200, "end": 1710480600, "energy": 12.5,',
         '"cdr_token": {"uid": "A"}}}]',
@@ -86,6 +87,13 @@ def test_am_and_pm_in_a_column_of_their_own_are_not_ignored(write):
     path = write("start,half,duration,kWh", "2024-03-14 06:10,PM,1:00,4")
     with pytest.raises(InputError, match="'half' holds AM and PM"):
         read_sessions(path)
+
+
+@pytest.mark.filterwarnings("error")
+def test_an_impossible_time_among_midnights_is_asked_about_without_a_warning(write):
+    rows = ("2024-03-14 25:99,18:10,1:00,4", "2024-03-15 00:00,25:99,1:00,4")
+    with pytest.raises(InputError, match="different times of day"):
+        read_sessions(write("start date,start time,duration,kWh", *rows))
 
 
 def test_unreadable_names_point_to_the_encoding(write):
