@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 import pytest
 
-from dpdist import Problem, Sensitivity, Solver, Users, optimum
+from dpdist import PluginError, Problem, Sensitivity, Solver, Users, optimum
 from dpdist.algorithms import mirror_descent
 from dpdist.algorithms.choices import setup_for
 from dpdist.mechanisms import Gaussian, L2Laplace, Laplace
@@ -174,7 +174,8 @@ def test_it_beats_the_papers_algorithm_at_its_best():
 def test_every_set_and_objective_converges_and_gains_from_data(kind, objective):
     problem = Problem(goal(objective), others(kind))
     # On a curved set the signal forgets its first steps only slowly.
-    assert excess(problem, math.inf) < (1e-3 if kind == "ball" else 1e-4)
+    rounds, reached = (300, 1e-3) if kind == "ball" else (None, 1e-4)
+    assert excess(problem, math.inf, rounds=rounds) < reached
     assert excess(problem, 100.0) < 0.3 * excess(problem, 10.0, rounds=1)
 
 
@@ -286,3 +287,13 @@ def test_several_days_are_recognised_from_the_base_load():
     users = Users(day.constraint, {**day.params, "max_rate": max_rate}, counts=day.counts)
     problem = Problem(LoadVariance(np.tile(curve(), 4) / 4, households=users.size), users)
     assert excess(problem, 3.0) < 0.05 * excess(problem, 3.0, rounds=1)
+
+
+@pytest.mark.parametrize("broken", [lambda: math.nan, lambda: 1 / 0])
+def test_a_mechanism_with_a_broken_deviation_is_named(broken):
+    class Odd(Laplace):
+        def deviation(self, dimension):
+            return broken()
+
+    with pytest.raises(PluginError, match=r"Odd\.deviation"):
+        Solver(1.0, mechanism=Odd()).solve(levelling())

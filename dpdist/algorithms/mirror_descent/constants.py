@@ -33,52 +33,52 @@ class FleetConstants:
     """The prior of the stand-in fleet. A ``_doubt`` is a standard deviation of a logarithm."""
 
     pace: Pace = Pace(
-        releases=4.74,
-        releases_power=0.37,
-        releases_relief_power=-0.13,
-        share_growth=4.02,
-        first_share=1.46,
-        last_share=1.51,
-        step=9.56,
-        step_power=-0.034,
-        step_relief_power=-0.19,
+        releases=4.59,
+        releases_power=0.34,
+        releases_relief_power=-0.16,
+        share_growth=4.06,
+        first_share=1.41,
+        last_share=1.21,
+        step=10.6,
+        step_power=-0.032,
+        step_relief_power=-0.15,
         step_round_power=1.24,
         step_onset=0.023,
-        first_step=0.78,
-        last_step=0.99,
-        blocks=1.09,
-        blocks_power=0.6,
+        first_step=1.17,
+        last_step=1.03,
+        blocks=1.05,
+        blocks_power=0.62,
     )
     # Windows. Times are in days, and a horizon counts as one unless it plainly repeats.
-    usual_stay: float = 0.58
-    stay_preference: float = 0.75
-    edge_preference: float = 1.08  # for a window that the horizon cuts short
-    whole_preference: float = 0.83  # for one that spans it
+    usual_stay: float = 0.75
+    stay_preference: float = 1.0
+    edge_preference: float = 0.83  # for a window that the horizon cuts short
+    whole_preference: float = 0.89  # for one that spans it
     softness: float = 0.036
-    time_doubt: float = 0.91
-    time_scale: float = 0.058
-    stay_doubt: float = 1.12
-    whole_doubt: float = 0.77
-    window_doubt: float = 0.79
+    time_doubt: float = 0.95
+    time_scale: float = 0.067
+    stay_doubt: float = 1.15
+    whole_doubt: float = 0.63
+    window_doubt: float = 0.74
     # Demand, relative to the public limits.
-    energy: float = 0.85
-    clipped_energy: float = 0.6  # in its place where the bound covers a whole record
-    energy_doubt: float = 0.42
-    rate: float = 0.52
-    rate_doubt: float = 0.55
-    present_doubt: float = 0.15
+    energy: float = 0.91
+    clipped_energy: float = 0.62  # in its place where the bound covers a whole record
+    energy_doubt: float = 0.46
+    rate: float = 0.5
+    rate_doubt: float = 0.54
+    present_doubt: float = 0.16
     # What the stand-in misses, relative to the load.
-    smooth_error: float = 0.086
-    smooth_scale: float = 0.034
-    rough_error: float = 0.033
-    idle_error: float = 0.08  # where the stand-in puts no load
-    renewal: float = 0.66  # moving this much of the load renews the error
+    smooth_error: float = 0.083
+    smooth_scale: float = 0.032
+    rough_error: float = 0.032
+    idle_error: float = 0.075  # where the stand-in puts no load
+    renewal: float = 0.68  # moving this much of the load renews the error
     # Questions and answers.
-    radius: float = 3.03  # in mean energies
-    radius_power: float = 0.25
-    first_radius: float = 1.57
-    risk: float = 1.11  # the weight of the load's variance in the expected cost
-    caution: float = 1.0  # a factor on the predicted response
+    radius: float = 2.47  # in mean energies
+    radius_power: float = 0.18
+    first_radius: float = 1.43
+    risk: float = 1.06  # the weight of the load's variance in the expected cost
+    caution: float = 0.92  # a factor on the predicted response
 
 
 @attrs.frozen(kw_only=True)
@@ -86,30 +86,30 @@ class LinearConstants:
     """The constants for any other set."""
 
     pace: Pace = Pace(
-        releases=5.65,
-        releases_power=0.21,
-        releases_relief_power=0.047,
-        share_growth=6.54,
-        first_share=0.94,
-        last_share=1.41,
-        step=4.82,
-        step_power=0.041,
-        step_relief_power=0.13,
-        step_round_power=0.29,
-        step_onset=0.026,
-        first_step=0.6,
-        last_step=0.94,
-        blocks=1.11,
-        blocks_power=0.47,
+        releases=5.55,
+        releases_power=0.28,
+        releases_relief_power=0.046,
+        share_growth=8.05,
+        first_share=1.1,
+        last_share=1.5,
+        step=5.97,
+        step_power=0.0087,
+        step_relief_power=0.31,
+        step_round_power=0.27,
+        step_onset=0.045,
+        first_step=0.77,
+        last_step=0.65,
+        blocks=0.8,
+        blocks_power=0.55,
     )
-    slope: float = 0.73  # the share of users who are expected to follow the signal
-    caution: float = 0.068  # how far a step keeps from the edge of stability
-    slope_error: float = 0.19
-    spill_error: float = 0.07  # from a move in other slots
-    first_error: float = 0.42
-    focus_power: float = 0.49  # of the signal's steepness: blocks are narrow where it is steep
-    memory: float = 1.86  # the odds that the last change goes on
-    memory_power: float = 0.44
+    slope: float = 0.64  # the share of users who are expected to follow the signal
+    caution: float = 0.086  # how far a step keeps from the edge of stability
+    slope_error: float = 0.24
+    spill_error: float = 0.08  # from a move in other slots
+    first_error: float = 0.45
+    focus_power: float = 0.42  # of the signal's steepness: blocks are narrow where it is steep
+    memory: float = 1.63  # the odds that the last change goes on
+    memory_power: float = 0.21
 
 
 @attrs.frozen(kw_only=True)

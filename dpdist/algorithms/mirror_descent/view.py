@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dpdist._checks import Array, IntArray
+from dpdist._guards import blaming, returned_array
 from dpdist.algorithms.base import BlockSums, Setup
 from dpdist.algorithms.mirror_descent.constants import Pace
 from dpdist.interfaces import Mechanism
@@ -98,7 +99,7 @@ class Noise:
     def __init__(self, view: View, mechanism: Mechanism, shares: Sequence[float]) -> None:
         setup = view.setup
         self._view, self.norm = view, mechanism.norm
-        self._deviation = functools.cache(mechanism.deviation)
+        self._deviation = functools.cache(functools.partial(_unit_deviation, mechanism))
         self._multipliers, _ = multipliers_for(
             mechanism, setup.epsilon, setup.delta, shares, view.slots
         )
@@ -136,6 +137,12 @@ def edges_by(density: Array, *, shifted: bool = False) -> IntArray:
     cuts = np.arange(blocks + 2) - (0.5 if shifted and 2 * blocks <= len(density) else 0.0)
     places = np.interp(cuts * marks[-1] / blocks, marks, np.arange(len(marks)))
     return np.unique((places + HALF).astype(np.int64))
+
+
+def _unit_deviation(mechanism: Mechanism, dimension: int) -> float:
+    with blaming(mechanism, "deviation"):
+        deviation = mechanism.deviation(dimension)
+    return abs(float(returned_array(mechanism, "deviation", deviation, ())))
 
 
 def _rounded(value: float) -> float:
