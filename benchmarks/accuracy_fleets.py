@@ -63,7 +63,8 @@ def _base_load(shape: str, hours: Array, rng: np.random.Generator) -> Array:
     load /= load.mean()
     if shape == "solar" or rng.random() < 0.1:
         load -= rng.uniform(0.4, 1.2) * bump(13, rng.uniform(2, 3))
-    return load + rng.choice([0, 0.003, 0.02]) * rng.normal(size=len(hours))
+    load += rng.choice([0, 0.003, 0.02]) * rng.normal(size=len(hours))
+    return np.asarray(load, dtype=np.float64)
 
 
 def fleet(seed: int, shape: str | None = None, rows: int | None = None) -> Fleet:

@@ -174,8 +174,7 @@ def test_it_beats_the_papers_algorithm_at_its_best():
 def test_every_set_and_objective_converges_and_gains_from_data(kind, objective):
     problem = Problem(goal(objective), others(kind))
     # On a curved set the signal forgets its first steps only slowly.
-    rounds, reached = (300, 1e-3) if kind == "ball" else (None, 1e-4)
-    assert excess(problem, math.inf, rounds=rounds) < reached
+    assert excess(problem, math.inf) < (1e-3 if kind == "ball" else 1e-4)
     assert excess(problem, 100.0) < 0.3 * excess(problem, 10.0, rounds=1)
 
 

@@ -22,6 +22,8 @@ _NEWTON_STEPS, _BACKTRACKS = 8, 5
 class FleetSteering:
     """Chooses signals and questions, and learns from the answers."""
 
+    _response: Response  # the stand-in's, to the last signal
+
     def __init__(
         self, view: View, noise: Noise, precision: float, constants: FleetConstants
     ) -> None:

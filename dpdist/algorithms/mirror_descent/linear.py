@@ -60,6 +60,17 @@ class LinearSteering:
         """The textbook step, against the gradient at the expected load."""
         return self._apply(-step * self._view.effective(self._view.gradient(self.load)))
 
+    def stalled(self) -> bool:
+        """Whether the last move was far off the gradient, counting on a change that never came.
+
+        The longer the step, the longer the model takes to notice that users do not follow.
+        """
+        now, before = (
+            self._view.effective(self._view.gradient(x)) for x in (self.load, self._before)
+        )
+        lag = np.linalg.norm(now + self._move / self._step)
+        return bool(lag > 0.3 * np.linalg.norm(now) and np.linalg.norm(now - before) < 0.02 * lag)
+
     def restart(self, signal: Array, load: Array) -> None:
         """Go on from this signal and load, as if neither had been moving."""
         self.signal, self._move = signal, np.zeros(len(signal))

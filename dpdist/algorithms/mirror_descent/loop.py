@@ -40,7 +40,8 @@ def run(setup: Setup, settings: Settings, constants: Constants = FITTED) -> Roun
             return
         steering.learn(k, question, view.answer(sums))
         # A step of one is safe for any set. Longer ones must earn their place.
-        if k and _cost_rose(view, before, steering.load, question, noise.deviation(k, question)):
+        rose = k and _cost_rose(view, before, steering.load, question, noise.deviation(k, question))
+        if rose or (k and steering is linear and linear.stalled()):
             longest = max(1.0, 0.3 * step)
         else:
             longest *= 1.3

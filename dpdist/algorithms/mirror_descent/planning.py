@@ -25,7 +25,7 @@ def plan(setup: Setup, constants: Constants = FITTED) -> Settings:
     rated = [(_precision(view, pace, choice), choice) for choice in choices]
     precision, mechanism = max(rated, key=lambda pair: pair[0])  # Laplace wins a tie
     natural = _releases(view, pace, precision)
-    releases = natural if setup.rounds is None else setup.rounds - 1
+    releases = min(natural, _MOST_RELEASES) if setup.rounds is None else setup.rounds - 1
     fleet_rounds = releases + 1 if fleet else 0
     if setup.schedule is not None:
         steps = [setup.schedule.step(k) for k in range(1, releases + 2)]
@@ -65,6 +65,7 @@ def _precision(view: View, pace: Pace, mechanism: Mechanism) -> float:
     if math.isinf(setup.epsilon) or isinstance(mechanism, Laplace):
         return precision
     releases = setup.rounds - 1 if setup.rounds else _releases(view, pace, precision)
+    releases = min(releases, _MOST_RELEASES)
     blocks = int(24 * precision**0.35 + HALF) if setup.objective.time_series else view.slots
     question = BlockSums(edges=even_edges(view.slots, blocks))
     noise = Noise(view, mechanism, [1 / releases] * releases).deviation(0, question)
@@ -73,13 +74,11 @@ def _precision(view: View, pace: Pace, mechanism: Mechanism) -> float:
 
 
 def _releases(view: View, pace: Pace, precision: float) -> int:
+    """How many releases the noise would allow, however long they took."""
     if not view.setup.objective.time_series:
         precision *= 24 / view.slots  # no blocks can hide the noise of many coordinates
     wanted = pace.releases * precision**pace.releases_power
-    wanted *= view.relief**pace.releases_relief_power
-    if math.isinf(view.setup.epsilon):
-        return _MOST_RELEASES
-    return min(_MOST_RELEASES, max(1, int(wanted + HALF)))
+    return max(1, int(wanted * view.relief**pace.releases_relief_power + HALF))
 
 
 def _steps(view: View, pace: Pace, precision: float, natural: int, releases: int) -> list[float]:
