@@ -114,8 +114,8 @@ class _DaskSession(Session):
         self._gather(submit)
 
     def close(self) -> None:
-        if self._client.status == "running":
-            self._client.cancel(self._shards)  # and with them whatever is still running
+        # Dropping the futures frees them. Client.cancel on a chain of states can trip an assertion
+        # in the scheduler, which then drops the client.
         self._shards, self._states, self._steps = [], [], []
 
     def _map(self, function: Callable[..., Any], *futures: list[Any], **common: Any) -> list[Any]:

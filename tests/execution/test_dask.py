@@ -109,6 +109,15 @@ def test_bad_rows_are_refused_on_the_workers_before_any_charge(client):
     assert budget.spent[0] == 0
 
 
+def test_a_solve_leaves_nothing_on_the_workers(client):
+    solver = Solver(1.0, algorithm="projected-gradient", rounds=3, executor=DaskExecutor(client))
+    before = set(client.futures)
+    result = solver.solve(fleet_problem(SIZE))
+    client.nthreads()  # a round trip, so the client's loop has seen the releases
+    assert set(client.futures) <= before
+    assert result.private.allocations.shape == (SIZE, 96)
+
+
 def test_a_result_outlives_its_client(client):
     params = {name: da.from_array(array, 150) for name, array in synthetic_fleet(SIZE).items()}
     solver = Solver(1.0, rounds=3, seed=0)
