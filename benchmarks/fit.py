@@ -55,8 +55,7 @@ def summed(problem: Problem, signal: Array, limits: list[Sensitivity]) -> Array:
     total, grid = np.zeros(len(signal)), 2.0**-30
     for users, limit in zip(problem.users, limits, strict=True):
         assert users.counts is not None
-        edges = tuple(range(len(signal) + 1))
-        rule = Encoding(sensitivity=limit, edges=edges, grid=grid, ceiling=2**40)
+        rule = Encoding(sensitivity=limit, grid=grid, ceiling=2**40)
         steps = users.constraint.sum_reports(signal, rule, users.counts, **users.params)
         if steps is None:
             points = np.broadcast_to(signal, (len(users.counts), len(signal)))

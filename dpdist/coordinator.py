@@ -18,7 +18,7 @@ from dpdist.algorithms.base import BlockSums, Broadcast, FunctionOfSum
 from dpdist.algorithms.choices import planning_size, setup_for
 from dpdist.errors import InputError, PluginError, ProtocolError
 from dpdist.model import Description
-from dpdist.privacy.encoding import ceiling_for, grid_for, over_blocks, resolving, with_error
+from dpdist.privacy.encoding import ceiling_for, grid_for, resolving
 from dpdist.privacy.gate import COUNT_SHARE, Gate, multipliers_for
 from dpdist.privacy.guarantee import Guarantee
 from dpdist.privacy.sensitivity import Sensitivity, bounds_of, largest, tightened
@@ -178,10 +178,9 @@ class Coordinator:
             grid = grid_for(bounds, dimension)
             if not all(limit.is_clipped for limit in limits):
                 grid = resolving(grid, signal)
-            self._bounds = over_blocks(with_error(bounds, grid, dimension), question.edges)
+            self._bounds = bounds
             most = self._setup.size if description.size is None else _MOST_UNCOUNTED
             fields = {
-                "edges": [int(edge) for edge in question.edges],
                 "radius": None if question.radius is None else float(question.radius),
                 "grid": grid,
                 "ceiling": ceiling_for(most, bounds, grid),
@@ -211,11 +210,15 @@ class Coordinator:
         )
 
     def _release(self, answers: list[messages.Answer]) -> Array:
-        if isinstance(self._question, FunctionOfSum):
+        question = self._question
+        if isinstance(question, FunctionOfSum):
             total = np.array([answer.total for answer in answers], dtype=np.float64).sum(axis=0)
-            return self._gate.release_floats(self._question.function(total), self._question.bounds)
+            return self._gate.release_floats(question.function(total), question.bounds)
+        assert question is not None
         steps = np.array([list(map(int, answer.total)) for answer in answers], dtype=np.int64)
-        return self._gate.release_integers(steps.sum(axis=0), self._bounds, self._message.grid)
+        return self._gate.release_integers(
+            steps.sum(axis=0), self._bounds, self._message.grid, question.edges
+        )
 
     def _check(self, answers: list[messages.Answer]) -> list[messages.Answer]:
         """The answers in the order of the sites, if they are exactly this round's."""

@@ -133,7 +133,7 @@ class ConstraintSet(ABC):
         """A fused, faster ``counts @ encoding.encode(self.project(points, **params))``.
 
         Every row of ``points`` is `point`, shape (T,); `counts` has shape (n,), and the result
-        has one int64 a block. This method does the clipping itself, so the guarantee rests on
+        is int64 of shape (T,). This method does the clipping itself, so the guarantee rests on
         it. The default returns None, and dpdist takes the steps one by one. Whether it
         returns None must not depend on the values of the params.
         """

@@ -61,18 +61,14 @@ class Signal:
         validator=_rule(_list_of(lambda value: isinstance(value, dict)), "a list of objects")
     )
     clipping: bool = attrs.field(validator=_FLAG)
-    # How to encode integer reports. Without edges the answer is a floating-point sum.
-    edges: list[int] = attrs.field(factory=list, validator=_rule(_list_of(_is_whole), "slots"))
+    # How to encode integer reports. With a ceiling of 0 the answer is a floating-point sum.
     radius: float | None = attrs.field(default=None, validator=_POSITIVE_OR_NULL)
     grid: float = attrs.field(default=1.0, validator=_rule(_is_positive, "positive"))
     ceiling: int = attrs.field(default=0, validator=_WHOLE)
 
     def __attrs_post_init__(self) -> None:
-        edges = self.edges
         if not self.values:
             raise ValueError("values must not be empty")
-        if edges and (edges != sorted({0, *edges}) or edges[-1] != len(self.values)):
-            raise ValueError("edges must rise from 0 to the number of values")
         if self.round == 1 and self.weight != 1:
             raise ValueError("the first weight must be 1")
 
@@ -112,11 +108,11 @@ def check_answer(answer: Answer, signal: Signal) -> None:
             f"Stale answer from {answer.site!r}: it is for {origin}, and this is round "
             f"{signal.round}. Drop it, and send that site the current signal."
         )
-    if signal.edges:
-        entries, most = len(signal.edges) - 1, answer.users * signal.ceiling
+    entries = len(signal.values) if signal.round else 0
+    if signal.ceiling:
+        most = answer.users * signal.ceiling
         fits = all(isinstance(entry, str) and abs(int(entry)) <= most for entry in answer.total)
     else:
-        entries = len(signal.values) if signal.round else 0
         fits = all(map(_is_real, answer.total))
     if not fits or len(answer.total) != entries:
         raise ProtocolError(

@@ -164,27 +164,26 @@ class Site:
 
     def _report(self, session: Session, message: messages.Signal) -> list[Any]:
         move, dimension = _move(message), len(message.values)
-        if message.edges:
+        if message.ceiling:
             encodings = [
                 Encoding(
                     sensitivity=tightened(sensitivity, message.radius, dimension)
                     if message.clipping
                     else _UNLIMITED,
-                    edges=tuple(message.edges),
                     grid=message.grid,
                     ceiling=message.ceiling,
                 )
                 for sensitivity in self._sensitivities
             ]
             tally = session.total(IntegerReport(move, self._sensitivities, encodings))
-            tally = tally or Tally(np.zeros(len(message.edges) - 1, dtype=np.int64))
+            tally = tally or Tally(np.zeros(dimension, dtype=np.int64))
         else:
             tally = session.advance(FloatReport(move, self._sensitivities))
             tally = tally or Tally(np.zeros(dimension))
         self._moves.append(move)
         self._failed = np.union1d(self._failed, tally.failed)
         total: list[Any] = tally.total.tolist()
-        return list(map(str, total)) if message.edges else total
+        return list(map(str, total)) if message.ceiling else total
 
 
 def _move(message: messages.Signal) -> Move:

@@ -170,7 +170,7 @@ def test_a_version_1_signal_is_answered():
             "unit": "user", "adjacency": "", "l1": 1.0, "l2": 1.0,
             "lower": None, "upper": None, "clip_l1": None, "clip_l2": None,
         }],
-        "edges": [0, 1, 2], "radius": None, "grid": 0.5, "ceiling": 1000,
+        "radius": None, "grid": 0.5, "ceiling": 1000,
     }  # fmt: skip
     site = Site("a", Users(Caps(), {"upper": [[7, 7]]}))
     assert site.answer(signal) == {

@@ -137,7 +137,7 @@ class Shard:
             result = self.constraint.sum_reports(
                 read_only(point), encoding, read_only(counts), **self.params
             )
-        shape = (len(encoding.edges) - 1,)
+        shape = point.shape
         if result is not None and not (
             isinstance(result, np.ndarray) and result.dtype == np.int64 and result.shape == shape
         ):

@@ -1,5 +1,6 @@
 """From an allocation to the integers that a user reports, and what that does to the bounds."""
 
+import itertools
 import math
 from collections.abc import Sequence
 
@@ -11,7 +12,7 @@ from dpdist.errors import InputError
 from dpdist.privacy.sensitivity import Bounds, Sensitivity
 
 #: Grid steps that one entry of a difference may gain: one from rounding the two reports, and
-#: one for floating-point error in clipping them and summing over blocks.
+#: one for floating-point error in projecting and clipping them.
 SLACK = 2
 #: No report or signal is larger than this many grid steps, so float64 resolves 1/4096 of a step.
 RESOLVED = 2**40
@@ -55,8 +56,6 @@ class Encoding:
     sensitivity
         Its ``lower``, ``upper``, ``clip_l1`` and ``clip_l2`` say how to clamp and shrink. They
         may be tighter than the set's own.
-    edges
-        Block ``j`` holds the slots from ``edges[j]`` up to ``edges[j + 1]``.
     grid
         The value of one integer step, a power of two.
     ceiling
@@ -64,34 +63,26 @@ class Encoding:
 
     Examples
     --------
-    >>> rule = Encoding(
-    ...     sensitivity=Sensitivity.clipped(l1=4.0), edges=(0, 2, 3), grid=0.5, ceiling=100
-    ... )
-    >>> rule.encode(np.array([[1.0, 1.0, 0.5], [4.0, 0.0, 4.0]]))
-    array([[4, 1],
-           [4, 4]])
+    >>> rule = Encoding(sensitivity=Sensitivity.clipped(l1=4.0), grid=0.5, ceiling=100)
+    >>> rule.encode(np.array([[1.0, 1.1, 0.5], [4.0, 0.0, 4.0]]))
+    array([[2, 2, 1],
+           [4, 0, 4]])
     """
 
     sensitivity: Sensitivity
-    edges: tuple[int, ...]
     grid: float
     ceiling: int
 
     def encode(self, allocations: Array) -> IntArray:
-        """Clamp, shrink, sum over blocks, round to the grid: (n, T) floats to (n, blocks)."""
-        reports = clip(allocations, self.sensitivity)
-        if not self.sensitivity.is_clipped:
-            # A clamp never widens a difference, and this one keeps every block's sum finite.
-            limit = self.ceiling * self.grid
-            reports = np.clip(reports, -limit, limit)
-        if len(self.edges) <= reports.shape[1]:
-            reports = np.add.reduceat(reports, self.edges[:-1], axis=1)
-        steps: Array = np.clip(np.rint(reports / self.grid), -self.ceiling, self.ceiling)
+        """Clamp, shrink, round to the grid and cap: floats to integers, both of shape (n, T)."""
+        limit = self.ceiling * self.grid
+        reports = np.clip(clip(allocations, self.sensitivity), -limit, limit)
+        steps: Array = np.rint(reports / self.grid)
         return steps.astype(np.int64)
 
 
 def grid_for(bounds: Bounds, dimension: int) -> float:
-    """A power of two so fine that `SLACK` and `with_error` add under 1/5000 to the l1 bound."""
+    """A power of two so fine that `SLACK` adds at most 1/8192 to the l1 bound."""
     if not 1e-100 < bounds.l1 < 1e100:
         raise InputError(
             f"The l1 sensitivity is {bounds.l1:g}. Choose units that put it within 1e-100 to 1e100."
@@ -116,11 +107,13 @@ def ceiling_for(size: int, bounds: Bounds, grid: float) -> int:
     return ceiling
 
 
-def with_error(bounds: Bounds, grid: float, dimension: int) -> Bounds:
-    """Allow each slot of two computed projections one step of floating-point error in all."""
-    return Bounds(
-        bounds.l1 + grid * dimension, bounds.l2 + grid * math.sqrt(dimension), bounds.linf + grid
-    )
+def block_sums(total: IntArray, edges: Sequence[int]) -> IntArray:
+    """Exact sums between the edges, clamped to fit 64 bits. A clamp widens no difference."""
+    if list(edges) != sorted(set(edges)) or edges[0] < 0:
+        raise ValueError("Blocks must not overlap.")
+    steps = total.tolist()
+    sums = (sum(steps[start:stop]) for start, stop in itertools.pairwise(edges))
+    return np.array([max(-LARGEST_SUM, min(each, LARGEST_SUM)) for each in sums], dtype=np.int64)
 
 
 def over_blocks(bounds: Bounds, edges: Sequence[int]) -> Bounds:

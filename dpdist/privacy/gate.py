@@ -15,7 +15,14 @@ from dpdist.errors import InputError, PluginError, ProtocolError
 from dpdist.interfaces import Mechanism
 from dpdist.mechanisms import Laplace
 from dpdist.privacy.budget import Budget
-from dpdist.privacy.encoding import LARGEST_SUM, STEPS_PER_ENTRY, grid_for, on_grid
+from dpdist.privacy.encoding import (
+    LARGEST_SUM,
+    STEPS_PER_ENTRY,
+    block_sums,
+    grid_for,
+    on_grid,
+    over_blocks,
+)
 from dpdist.privacy.sensitivity import Bounds
 
 #: The part of epsilon that pays for a noisy number of users.
@@ -119,11 +126,17 @@ class Gate:
         noisy = int(Laplace().perturb(np.array([count], dtype=np.int64), scale, self._rng)[0])
         return max(noisy, math.ceil(scale))
 
-    def release_integers(self, total: IntArray, bounds: Bounds, grid: float) -> Array:
-        """Release an exact sum in steps of `grid`. `bounds` and the result are not in steps."""
+    def release_integers(
+        self, total: IntArray, bounds: Bounds, grid: float, edges: Sequence[int]
+    ) -> Array:
+        """Release the sums over blocks of an exact `total` in steps of `grid`.
+
+        `bounds` hold for the reports before rounding. They and the result are not in steps.
+        """
         self.float_safe &= bool(self._mechanism.exact)
-        steps = total if self._mechanism.exact else total.astype(np.float64)
-        return self._perturb(steps, on_grid(bounds, grid, len(total))) * grid
+        sums = block_sums(total, edges)
+        steps = sums if self._mechanism.exact else sums.astype(np.float64)
+        return self._perturb(steps, over_blocks(on_grid(bounds, grid, len(total)), edges)) * grid
 
     def release_floats(self, values: Array, bounds: Bounds) -> Array:
         """Release floating-point values, rounding them first for a mechanism on integers."""
@@ -132,7 +145,7 @@ class Gate:
             return self._perturb(values, bounds)
         grid = grid_for(bounds, len(values))
         steps = np.clip(np.rint(values / grid), -LARGEST_SUM, LARGEST_SUM)
-        return self.release_integers(steps.astype(np.int64), bounds, grid)
+        return self.release_integers(steps.astype(np.int64), bounds, grid, range(len(steps) + 1))
 
     def _perturb(self, values: NDArray[Any], bounds: Bounds) -> Array:
         self.pay()

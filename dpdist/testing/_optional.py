@@ -126,7 +126,7 @@ def sum_reports(probe: Probe, rng: Generator) -> Finding | None:
         raise Violation(
             f"sum_reports(point, encoding, counts, **params) is {difference:,} grid steps from "
             "counts @ encoding.encode(project(...)). One step a user is allowed.",
-            "Follow Encoding.encode: clamp, shrink, sum over blocks, round, cap. Read the limits "
+            "Follow Encoding.encode: clamp, shrink, round, cap. Read the limits "
             "from encoding.sensitivity, which may be tighter than the set's own, and weigh each "
             "row by its count. Return None for an encoding that you do not handle.",
             point=point,
@@ -183,10 +183,8 @@ def _encoding(probe: Probe, rng: Generator, typical: Array) -> Encoding:
         )
     bounds = bounds_of(sensitivity, dimension)
     grid = grid_for(bounds, dimension)
-    inner = np.flatnonzero(rng.random(dimension - 1) < rng.choice([0.0, 0.3, 1.0, 1.0])) + 1
     encoding = Encoding(
         sensitivity=sensitivity,
-        edges=(0, *inner.tolist(), dimension),
         grid=grid,
         ceiling=ceiling_for(10**6, bounds, grid),
     )
@@ -198,7 +196,7 @@ def _encoding(probe: Probe, rng: Generator, typical: Array) -> Encoding:
 def _disagreement(
     probe: Probe, point: Array, encoding: Encoding, counts: IntArray, params: Params
 ) -> int | None:
-    """The most grid steps by which the fused sum is off in a block; None if it is not offered."""
+    """The most grid steps by which the fused sum is off in a slot; None if it is not offered."""
     fused = _fused(probe, point, encoding, counts, params)
     if fused is None:
         return None
@@ -226,11 +224,11 @@ def _fused(
         raise raised(call, error, fix, **inputs) from error
     if fused is None:
         return None
-    shape = (len(encoding.edges) - 1,)
+    shape = point.shape
     if not isinstance(fused, np.ndarray) or fused.dtype != np.int64 or fused.shape != shape:
         raise Violation(
             f"{call} returned {fused!r:.60}.",
-            f"Return one int64 a block, here shape {shape}. A sum of floats is not exact.",
+            f"Return one int64 a slot, here shape {shape}. A sum of floats is not exact.",
             **inputs,
         )
     return fused

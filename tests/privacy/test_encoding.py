@@ -6,7 +6,7 @@ import pytest
 from scipy.spatial.distance import pdist
 
 from dpdist import Encoding, InputError, Sensitivity
-from dpdist.privacy.encoding import RESOLVED, grid_for, on_grid, over_blocks
+from dpdist.privacy.encoding import RESOLVED, block_sums, grid_for, on_grid, over_blocks
 from dpdist.privacy.sensitivity import bounds_of, packed_norm, tightened
 
 T = 6
@@ -38,9 +38,10 @@ def test_no_two_clipped_reports_break_the_bounds(limits, edges):
     sensitivity = Sensitivity.clipped(**limits)
     bounds = bounds_of(sensitivity, T)
     grid = grid_for(bounds, T)
-    encoding = Encoding(sensitivity=sensitivity, edges=edges, grid=grid, ceiling=RESOLVED)
-    reports = np.unique(encoding.encode(hostile_rows(np.random.default_rng(0))), axis=0)
-    allowed = on_grid(over_blocks(bounds, edges), grid, len(edges) - 1)
+    encoding = Encoding(sensitivity=sensitivity, grid=grid, ceiling=RESOLVED)
+    steps = np.unique(encoding.encode(hostile_rows(np.random.default_rng(0))), axis=0)
+    reports = [block_sums(row, edges) for row in steps]
+    allowed = over_blocks(on_grid(bounds, grid, T), edges)
     for metric, bound in zip(["cityblock", "euclidean", "chebyshev"], allowed, strict=True):
         assert 0.4 * bound < pdist(reports, metric).max() <= bound
 
@@ -49,14 +50,18 @@ def test_rounding_is_counted_in_a_declared_bound():
     sensitivity = Sensitivity(l1=1.0)
     bounds = bounds_of(sensitivity, T)
     grid = grid_for(bounds, T)
-    encoding = Encoding(
-        sensitivity=sensitivity, edges=tuple(range(T + 1)), grid=grid, ceiling=2**40
-    )
+    encoding = Encoding(sensitivity=sensitivity, grid=grid, ceiling=2**40)
     change = np.array([1 - 2 * grid] + [grid / 5] * (T - 1))
     first = np.full(T, 0.4 * grid)
     moved = np.abs(np.diff(encoding.encode(np.array([first, first + change])), axis=0)).sum()
     assert change.sum() < 1
     assert 1 / grid < moved <= on_grid(bounds, grid, T).l1 <= (1 + 2**-13) / grid
+
+
+def test_block_sums_neither_wrap_nor_overlap():
+    assert block_sums(np.array([2**62, 2**62, 2**62, -5]), [0, 3, 4]).tolist() == [2**62, -5]
+    with pytest.raises(ValueError, match="overlap"):
+        block_sums(np.ones(4, dtype=np.int64), [0, 3, 1, 4])
 
 
 def test_packing_gives_the_published_figure():

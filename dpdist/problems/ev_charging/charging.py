@@ -174,7 +174,7 @@ class EVCharging(ConstraintSet):
     def _largest_total(self, slots: int) -> float:
         """The largest sum of rates whose projection is right to a quarter of a grid step.
 
-        In the l1 norm, and so in any block's sum, a projection is off by at most
+        In the l1 norm, and so in any slot, a projection is off by at most
         ``4 * (slots + 4)`` roundings of its total, whatever the caps and the point. Clipping needs
         no accuracy.
         """

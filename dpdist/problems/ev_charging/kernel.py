@@ -262,57 +262,41 @@ def _clip(tile: _Tile, rows: int, upper: float, radius: float) -> None:
 
 
 @_inner
-def _add_up(reports: Array, counts: IntArray, grid: float, ceiling: float, sums: IntArray) -> None:
-    """Round each row of `reports` to the grid, and add it to `sums` as often as it counts."""
+def _add_up(tile: _Tile, counts: IntArray, grid: float, ceiling: float, sums: IntArray) -> None:
+    """Round each row's rates to the grid, and add them to `sums` as often as the row counts."""
+    _, _, rates, vectors, lengths, _, _ = tile
     width, scale, most = len(sums), lanes.repeat(1 / grid), lanes.repeat(ceiling)
     for row in range(len(counts)):
         count = counts[row]
-        if count == 1:  # spelt out, because AVX2 has no 64-bit multiplication
-            for block in range(0, width, WIDTH):
-                steps = lanes.minimum(lanes.load(reports, row * width + block) * scale, most)
-                lanes.add_rounded(sums, block, steps, 1)
-        else:
-            for block in range(0, width, WIDTH):
-                steps = lanes.minimum(lanes.load(reports, row * width + block) * scale, most)
-                lanes.add_rounded(sums, block, steps, count)
+        for vector in range(lengths[row]):
+            slot = vectors[row, vector]
+            steps = lanes.minimum(lanes.load(rates, row * width + slot) * scale, most)
+            if count == 1:  # spelt out, because AVX2 has no 64-bit multiplication
+                lanes.add_rounded(sums, slot, steps, 1)
+            else:
+                lanes.add_rounded(sums, slot, steps, count)
 
 
-@_inner
-def _sum_blocks(rates: Array, rows: int, edges: IntArray, blocks: Array) -> None:
-    for block in range(len(edges) - 1):
-        for row in range(rows):
-            blocks[row, block] = rates[row, edges[block]]
-        for slot in range(edges[block] + 1, edges[block + 1]):
-            for row in range(rows):
-                blocks[row, block] += rates[row, slot]
-
-
-@_entry(_MATRIX, _MATRIX, _VECTOR, _INTEGERS, _INTEGERS, *[numba.float64] * 4, numba.boolean[::1])
+@_entry(_MATRIX, _MATRIX, _VECTOR, _INTEGERS, *[numba.float64] * 4, numba.boolean[::1])
 def sum_reports(
     points: Array,
     caps: Array,
     totals: Array,
     counts: IntArray,
-    edges: IntArray,
     upper: float,
     radius: float,
     grid: float,
     ceiling: float,
     unsolved: NDArray[np.bool_],
 ) -> IntArray:
-    """Project, clamp, shrink, sum over blocks, round, and add up the rows that were solved."""
+    """Project, clamp, shrink, round, and add up the rows that were solved."""
     tile = _new_tile(points)
-    rates, size = tile.rates, len(edges) - 1
-    width = -(-size // WIDTH) * WIDTH
-    blocks = rates if size == caps.shape[1] else np.zeros((_TILE, width))
-    sums = np.zeros(width, np.int64)
+    sums = np.zeros(tile.rates.shape[1], np.int64)
     for first in range(0, len(caps), _TILE):
         rows = _project_tile(tile, points, caps, totals, first, unsolved)
         _clip(tile, rows, upper, radius)
-        if size < caps.shape[1]:
-            _sum_blocks(rates, rows, edges, blocks)
-        _add_up(blocks, counts[first : first + rows], grid, ceiling, sums)
-    return sums[:size]
+        _add_up(tile, counts[first : first + rows], grid, ceiling, sums)
+    return sums[: caps.shape[1]]
 
 
 @_entry(_INTEGERS, _MATRIX, _VECTOR, numba.float64[:, ::1])

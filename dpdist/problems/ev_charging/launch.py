@@ -61,18 +61,17 @@ def sum_reports(
 ) -> IntArray | None:
     """The summed reports of the projections of `point`, or None if the kernel does not apply."""
     kernel, rule = _kernel(), encoding.sensitivity
-    edges = _edges(tuple(encoding.edges), len(point))
-    # The loops check no index, so anything unusual takes the general path. Only public values
+    # Anything unusual takes the general path. Only public values
     # decide this: one user must not be able to change how the others are rounded.
     plain = math.isinf(rule.clip_l2) and encoding.ceiling <= RESOLVED
-    if kernel is None or edges is None or not plain or not np.isfinite(point).all():
+    if kernel is None or not plain or not np.isfinite(point).all():
         return None
     points, caps, totals = _dense(point[None]), _dense(caps), _dense(totals)
     counts, unsolved = _dense(counts, np.int64), np.zeros(len(caps), dtype=np.bool_)
     limits = (rule.upper, rule.clip_l1, encoding.grid, float(encoding.ceiling))
     parts = _in_threads(
         lambda rows: kernel.sum_reports(
-            points, caps[rows], totals[rows], counts[rows], edges, *limits, unsolved[rows]
+            points, caps[rows], totals[rows], counts[rows], *limits, unsolved[rows]
         ),
         caps,
     )
@@ -103,13 +102,6 @@ def _import_kernel() -> Any:
 def _dense(array: NDArray[Any], dtype: type = np.float64) -> NDArray[Any]:
     dense: NDArray[Any] = np.ascontiguousarray(array, dtype)
     return dense if dense.flags.aligned else dense.copy()
-
-
-@functools.lru_cache(maxsize=16)
-def _edges(edges: tuple[int, ...], slots: int) -> IntArray | None:
-    """The edges as an array, if they cut all the slots into blocks."""
-    array = np.array(edges, dtype=np.int64)
-    return array if edges[0] == 0 and edges[-1] == slots and np.diff(array).min() > 0 else None
 
 
 @functools.cache

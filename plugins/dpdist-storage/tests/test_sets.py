@@ -133,9 +133,7 @@ def test_a_giant_is_served_in_full_and_reports_within_the_bound(constraint, samp
     for name in params.keys() & {"max_energy", "max_temperature"}:
         params[name][0] = 1e6
     bound = constraint.sensitivity()
-    encoding = Encoding(
-        sensitivity=bound, edges=tuple(range(SLOTS + 1)), grid=2**-40, ceiling=2**60
-    )
+    encoding = Encoding(sensitivity=bound, grid=2**-40, ceiling=2**60)
     for pattern in ([1, -1], [-1, 1], [1, 1]):
         power = constraint.project(1e4 * np.tile(pattern, (20, SLOTS // 2)), **params)
         assert np.abs(power[0]).max() > 100

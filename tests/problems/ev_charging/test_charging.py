@@ -192,9 +192,7 @@ def test_the_largest_accepted_energy_keeps_the_bound_on_the_grid(disable_numba, 
     first, second = (charging.project(points, max_rate=max_rate, energy=energy + e) for e in (0, 1))
     exact = [exact_projection(*row) for row in zip(points, max_rate, energy, strict=True)]
     assert np.abs(first - exact).sum(axis=1).max() <= grid / 4
-    rule = Encoding(
-        sensitivity=charging.sensitivity(), edges=tuple(range(25)), grid=grid, ceiling=2**50
-    )
+    rule = Encoding(sensitivity=charging.sensitivity(), grid=grid, ceiling=2**50)
     change = np.abs(rule.encode(first) - rule.encode(second)).sum(axis=1)
     assert change.max() <= on_grid(bounds, grid, 24).l1
 

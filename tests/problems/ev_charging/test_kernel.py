@@ -30,12 +30,12 @@ CHARGING = EVCharging(slot_hours=0.25, rate_limit=5.0, energy_limit=15.0)
 POINT = -20 * synthetic_base_load()
 
 
-def encoding_for(sensitivity, edges, ceiling=2**40):
-    return Encoding(sensitivity=sensitivity, edges=tuple(edges), grid=2.0**-12, ceiling=ceiling)
+def encoding_for(sensitivity, ceiling=2**40):
+    return Encoding(sensitivity=sensitivity, grid=2.0**-12, ceiling=ceiling)
 
 
 def fused(fleet, point=POINT):
-    rule = encoding_for(CHARGING.sensitivity(), range(97))
+    rule = encoding_for(CHARGING.sensitivity())
     return CHARGING.sum_reports(point, rule, np.ones(len(fleet["energy"]), np.int64), **fleet)
 
 
@@ -53,7 +53,6 @@ def run_python(code, **environment):
 
 
 @pytest.mark.parametrize("ceiling", [2**40, 9000])
-@pytest.mark.parametrize("edges", [range(14), [0, 1, 5, 6, 13], [0, 13]])
 @pytest.mark.parametrize(
     "sensitivity",
     [
@@ -63,11 +62,11 @@ def run_python(code, **environment):
         Sensitivity(l1=3.0),
     ],
 )
-def test_fused_sum_equals_the_steps_taken_one_by_one(sensitivity, edges, ceiling):
+def test_fused_sum_equals_the_steps_taken_one_by_one(sensitivity, ceiling):
     rng = np.random.default_rng(0)
     caps = rng.uniform(0, 9, (501, 13)) * (rng.random((501, 13)) < rng.random((501, 1)))
     totals = rng.uniform(-0.1, 1.1, 501).clip(0, 1) * caps.sum(axis=1)
-    counts, rule = rng.integers(0, 1000, 501), encoding_for(sensitivity, edges, ceiling)
+    counts, rule = rng.integers(0, 1000, 501), encoding_for(sensitivity, ceiling)
     # The last point is too spread out to search, so some of its rows fall back to NumPy.
     for point in [np.zeros(13), 4 * rng.normal(size=13), 1e9 + POINT[:13], -(9e9 ** np.arange(13))]:
         steps = rule.encode(project_to_total(np.broadcast_to(point, caps.shape), caps, totals))
@@ -75,18 +74,17 @@ def test_fused_sum_equals_the_steps_taken_one_by_one(sensitivity, edges, ceiling
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
-@pytest.mark.parametrize("edges", [range(12), [0, 4, 11]])
-def test_no_row_however_broken_reports_beyond_the_clip(edges):
+def test_no_row_however_broken_reports_beyond_the_clip():
     rng = np.random.default_rng(1)
     points, caps, totals = hard_rows(rng, 600, 11)
     poison = [np.nan, np.inf, -np.inf, -5.0, 1e308, 5e-324]
     caps = np.where(rng.random(caps.shape) < 0.05, rng.choice(poison, caps.shape), caps)
     totals = np.where(rng.random(600) < 0.2, rng.choice(poison, 600), totals)
-    rule = encoding_for(Sensitivity.clipped(l1=10.0, lower=0, upper=3.0), edges)
+    rule = encoding_for(Sensitivity.clipped(l1=10.0, lower=0, upper=3.0))
     for point, cap, total in zip(points, caps, totals, strict=True):
         report = launch.sum_reports(point, rule, np.ones(1, np.int64), cap[None], total[None])
         assert (report >= 0).all()
-        assert (report <= np.diff(edges) * 3.0 / rule.grid).all()
+        assert (report <= 3.0 / rule.grid).all()
         assert report.sum() <= 10.0 / rule.grid + len(report) / 2
 
 
@@ -108,9 +106,8 @@ def test_ordinary_rows_need_no_fallback(monkeypatch):
 def test_what_the_kernel_does_not_cover_takes_the_general_path():
     fleet, counts = synthetic_fleet(3), np.ones(3, np.int64)
     for rule in [
-        encoding_for(Sensitivity.clipped(l2=5.0), range(97)),
-        encoding_for(CHARGING.sensitivity(), [0, 500]),
-        encoding_for(CHARGING.sensitivity(), range(97), ceiling=2**60),
+        encoding_for(Sensitivity.clipped(l2=5.0)),
+        encoding_for(CHARGING.sensitivity(), ceiling=2**60),
     ]:
         assert CHARGING.sum_reports(POINT, rule, counts, **fleet) is None
     assert fused(fleet, np.full(96, np.nan)) is None
