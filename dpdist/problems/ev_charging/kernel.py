@@ -23,6 +23,7 @@ from dpdist.problems.ev_charging import lanes
 from dpdist.problems.ev_charging.lanes import WIDTH
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+_Flags = NDArray[np.bool_]
 _OPTIONS = {"nogil": True, "error_model": "numpy"}
 _TILE = 16
 _TURNS = 64
@@ -104,12 +105,12 @@ def _copy_rows(source: Array, first: int, target: Array, to: int, rows: int, slo
 
 @_inner
 def _take_caps(tile: _Tile, source: Array, first: int, rows: int) -> None:
-    """Copy the caps in, zero the rates, and list the vectors that have an open slot.
+    """Copy the caps in, and list the vectors that have an open slot.
 
     A cap that is negative or NaN becomes 0. So every rate that is worked out from here on lies
     between 0 and the row's peak, whatever the other inputs are.
     """
-    _, caps, rates, vectors, lengths, _, state = tile
+    _, caps, _, vectors, lengths, _, state = tile
     slots, width, zero = source.shape[1], caps.shape[1], lanes.repeat(0.0)
     for row in range(rows):
         length, start, peak = 0, (first + row) * slots, zero
@@ -120,16 +121,25 @@ def _take_caps(tile: _Tile, source: Array, first: int, rows: int) -> None:
                 cap = lanes.load_some(source, start + slot, slots - slot)
             peak = lanes.maximum(cap, peak)
             lanes.store(caps, row * width + slot, lanes.where_positive(cap, cap, zero))
-            lanes.store(rates, row * width + slot, zero)
             vectors[row, np.uint64(length)] = slot
             length += lanes.any_positive(cap)
         lengths[row], state[_PEAK + row] = length, lanes.largest(peak)
 
 
 @_inner
+def _open(state: Array, row: int, total: float, capacity: float, tolerance: float) -> None:
+    """Set a row's target, and put its level at infinity if it takes nothing or all that fits."""
+    if total <= 0:
+        total, state[_LEVEL + row] = 0.0, np.inf
+    elif capacity - total <= tolerance * total:
+        total, state[_LEVEL + row] = capacity, -np.inf
+    state[_TARGET + row], state[_FINE + row] = total, 0.0
+
+
+@_inner
 def _begin(tile: _Tile, stride: int, totals: Array, tolerance: float) -> None:
     """Bracket and guess each row's level, from that row alone."""
-    points, caps, _, vectors, lengths, pending, state = tile
+    points, caps, _, vectors, lengths, _, state = tile
     width = caps.shape[1]
     zero, one = lanes.repeat(0.0), lanes.repeat(1.0)
     above, below = lanes.repeat(np.inf), lanes.repeat(-np.inf)
@@ -148,14 +158,37 @@ def _begin(tile: _Tile, stride: int, totals: Array, tolerance: float) -> None:
         level = (lanes.total(mass) - total) * share  # right if no slot is at a bound
         if 2 * total < capacity:
             level = max(level, high - capacity * share)
-        if total <= 0:
-            total, level = 0.0, np.inf
-        elif capacity - total <= tolerance * total:
-            total, level = capacity, -np.inf
-        state[_TARGET + row], state[_LEVEL + row], state[_FINE + row] = total, level, 0.0
         low = lanes.smallest(bottom) - min(total, state[_PEAK + row])
-        state[_LOW + row], state[_HIGH + row] = low, high
-        pending[row] = row
+        state[_LOW + row], state[_LEVEL + row], state[_HIGH + row] = low, level, high
+        _open(state, row, total, capacity, tolerance)
+
+
+@_inner
+def _begin_ranked(tile: _Tile, ranking: Array, totals: Array, tolerance: float) -> None:
+    """As `_begin`, but faster and closer, for one point whose slots have been ranked.
+
+    ``ranking[0]`` holds each slot's rank from 1, and ``ranking[1]`` the point from the top down. A
+    row that fills a third of its room is guessed to end a third of the way through its ranks.
+    """
+    _, caps, _, vectors, lengths, _, state = tile
+    width, zero = caps.shape[1], lanes.repeat(0.0)
+    last = lanes.repeat(width)
+    for row in range(len(totals)):
+        room, best, worst = zero, last, lanes.repeat(1.0)
+        for vector in range(lengths[row]):
+            cap = lanes.load(caps, row * width + vectors[row, vector])
+            rank = lanes.load(ranking, vectors[row, vector])
+            room = room + cap
+            best = lanes.minimum(best, lanes.where_positive(cap, rank, last))
+            worst = lanes.maximum(worst, lanes.where_positive(cap, rank, zero))
+        total, capacity = totals[row], lanes.total(room)
+        first, final = lanes.smallest(best) - 1, lanes.largest(worst) - 1
+        fill = total / capacity if 0 < total < capacity else 0.0  # also where either is NaN
+        reach = min(total, state[_PEAK + row])
+        state[_LOW + row] = ranking[1, int(final)] - reach
+        state[_LEVEL + row] = ranking[1, int(first + fill * (final - first))] - reach / 2
+        state[_HIGH + row] = ranking[1, int(first)]
+        _open(state, row, total, capacity, tolerance)
 
 
 @_inner
@@ -206,38 +239,38 @@ def _step(state: Array) -> None:
 
 
 @_inner
-def _project_tile(
-    tile: _Tile, points: Array, caps: Array, totals: Array, first: int, unsolved: NDArray[np.bool_]
-) -> int:
-    """Project the rows from `first` on into ``tile.rates``, and return how many there are."""
-    slots, rows = caps.shape[1], min(_TILE, len(caps) - first)
-    tolerance = (slots + 4) * _EPSILON
-    stride = tile.caps.shape[1] if len(points) > 1 else 0
-    if stride:
-        _copy_rows(points, first, tile.points, 0, rows, slots)
-    _take_caps(tile, caps, first, rows)
-    _begin(tile, stride, totals[first : first + rows], tolerance)
-    left, upcoming, fetched = rows, caps[first + rows : first + rows + _TILE], 0
+def _search(
+    tile: _Tile, stride: int, rows: int, tolerance: float, upcoming: Array, unsolved: _Flags
+) -> None:
+    """Take the rows from their guesses to their projections in ``tile.rates``."""
+    for row in range(rows):
+        tile.pending[row] = row
+    left, fetched = rows, 0
     for _ in range(_TURNS):
         left, fetched = _measure(tile, stride, left, tolerance, upcoming, fetched)
         if left == 0:
             break
         _step(tile.state)
     for row in tile.pending[:left]:
-        unsolved[first + row] = True
+        unsolved[row] = True
         tile.rates[row] = 0.0
-    return rows
 
 
 @_entry(_MATRIX, _MATRIX, _VECTOR, numba.float64[:, ::1], numba.boolean[::1])
-def project(
-    points: Array, caps: Array, totals: Array, out: Array, unsolved: NDArray[np.bool_]
-) -> None:
+def project(points: Array, caps: Array, totals: Array, out: Array, unsolved: _Flags) -> None:
     """Write the projections to `out`. `points` has a row a user, or one row for all."""
-    tile = _new_tile(points)
+    tile, slots = _new_tile(points), caps.shape[1]
+    tolerance, stride = (slots + 4) * _EPSILON, tile.caps.shape[1] if len(points) > 1 else 0
     for first in range(0, len(caps), _TILE):
-        rows = _project_tile(tile, points, caps, totals, first, unsolved)
-        _copy_rows(tile.rates, 0, out, first, rows, caps.shape[1])
+        rows = min(_TILE, len(caps) - first)
+        stop = first + rows
+        if stride:
+            _copy_rows(points, first, tile.points, 0, rows, slots)
+        _take_caps(tile, caps, first, rows)
+        tile.rates.fill(0.0)  # the search writes open vectors only
+        _begin(tile, stride, totals[first:stop], tolerance)
+        _search(tile, stride, rows, tolerance, caps[stop : stop + _TILE], unsolved[first:stop])
+        _copy_rows(tile.rates, 0, out, first, rows, slots)
 
 
 @_inner
@@ -277,9 +310,10 @@ def _add_up(tile: _Tile, counts: IntArray, grid: float, ceiling: float, sums: In
                 lanes.add_rounded(sums, slot, steps, count)
 
 
-@_entry(_MATRIX, _MATRIX, _VECTOR, _INTEGERS, *[numba.float64] * 4, numba.boolean[::1])
+@_entry(_MATRIX, _INTEGERS, _MATRIX, _VECTOR, _INTEGERS, *[numba.float64] * 4, numba.boolean[::1])
 def sum_reports(
     points: Array,
+    order: IntArray,
     caps: Array,
     totals: Array,
     counts: IntArray,
@@ -287,15 +321,25 @@ def sum_reports(
     radius: float,
     grid: float,
     ceiling: float,
-    unsolved: NDArray[np.bool_],
+    unsolved: _Flags,
 ) -> IntArray:
-    """Project, clamp, shrink, round, and add up the rows that were solved."""
+    """Project, clamp, shrink, round, and add up the rows that were solved.
+
+    `points` has one row for all, and `order` lists its slots from the highest down.
+    """
     tile = _new_tile(points)
-    sums = np.zeros(tile.rates.shape[1], np.int64)
+    width, tolerance = tile.rates.shape[1], (len(order) + 4) * _EPSILON
+    sums, ranking = np.zeros(width, np.int64), np.zeros((2, width))
+    for rank, slot in enumerate(order):
+        ranking[0, slot], ranking[1, rank] = rank + 1, points[0, slot]
     for first in range(0, len(caps), _TILE):
-        rows = _project_tile(tile, points, caps, totals, first, unsolved)
+        rows = min(_TILE, len(caps) - first)
+        stop = first + rows
+        _take_caps(tile, caps, first, rows)
+        _begin_ranked(tile, ranking, totals[first:stop], tolerance)
+        _search(tile, 0, rows, tolerance, caps[stop : stop + _TILE], unsolved[first:stop])
         _clip(tile, rows, upper, radius)
-        _add_up(tile, counts[first : first + rows], grid, ceiling, sums)
+        _add_up(tile, counts[first:stop], grid, ceiling, sums)
     return sums[: caps.shape[1]]
 
 

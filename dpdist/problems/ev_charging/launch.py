@@ -68,10 +68,11 @@ def sum_reports(
         return None
     points, caps, totals = _dense(point[None]), _dense(caps), _dense(totals)
     counts, unsolved = _dense(counts, np.int64), np.zeros(len(caps), dtype=np.bool_)
+    order = _dense(np.argsort(-point, kind="stable"), np.int64)
     limits = (rule.upper, rule.clip_l1, encoding.grid, float(encoding.ceiling))
     parts = _in_threads(
         lambda rows: kernel.sum_reports(
-            points, caps[rows], totals[rows], counts[rows], *limits, unsolved[rows]
+            points, order, caps[rows], totals[rows], counts[rows], *limits, unsolved[rows]
         ),
         caps,
     )
