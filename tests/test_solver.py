@@ -21,6 +21,7 @@ from dpdist import (
     Solver,
     StepSchedule,
     Users,
+    optimum,
     result,
 )
 from dpdist.execution import LocalExecutor
@@ -129,6 +130,17 @@ def test_an_owners_rows_are_clipped_together(algorithm):
     apart, pairs, together = total(list("abcd")), total(list("aabb")), total(list("aaaa"))
     assert apart - pairs == pytest.approx(2 * (pairs - together))
     assert pairs > together
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "owners", "size"),
+    [(name, np.arange(300) // 3, None) for name in ALGORITHMS] + [("mirror-descent", None, 100)],
+)
+def test_it_converges_where_more_rows_move_than_the_size_says(algorithm, owners, size):
+    fleet = fleet_problem()
+    users = Users(fleet.users[0].constraint, fleet.users[0].params, owners=owners)
+    found = Solver(math.inf, algorithm=algorithm).solve(Problem(fleet.objective, users, size=size))
+    assert found.private.cost == pytest.approx(optimum(fleet).cost, rel=1e-4)
 
 
 @pytest.mark.parametrize("rows", [1, 7, 128])

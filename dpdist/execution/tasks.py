@@ -46,7 +46,11 @@ def _respond(
     """
     point = move.signal
     if move.step is not None:
-        point = -move.step * point if last is None else last - move.step * point
+        point = -move.step * point
+        if batch.starts is not None:  # steps are sized for owners, so an owner's rows share one
+            rows = np.diff(batch.starts, append=batch.rows)
+            point = point / np.repeat(rows, rows)[:, None]
+        point = point if last is None else last + point
     if not sensitivity.is_clipped:
         return batch.project(point), _NO_ROWS
     projections = batch.project_or_nan(point)

@@ -39,9 +39,12 @@ def run(setup: Setup, settings: Settings, constants: Constants = FITTED) -> Roun
         if question is None:
             return
         steering.learn(k, question, view.answer(sums))
-        # A step of one is safe for any set. Longer ones must earn their place.
+        # Long steps must earn their place. Even a step of one is too long where more rows move than
+        # the size says, as with several rows an owner or too low an estimate.
         rose = k and _cost_rose(view, before, steering.load, question, noise.deviation(k, question))
-        if rose or (k and steering is linear and linear.stalled()):
+        if rose:
+            longest = 0.3 * step
+        elif k and steering is linear and linear.stalled():
             longest = max(1.0, 0.3 * step)
         else:
             longest *= 1.3
