@@ -1,6 +1,6 @@
 """Time and peak memory of a whole default solve, from 100,000 to 1,000,000 distinct vehicles.
 
-    python benchmarks/scaling.py [--users 100000 300000 1000000] [--repeats 3]
+    python benchmarks/scaling.py [--users 100000 300000 1000000] [--repeats 10]
 
 Each size runs in a process of its own. It needs the ``fast`` extra, Linux or macOS, and 2 GB.
 """
@@ -63,7 +63,7 @@ def measure(users: int, repeats: int) -> tuple[float, int, int]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--users", type=int, nargs="+", default=[100_000, 300_000, 1_000_000])
-    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--repeats", type=int, default=10)
     args = parser.parse_args()
     spawn = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(1, spawn, max_tasks_per_child=1) as pool:
