@@ -4,7 +4,7 @@ import json
 import math
 import textwrap
 from collections.abc import Iterable
-from typing import Self
+from typing import Any, Self
 
 import attrs
 
@@ -43,6 +43,9 @@ class Guarantee:
         Whether every release was an exact integer sum plus exactly sampled noise.
     simulation
         Whether the noise came from a seed. Then nothing is protected from anyone who can guess it.
+    conditions
+        What the guarantee depends on, a sentence each, such as choices in reading a file that were
+        guessed from its private rows. Empty when it holds outright.
 
     Examples
     --------
@@ -66,6 +69,13 @@ class Guarantee:
     releases: int
     float_safe: bool
     simulation: bool
+    conditions: tuple[str, ...] = attrs.field(default=(), converter=_texts)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return attrs.asdict(self, recurse=False)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        Guarantee.__init__(self, **state)  # so that a pickle with no conditions gets the default
 
     def __str__(self) -> str:
         if math.isinf(self.epsilon):
@@ -73,10 +83,17 @@ class Guarantee:
                 "NO PRIVACY: epsilon is infinite, so no noise was added. "
                 "The signals reveal the exact sums. Publish nothing."
             )
-        lines = [
-            "The signals are differentially private with "
-            f"epsilon = {self.epsilon:.12g} and delta = {self.delta:.12g}."
-        ]
+        claim = (
+            "signals are differentially private with "
+            f"epsilon = {self.epsilon:.12g} and delta = {self.delta:.12g}"
+        )
+        lines = [f"The {claim}."]
+        if self.conditions:
+            lines = [
+                f"CONDITIONAL: only under the conditions below, the {claim}. "
+                "Where one fails, the loss can be far greater.",
+                *(f"Condition: {condition}" for condition in self.conditions),
+            ]
         if self.simulation:
             lines.insert(
                 0,
@@ -95,7 +112,8 @@ class Guarantee:
             "else computed from the data are not protected.",
         }
         lines += [f"{label + ':':11}{text}" for label, text in facts.items()]
-        return "\n".join(textwrap.fill(line, 96, subsequent_indent=" " * 11) for line in lines)
+        wrapper = textwrap.TextWrapper(96, subsequent_indent=" " * 11, break_on_hyphens=False)
+        return "\n".join(map(wrapper.fill, lines))
 
     def _noise(self) -> str:
         if not self.releases:
@@ -122,7 +140,7 @@ class Guarantee:
     def from_json(cls, text: str | bytes) -> Self:
         """Read what :meth:`to_json` wrote."""
         try:
-            document = json.loads(text)
+            document = {"conditions": (), **json.loads(text)}
             version = document["format_version"]
             if version == FORMAT_VERSION:
                 return cls(**{name: document[name] for name in attrs.fields_dict(cls)})

@@ -1,6 +1,8 @@
 import json
 import math
+import pickle
 
+import attrs
 import pytest
 
 from dpdist import Guarantee, InputError, Solver
@@ -44,6 +46,18 @@ def test_a_version_1_file_opens():
     guarantee = Guarantee.from_json(VERSION_1)
     assert (guarantee.epsilon, guarantee.delta, guarantee.unit) == (0.5, 1e-6, "person")
     assert guarantee.adjacency == ("the whole record",)
+    assert guarantee.conditions == ()
+    assert json.loads(guarantee.to_json())["conditions"] == []
+
+
+def test_conditions_come_before_any_claim_and_are_saved():
+    conditions = ("The dates were guessed.", "Give --format.")
+    guarantee = attrs.evolve(Guarantee.from_json(VERSION_1), conditions=conditions)
+    assert str(guarantee).startswith("CONDITIONAL: only under the conditions below")
+    assert all(f"Condition: {condition}" in str(guarantee) for condition in conditions)
+    assert json.loads(guarantee.to_json())["conditions"] == list(conditions)
+    assert Guarantee.from_json(guarantee.to_json()) == guarantee
+    assert pickle.loads(pickle.dumps(guarantee)) == guarantee
 
 
 @pytest.mark.parametrize("text", ["", "[]", "{}", '{"format_version": 1}', '{"format_version": 9}'])

@@ -186,12 +186,14 @@ def schedule_sessions(
     size = None if fleet_size is None else whole("fleet_size", fleet_size)
     problem = Problem(objective, users, size=size or "noisy")
     warnings = (*log.warnings, *base_load.warnings, *_warnings(log, fleet, objective))
+    result = solver.solve(problem)
+    guarantee = attrs.evolve(result.public.guarantee, conditions=log.conditions)
     return Schedule(
         log=log,
         base_load=base_load,
         horizon=horizon,
         problem=problem,
-        result=solver.solve(problem),
+        result=Result(attrs.evolve(result.public, guarantee=guarantee), result.private),
         warnings=warnings,
         fleet=fleet,
     )

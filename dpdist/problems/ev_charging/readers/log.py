@@ -34,6 +34,11 @@ class SessionLog:
         Each choice that was made in reading, in words.
     warnings : tuple of str
         What the file's owner should check before relying on the result.
+    conditions : tuple of str
+        What a guarantee for this log depends on, a sentence each. They quote no cell, and are
+        published with the guarantee.
+    has_power : bool
+        Whether there is a column of power or a table of power by user, whatever the cells hold.
 
     Examples
     --------
@@ -55,6 +60,8 @@ class SessionLog:
     clock: str
     choices: tuple[str, ...]
     warnings: tuple[str, ...]
+    conditions: tuple[str, ...] = ()
+    has_power: bool = True
 
     @property
     def naive(self) -> bool:
