@@ -22,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Read the files and print what was found."""
-    from dpdist.problems.ev_charging.readers.log import FORMAT_VERSION
+    from dpdist.problems.ev_charging.readers.sessions.log import FORMAT_VERSION
 
     if args.sessions is None and args.base_load is None:
         raise InputError("Give a sessions file, or a load file with --base-load FILE.")
@@ -37,7 +37,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _sessions(args: argparse.Namespace) -> dict[str, Any]:
-    from dpdist.problems.ev_charging.readers.amounts import NotALogError, read_user_power
+    from dpdist.problems.ev_charging.readers.sessions.amounts import NotALogError, read_user_power
 
     try:
         return sessions_from(args, args.sessions).to_dict()
@@ -85,7 +85,7 @@ def _sentences(title: str, sentences: list[str]) -> Iterator[str]:
 
 
 def _faults(title: str, reasons: dict[str, dict[str, Any]]) -> Iterator[str]:
-    from dpdist.problems.ev_charging.readers.context import line_list
+    from dpdist._tables.context import line_list
 
     if reasons:
         yield title

@@ -71,7 +71,7 @@ def _by_role(
     flag: str, pairs: list[tuple[str, str]], mine: tuple[str, ...], others: tuple[str, ...]
 ) -> dict[str, str]:
     """The pairs for one file. One flag serves both files, so a role is checked against both."""
-    from dpdist.problems.ev_charging.readers.context import by_role
+    from dpdist._tables.context import by_role
 
     given: dict[str, str] = {}
     for role, value in pairs:
@@ -83,9 +83,10 @@ def _by_role(
 
 def sessions_from(args: argparse.Namespace, path: Any) -> "SessionLog":
     """Read a sessions file as the flags say."""
-    from dpdist.problems.ev_charging.readers import load, read_sessions, sessions
+    from dpdist.problems.ev_charging.readers.load import reader as load
+    from dpdist.problems.ev_charging.readers.sessions import reader as sessions
 
-    return read_sessions(
+    return sessions.read_sessions(
         path,
         timezone=args.timezone,
         columns=_by_role("column", args.column, sessions.ROLES, load.ROLES),
@@ -97,9 +98,10 @@ def sessions_from(args: argparse.Namespace, path: Any) -> "SessionLog":
 
 def load_from(args: argparse.Namespace, path: Any) -> "LoadCurve":
     """Read a base load as the flags say."""
-    from dpdist.problems.ev_charging.readers import load, read_load, sessions
+    from dpdist.problems.ev_charging.readers.load import reader as load
+    from dpdist.problems.ev_charging.readers.sessions import reader as sessions
 
-    return read_load(
+    return load.read_load(
         path,
         timezone=args.load_timezone or args.timezone,
         columns=_by_role("column", args.column, load.ROLES, sessions.ROLES),

@@ -82,7 +82,7 @@ class Horizon:
         timezone: str | dt.tzinfo | None = None,
         fold_days: bool = False,
     ) -> None:
-        from dpdist.problems.ev_charging.readers.zones import find_zone  # it loads pandas
+        from dpdist._tables.zones import find_zone  # it loads pandas
 
         slot_minutes = whole("slot_minutes (--slot-minutes)", slot_minutes)
         given = _parse("start", start)

@@ -1,13 +1,10 @@
 """Read charging logs and base loads as people have them. Needs the ``cli`` extra."""
 
-from dpdist._extras import require
+import dpdist._tables  # noqa: F401 (it names the extra if pandas or pyarrow is missing)
 
-require("pandas", extra="cli")
-require("pyarrow", extra="cli")
-
-from .curve import LoadCurve  # noqa: E402
-from .load import read_load  # noqa: E402
-from .log import SessionLog  # noqa: E402
-from .sessions import read_sessions  # noqa: E402
+from .load.curve import LoadCurve
+from .load.reader import read_load
+from .sessions.log import SessionLog
+from .sessions.reader import read_sessions
 
 __all__ = ["LoadCurve", "SessionLog", "read_load", "read_sessions"]

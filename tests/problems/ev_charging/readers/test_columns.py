@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 
+from dpdist._tables import headers
 from dpdist.errors import InputError
-from dpdist.problems.ev_charging.readers import names, read_sessions
+from dpdist.problems.ev_charging.readers import read_sessions
 
 
 @pytest.fixture
@@ -118,4 +119,4 @@ def test_a_wrong_option_is_explained(read, options, message):
     ],
 )
 def test_what_a_name_says_of_unit_and_zone(name, unit, zone):
-    assert (names.analyse(name).unit, names.analyse(name).zone) == (unit, zone)
+    assert (headers.analyse(name).unit, headers.analyse(name).zone) == (unit, zone)

@@ -12,8 +12,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+from dpdist._tables import limits
 from dpdist.errors import InputError
-from dpdist.problems.ev_charging.readers import limits, read_sessions
+from dpdist.problems.ev_charging.readers import read_sessions
 
 HEADER = ["session", "user", "start", "end", "energy_kwh"]
 ROWS = [

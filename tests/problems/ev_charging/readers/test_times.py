@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from dpdist._tables import zones
 from dpdist.errors import InputError
-from dpdist.problems.ev_charging.readers import read_sessions, zones
+from dpdist.problems.ev_charging.readers import read_sessions
 
 
 def read(start, end="2030-01-01 00:00", **options):

@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from dpdist._checks import Array
+from dpdist._tables import headers, stamps
+from dpdist._tables.cells import Mask, normalised
+from dpdist._tables.context import Context, naming, show, source_name
+from dpdist._tables.quantities import ENERGY, POWER, holds_numbers, read_quantity
+from dpdist._tables.sources import read_table
+from dpdist._tables.table import Column, Table
 from dpdist.errors import InputError
-
-from . import names, stamps
-from .cells import Mask, normalised
-from .context import Context, naming, show, source_name
-from .quantities import ENERGY, POWER, holds_numbers, read_quantity
-from .sources import read_table
-from .table import Column, Table
+from dpdist.problems.ev_charging.readers import roles
 
 # A median session outside this range, in kWh or kW, is more likely a mistake of unit.
 _USUAL = (0.1, 500.0)
@@ -30,7 +30,7 @@ def _values(
     table: Table, column: Column, role: str, context: Context, *, small: bool = True
 ) -> tuple[Array, str | None]:
     allowed = POWER if role == "power" else ENERGY
-    header = names.analyse(column.name).unit
+    header = headers.analyse(column.name).unit
     values, unit = read_quantity(
         column, role, allowed, header, table.lines, context, separator=table.separator, small=small
     )
@@ -76,15 +76,15 @@ def read_energy(table: Table, timeless: Mask, context: Context) -> tuple[Array, 
     The total is a `timeless` first or last row that equals the sum of the others.
     """
     by_meter = "meter_start" in context.columns and "energy" not in context.columns
-    column = None if by_meter else names.find(table, "energy", context, holds_numbers)
+    column = None if by_meter else roles.find(table, "energy", context, holds_numbers)
     if column is not None:
         name, missing = show(column.name), column.missing()
         context.choose(f"The energy is {name}.")
         values, unit = _values(table, column, "energy", context)
     else:
-        first, last = (names.find(table, f"meter_{edge}", context) for edge in ("start", "end"))
+        first, last = (roles.find(table, f"meter_{edge}", context) for edge in ("start", "end"))
         if first is None or last is None:
-            raise names.not_found(table, "energy", "the energy delivered", context)
+            raise roles.not_found(table, "energy", "the energy delivered", context)
         name = f"{show(last.name)} minus {show(first.name)}"
         context.choose(f"The energy is {name}.")
         (before, unit), (after, other) = (
@@ -106,10 +106,10 @@ def read_energy(table: Table, timeless: Mask, context: Context) -> tuple[Array, 
 
 def read_power(table: Table, context: Context) -> tuple[Array, Mask]:
     """Return each row's highest kW (NaN where there is none), and which cells cannot be used."""
-    column = names.find(table, "power", context, holds_numbers)
+    column = roles.find(table, "power", context, holds_numbers)
     if column is None:
         for other in table.columns:
-            if "power" not in context.columns and names.analyse(other.name).unit in POWER:
+            if "power" not in context.columns and headers.analyse(other.name).unit in POWER:
                 context.choose(
                     f"{show(other.name)} is not taken as the highest power. To use it, give "
                     f"{context.option('columns', other.name, 'power')}."
@@ -123,9 +123,9 @@ def read_power(table: Table, context: Context) -> tuple[Array, Mask]:
 
 def lists_user_power(table: Table, context: Context) -> bool:
     """Whether a table has a user and a power for each row, and no times."""
-    if context.columns or not all(names.candidates(table, r, context) for r in ("user", "power")):
+    if context.columns or not all(roles.candidates(table, r, context) for r in ("user", "power")):
         return False
-    return not names.candidates(table, "start", context) and not any(
+    return not roles.candidates(table, "start", context) and not any(
         stamps.parse(column.sample()).kind() for column in table.columns
     )
 
@@ -143,8 +143,8 @@ def read_user_power(source: Any, units: dict[str, str]) -> UserPower:
     """Read a table with a column of users and a column of power."""
     context = Context(units={role: unit for role, unit in units.items() if role == "power"})
     with naming(source_name(source)):
-        table = read_table(source, names.recogniser(("user", "power"), context), context)
-        users, powers = (names.candidates(table, role, context) for role in ("user", "power"))
+        table = read_table(source, roles.recogniser(("user", "power"), context), context)
+        users, powers = (roles.candidates(table, role, context) for role in ("user", "power"))
         if len(users) != 1 or len(powers) != 1 or not holds_numbers(powers[0]):
             raise InputError("It needs one column such as 'user_id' and one such as 'power_kw'.")
         user = users[0]

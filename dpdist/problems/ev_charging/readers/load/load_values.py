@@ -3,32 +3,33 @@
 import numpy as np
 
 from dpdist._checks import Array, IntArray
+from dpdist._tables import headers
+from dpdist._tables.cells import Mask, distinct, matches
+from dpdist._tables.context import Context, show
+from dpdist._tables.quantities import ENERGY, POWER, UNITS, holds_numbers, read_quantity
+from dpdist._tables.table import Column, Table
+from dpdist._tables.zones import Times
 from dpdist.errors import InputError
+from dpdist.problems.ev_charging.readers import roles
 
-from . import names
-from .cells import Mask, distinct, matches
-from .context import Context, show
 from .intervals import SECOND, usual_step
-from .quantities import ENERGY, POWER, UNITS, holds_numbers, read_quantity
-from .table import Column, Table
 from .timeline import Timeline
-from .zones import Times
 
 
 def find_load(table: Table, timeline: Timeline, context: Context) -> Column:
     """The column that holds the load."""
     if "load" in context.columns:
-        column = names.find(table, "load", context)
+        column = roles.find(table, "load", context)
     else:
         numeric = [c for c in table.columns if c not in timeline.columns and holds_numbers(c)]
-        fitting = [column for column in numeric if names.rank("load", column.name) is not None]
+        fitting = [column for column in numeric if roles.rank("load", column.name) is not None]
         counters = ("weekday", "day", "month", "year", "id", "index", "hour", "period")
-        others = [column for column in numeric if names.analyse(column.name).key not in counters]
-        if all(names.SUPPLY.search(names.analyse(column.name).whole) for column in fitting):
+        others = [column for column in numeric if headers.analyse(column.name).key not in counters]
+        if all(roles.SUPPLY.search(headers.analyse(column.name).whole) for column in fitting):
             fitting = []  # "Solar (MW)" does not beat "Total" just because it has a unit
-        column = names.best(fitting or others, "load", context)
+        column = roles.best(fitting or others, "load", context)
     if column is None:
-        raise names.not_found(table, "load", "the load", context)
+        raise roles.not_found(table, "load", "the load", context)
     context.choose(f"The load is {show(column.name)}.")
     return column
 
@@ -44,7 +45,7 @@ def read_values(
     column: Column, table: Table, rows: IntArray, context: Context
 ) -> tuple[Array, bool]:
     """Return the load in kW or kWh, and whether it is the latter."""
-    header, name = names.analyse(column.name).unit, show(column.name)
+    header, name = headers.analyse(column.name).unit, show(column.name)
     header = header if header in POWER | ENERGY else _unit_beside(table, rows)
     values, unit = read_quantity(
         column.take(rows), "load", POWER | ENERGY, header, table.lines[rows], context,

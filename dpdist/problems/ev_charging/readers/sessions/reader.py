@@ -10,16 +10,17 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from dpdist._tables.cells import Mask, normalised
+from dpdist._tables.context import Context, by_role, line_list, naming, show, source_name
+from dpdist._tables.sources import read_table
+from dpdist._tables.table import Table
+from dpdist._tables.zones import checked_zone
 from dpdist.errors import InputError
+from dpdist.problems.ev_charging.readers import roles
 
-from . import amounts, names, rules
-from .cells import Mask, normalised
-from .context import Context, by_role, line_list, naming, show, source_name
+from . import amounts, rules
 from .log import SessionLog
-from .sources import read_table
 from .stays import Stays, read_stays
-from .table import Table
-from .zones import checked_zone
 
 ROLES = (
     *("start", "end", "energy", "power", "user", "session"),
@@ -94,7 +95,7 @@ def read_sessions(
     )
     by_user = None if user_power is None else amounts.read_user_power(user_power, context.units)
     with naming(source_name(source)):
-        table = read_table(source, names.recogniser(ROLES[:6], context), context)
+        table = read_table(source, roles.recogniser(ROLES[:6], context), context)
         if amounts.lists_user_power(table, context):
             raise amounts.NotALogError(
                 "It lists each user's power and holds no sessions. Give it beside a log, with "
@@ -128,7 +129,7 @@ def _read(table: Table, by_user: amounts.UserPower | None, context: Context) -> 
         rows["power_kw"] = rows["power_kw"].fillna(_power_by_user(rows, by_user, context))
     reasons = rules.rejections(table, rows, stays, energy, energy_missing)
     notes = {"unusable power": power_faulty, "not as many cells as the other rows": table.uneven}
-    has_users = names.find(table, "user", context) is not None
+    has_users = roles.find(table, "user", context) is not None
     return _sorted_out(rows, reasons, stays.notes | notes, stays, has_users, context)
 
 
@@ -153,7 +154,7 @@ def _check_width(table: Table) -> None:
 
 
 def _ids(table: Table, role: str, otherwise: str, context: Context) -> Any:
-    column = names.find(table, role, context)
+    column = roles.find(table, role, context)
     context.choose(f"The {role} is {show(column.name)}." if column else otherwise)
     if column is None:
         return pa.nulls(len(table.lines), pa.string()).to_pandas()

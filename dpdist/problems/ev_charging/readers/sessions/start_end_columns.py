@@ -3,13 +3,13 @@
 import attrs
 import numpy as np
 
+from dpdist._tables import headers, stamps
+from dpdist._tables.cells import Mask
+from dpdist._tables.context import Context, show
+from dpdist._tables.stamps import Stamps
+from dpdist._tables.table import Column, Table
 from dpdist.errors import InputError
-
-from . import names, stamps
-from .cells import Mask
-from .context import Context, show
-from .stamps import Stamps
-from .table import Column, Table
+from dpdist.problems.ev_charging.readers import roles
 
 
 @attrs.frozen(eq=False)
@@ -54,7 +54,7 @@ class _Search:
     context: Context
 
     def rank(self, column: Column) -> int:
-        return names.rank(self.role, column.name) or 0
+        return roles.rank(self.role, column.name) or 0
 
     def pick(
         self, *kinds: str, rank: int | None = None, option: str = "", beside: Column | None = None
@@ -64,16 +64,16 @@ class _Search:
         columns = [column for column in columns if self.rank(column) == top]
         # One moment is often given twice, in UTC and in local time. UTC has no repeated hour.
         # A time of day must be in the zone of the date `beside` it, though.
-        zone = names.analyse(beside.name).zone if beside else "UTC"
-        in_zone = [column for column in columns if names.analyse(column.name).zone == zone]
-        return names.best(in_zone or columns, self.role, self.context, option)
+        zone = headers.analyse(beside.name).zone if beside else "UTC"
+        in_zone = [column for column in columns if headers.analyse(column.name).zone == zone]
+        return roles.best(in_zone or columns, self.role, self.context, option)
 
     def date(self, rank: int | None = None) -> Column | None:
         return self.pick("date", "midnight", rank=rank, option=f"{self.role}_date")
 
     def clock(self, date: Column | None = None) -> Column | None:
         """The best time of day. A "connection time" of 02:30 may well be a duration."""
-        plain = {c: k for c, k in self.kinds.items() if names.rank("duration", c.name) is None}
+        plain = {c: k for c, k in self.kinds.items() if roles.rank("duration", c.name) is None}
         searches = (attrs.evolve(self, kinds=plain), self)
         return next(filter(None, (each.pick("clock", beside=date) for each in searches)), None)
 
@@ -106,9 +106,9 @@ def find_edge(table: Table, role: str, start: Edge | None, context: Context) -> 
     """Find the start or, given the `start`, the end."""
     if context.columns.get(role) == "":
         return None
-    kinds = {column: _kind(column) for column in names.candidates(table, role, context)}
+    kinds = {column: _kind(column) for column in roles.candidates(table, role, context)}
     search = _Search(role, kinds, context)
-    time, date = (names.asked(table, each, context) for each in (role, f"{role}_date"))
+    time, date = (roles.asked(table, each, context) for each in (role, f"{role}_date"))
     if time and not date and _kind(time) in ("date", "midnight") and search.clock():
         time, date = None, time
     if time is None and date is not None:
@@ -121,7 +121,7 @@ def find_edge(table: Table, role: str, start: Edge | None, context: Context) -> 
     kind = _kind(time)
     if kind == "clock" and date is None:
         date = search.date() or ((start.date or start.time) if start else None)
-        date = date or names.find(table, "date", context, lambda c: _kind(c) is not None)
+        date = date or roles.find(table, "date", context, lambda c: _kind(c) is not None)
     _check(time, date, kind, role, table, context)
     return Edge(time, date)
 

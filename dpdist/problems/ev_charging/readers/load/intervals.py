@@ -5,11 +5,10 @@ import numpy as np
 import pandas as pd
 
 from dpdist._checks import Array, IntArray
-
-from .cells import Mask
-from .spellings import DAY
-from .zoned import Zoned
-from .zones import Times
+from dpdist._tables.cells import Mask
+from dpdist._tables.spellings import DAY
+from dpdist._tables.zoned import Zoned
+from dpdist._tables.zones import Times
 
 SECOND = 1_000_000  # times here are whole microseconds
 WHOLE_DAY = DAY * SECOND

@@ -5,13 +5,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from . import names, stamps
-from .cells import as_text, matches
-from .context import Context, listing
-from .layout import slot_labels
-from .limits import enforce_shape
-from .quantities import holds_numbers
-from .table import Column, Table
+from dpdist._tables import stamps
+from dpdist._tables.cells import as_text, matches
+from dpdist._tables.context import Context, listing
+from dpdist._tables.layout import slot_labels
+from dpdist._tables.limits import enforce_shape
+from dpdist._tables.quantities import holds_numbers
+from dpdist._tables.table import Column, Table
+from dpdist.problems.ev_charging.readers import roles
 
 _PARTS = {"date": (("year", "month", "day"), "-"), "time": (("hour", "minute"), ":")}
 
@@ -20,7 +21,7 @@ def _tells_time(column: Column) -> bool:
     seconds = stamps.parse(column.sample(), clock=True, hours=True).seconds
     return (
         len(np.unique(seconds[np.isfinite(seconds)])) > 2
-        and (names.rank("time", column.name) is not None or not holds_numbers(column))
+        and (roles.rank("time", column.name) is not None or not holds_numbers(column))
         and column.name.lower() not in ("day", "date")
     )
 
@@ -31,7 +32,7 @@ def one_row_a_time(table: Table, context: Context) -> Table:
     if not labels or context.columns.get("load") in table.names:
         return table
     slots = [table.columns[at] for at in labels]
-    others = [c for c in table.columns if c not in slots and names.rank("load", c.name) is None]
+    others = [c for c in table.columns if c not in slots and roles.rank("load", c.name) is None]
     if labels[min(labels)].isdigit() and any(map(_tells_time, others)):
         return table  # the numbers are those of households or feeders
     enforce_shape(len(table.lines) * len(slots), len(others) + 2)

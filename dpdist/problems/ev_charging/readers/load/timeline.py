@@ -8,17 +8,18 @@ import pandas as pd
 import pyarrow.compute as pc
 
 from dpdist._checks import Array, IntArray
+from dpdist._tables import headers, stamps
+from dpdist._tables.cells import Mask, floats, matches
+from dpdist._tables.context import Context, show
+from dpdist._tables.quantities import holds_numbers
+from dpdist._tables.spellings import DAY, PERIODS_A_DAY
+from dpdist._tables.stamps import Stamps
+from dpdist._tables.table import Column, Table
+from dpdist._tables.zoned import Zoned, with_zones
 from dpdist.errors import InputError
+from dpdist.problems.ev_charging.readers import roles
 
-from . import names, stamps
-from .cells import Mask, floats, matches
-from .context import Context, show
 from .intervals import SECOND, WHOLE_DAY, usual_step
-from .quantities import holds_numbers
-from .spellings import DAY, PERIODS_A_DAY
-from .stamps import Stamps
-from .table import Column, Table
-from .zoned import Zoned, with_zones
 
 
 @attrs.frozen(eq=False)
@@ -64,13 +65,13 @@ def _parse(column: Column) -> tuple[Stamps, str | None]:
 
 
 def _named_time(column: Column) -> bool:
-    return names.rank("time", column.name) is not None
+    return roles.rank("time", column.name) is not None
 
 
 def _kinds(table: Table, context: Context) -> dict[Column, str]:
     """The columns that hold times. Numbers count as times only under a fitting name."""
     kinds = {}
-    load = names.asked(table, "load", context)
+    load = roles.asked(table, "load", context)
     for column in table.columns:
         if column is not load and (_named_time(column) or not holds_numbers(column)):
             kind = _parse(column.sample())[1]
@@ -82,23 +83,23 @@ def _kinds(table: Table, context: Context) -> dict[Column, str]:
 def _pick(kinds: dict[Column, str], kind: str, role: str, context: Context) -> Column | None:
     """Among several times of a row, prefer its start, then one that says where it is."""
     # A time of day in UTC cannot be joined to a local date.
-    dates = [names.analyse(column.name).zone for column in kinds if kinds[column] == "date"]
+    dates = [headers.analyse(column.name).zone for column in kinds if kinds[column] == "date"]
     zone = dates[0] if kind == "clock" and dates and "UTC" not in dates else "UTC"
     preferences: list[Callable[[Column], bool]] = [
         _named_time,
         lambda column: not holds_numbers(column),
-        lambda column: names.edge(column.name) != "end",
-        lambda column: names.analyse(column.name).zone == zone,
+        lambda column: roles.edge(column.name) != "end",
+        lambda column: headers.analyse(column.name).zone == zone,
         lambda column: any(_parse(column.sample())[0].zone_words),
     ]
     columns = [column for column in kinds if kinds[column] == kind]
     for prefer in preferences:
         columns = columns if len(columns) < 2 else list(filter(prefer, columns)) or columns
-    return names.best(columns, "time", context, role)
+    return roles.best(columns, "time", context, role)
 
 
 def _time_column(table: Table, kinds: dict[Column, str], context: Context) -> Column:
-    column = names.asked(table, "time", context)
+    column = roles.asked(table, "time", context)
     if column is None:
         named = {kind for each, kind in kinds.items() if _named_time(each)}
         # A stamp under another name, beside a date and a time, is when the row was written.
@@ -106,7 +107,7 @@ def _time_column(table: Table, kinds: dict[Column, str], context: Context) -> Co
         for kind in ("clock", "date") if apart else ("stamp", "clock", "date"):
             column = column or _pick(kinds, kind, "time", context)
     if column is None:
-        raise names.not_found(table, "time", "the time", context)
+        raise roles.not_found(table, "time", "the time", context)
     return column
 
 
@@ -124,7 +125,7 @@ def read_timeline(table: Table, context: Context) -> Timeline:
             f"{show(column.name)} holds {holds}. Write times as 18:30 or 2024-03-15 18:30, or "
             f"name another column with {context.option('columns', 'NAME', 'time')}."
         )
-    date = names.asked(table, "date", context) if kind == "clock" else None
+    date = roles.asked(table, "date", context) if kind == "clock" else None
     if kind == "clock" and "date" not in context.columns:
         date = _pick(kinds, "date", "date", context)
     if date is not None:
@@ -140,7 +141,7 @@ def read_timeline(table: Table, context: Context) -> Timeline:
     else:
         seconds = np.where(parsed.dated(), np.nan, parsed.seconds)
         wall = np.datetime64(0, "us") + stamps.to_span(seconds)
-    zone = names.find(table, "time_zone", context)
+    zone = roles.find(table, "time_zone", context)
     times = with_zones(parsed, wall, column, zone, "time_zone", context)
     if periods:
         context.choose(f"It numbers periods of {periods[1] // 60} minutes from midnight.")
@@ -200,10 +201,10 @@ def _stated_lengths(
 ) -> Array:
     """The clock time between both ends. Across a change of the clocks it is only an upper bound."""
     ends = stamps.split_ranges(column)[1]
-    if ends is None and names.edge(column.name) != "end":
-        zone = names.analyse(column.name).zone
-        later = [c for c, kind in kinds.items() if names.edge(c.name) == "end" and kind != "date"]
-        ends = next((c for c in later if names.analyse(c.name).zone == zone), None)
+    if ends is None and roles.edge(column.name) != "end":
+        zone = headers.analyse(column.name).zone
+        later = [c for c, kind in kinds.items() if roles.edge(c.name) == "end" and kind != "date"]
+        ends = next((c for c in later if headers.analyse(c.name).zone == zone), None)
     if ends is None:
         return np.full(len(start.seconds), np.nan)
     context.choose("Each row gives both ends of its interval.")
@@ -221,7 +222,7 @@ def stamps_are_ends(timeline: Timeline, asked: str | None, context: Context) -> 
     wall = timeline.times.wall.astype(np.int64)
     if asked:
         edge, why = asked, "as asked"
-    elif named := names.edge(timeline.column.name):
+    elif named := roles.edge(timeline.column.name):
         edge, why = named, "as the column's name says"
     elif timeline.late.any() and (wall % WHOLE_DAY == 0).sum() == timeline.late.sum():
         edge, why = "end", "since a day ends with 24:00 and has no 00:00"

@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 from dpdist._checks import IntArray
 from dpdist.errors import InputError
 
-from . import names, zones
+from . import headers, zones
 from .cells import Mask, distinct
 from .context import Context, show
 from .stamps import Stamps
@@ -70,7 +70,7 @@ def with_zones(
     words, word_of = stamps.zone_words, stamps.zone_of
     name, timed = show(time.name), ~np.isnat(wall)
     bare = np.array([not word for word in words], dtype=bool)[word_of]
-    header = names.analyse(time.name).zone or names.analyse(stamps.column.name).zone
+    header = headers.analyse(time.name).zone or headers.analyse(stamps.column.name).zone
     if (~bare & timed).any():
         over = f" {show(beside.name)} does not shift them." if beside else ""
         context.choose(f"Times in {name} carry their own offset or zone.{over}")

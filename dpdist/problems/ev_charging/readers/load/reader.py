@@ -10,20 +10,21 @@ import numpy as np
 import pandas as pd
 
 from dpdist._checks import IntArray
+from dpdist._tables import headers, zones
+from dpdist._tables.cells import Mask, distinct
+from dpdist._tables.context import Context, by_role, line_list, listing, naming, show, source_name
+from dpdist._tables.sources import read_table
+from dpdist._tables.table import Column, Table
+from dpdist._tables.zoned import Zoned, clock_of
+from dpdist._tables.zones import Times
 from dpdist.errors import InputError
+from dpdist.problems.ev_charging.readers import roles
 
-from . import names, zones
-from .cells import Mask, distinct
-from .context import Context, by_role, line_list, listing, naming, show, source_name
 from .curve import LoadCurve
 from .intervals import SECOND, WHOLE_DAY, Readings, resolutions, usual_step
-from .levels import find_load, given_rows, read_values
+from .load_values import find_load, given_rows, read_values
 from .reshape import joined, one_row_a_time
-from .sources import read_table
-from .table import Column, Table
 from .timeline import Timeline, read_timeline, stamps_are_ends
-from .zoned import Zoned, clock_of
-from .zones import Times
 
 ROLES = ("time", "load", "date", "time_zone")
 UNIT_ROLES = ("load",)
@@ -95,7 +96,7 @@ def read_load(
         raise InputError(f"where is {show(where)}. Give a dict from column to value.")
     name = source_name(source)
     with naming(name):
-        table = read_table(source, names.recogniser(ROLES[:2], context), context)
+        table = read_table(source, roles.recogniser(ROLES[:2], context), context)
         return _read(table, name, where or {}, date, stamps, context)
 
 
@@ -192,7 +193,7 @@ def _selected(
     table: Table, rows: IntArray, where: Mapping[str, object], context: Context
 ) -> IntArray:
     for name, value in where.items():
-        column = names.named(table, str(name))
+        column = headers.named(table, str(name))
         cells, cell_of = distinct(column.take(rows).text)
         wanted = np.array([cell.casefold() == str(value).strip().casefold() for cell in cells])
         if not wanted.any():

@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 
 from dpdist._checks import Array, IntArray
+from dpdist._tables import zones
+from dpdist._tables.cells import Mask
+from dpdist._tables.context import Context, naming
+from dpdist._tables.dates import YEARS
 from dpdist.errors import InputError
 
-from . import intervals, zones
-from .cells import Mask
-from .context import Context, naming
-from .dates import YEARS
+from . import intervals
 from .intervals import SECOND, WHOLE_DAY, Intervals, Readings
 
 _OPTIONS = Context(prefix="--load-")

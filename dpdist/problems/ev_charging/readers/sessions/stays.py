@@ -5,16 +5,17 @@ import numpy as np
 import pyarrow.compute as pc
 
 from dpdist._checks import Array
+from dpdist._tables import headers, quantities, stamps, zones
+from dpdist._tables.cells import Mask, distinct, matches
+from dpdist._tables.context import Context, show
+from dpdist._tables.spellings import DAY
+from dpdist._tables.table import Column, Table
+from dpdist._tables.zoned import Zoned, clock_of, with_zones
+from dpdist._tables.zones import Times
 from dpdist.errors import InputError
+from dpdist.problems.ev_charging.readers import roles
 
-from . import names, quantities, stamps, zones
-from .cells import Mask, distinct, matches
-from .context import Context, show
-from .edges import Edge, find_edge
-from .spellings import DAY
-from .table import Column, Table
-from .zoned import Zoned, clock_of, with_zones
-from .zones import Times
+from .start_end_columns import Edge, find_edge
 
 _DAY = np.timedelta64(1, "D")
 
@@ -48,7 +49,7 @@ def _seconds(column: Column, table: Table, context: Context) -> Array:
     """Read a column of durations."""
     seconds = quantities.spans(column)
     if not (np.isnan(seconds) & ~column.missing()).any() or not quantities.holds_numbers(column):
-        spelled = names.analyse(column.name).whole.replace("hhmmss", "")
+        spelled = headers.analyse(column.name).whole.replace("hhmmss", "")
         if "ddhhmm" in spelled:
             days = pc.replace_substring_regex(column.text, r"^(\d+):(\d\d?:\d\d)$", r"\1d \2")
             return quantities.spans(attrs.evolve(column, text=days))
@@ -57,7 +58,7 @@ def _seconds(column: Column, table: Table, context: Context) -> Array:
         if matches(column.text, r"^\d+:\d\d$").any():
             context.choose(f"In {show(column.name)}, 1:30 is an hour and a half.")
         return seconds
-    header = names.analyse(column.name).unit
+    header = headers.analyse(column.name).unit
     values, unit = quantities.read_quantity(
         column, "duration", quantities.DURATION, header, table.lines, context,
         separator=table.separator,
@@ -73,7 +74,7 @@ def _seconds(column: Column, table: Table, context: Context) -> Array:
 def _named_zone(edge: Edge, zone: Column | None) -> str | None:
     """The place that the file says its sessions are in, if it names exactly one."""
     said = set(distinct(zone.text)[0]) - {""} if zone else set()
-    said = said or {edge.time.zone or names.analyse(edge.time.name).zone or ""}
+    said = said or {edge.time.zone or headers.analyse(edge.time.name).zone or ""}
     places = {zones.zone_name(word) for word in said}
     place = places.pop() if len(places) == 1 else None
     return place if place and "/" in place else None
@@ -83,17 +84,17 @@ def read_stays(table: Table, context: Context) -> Stays:
     """Find the columns of times and turn them into instants."""
     first = find_edge(table, "start", None, context)
     if first is None:
-        raise names.not_found(table, "start", "the time of plugging in", context)
+        raise roles.not_found(table, "start", "the time of plugging in", context)
     by_duration = bool(context.columns.get("duration")) and not context.columns.get("end")
     last = None if by_duration else find_edge(table, "end", first, context)
     borrowed = last is not None and last.date is not None and last.date in (first.date, first.time)
     duration = None
     if not last or borrowed:
-        duration = names.find(
+        duration = roles.find(
             table, "duration", context, lambda c: c is not first.time and _holds_spans(c)
         )
     if last is None and duration is None:
-        raise names.not_found(table, "end", "the time of unplugging", context)
+        raise roles.not_found(table, "end", "the time of unplugging", context)
     context.choose(f"The start is {first}.")
 
     edges = [first, last] if last else [first]
@@ -159,10 +160,10 @@ def _check_clocks(parsed: list[stamps.Stamps], table: Table, context: Context) -
 
 
 def _zone_columns(table: Table, context: Context) -> list[Column | None]:
-    shared = names.find(table, "zone", context)
+    shared = roles.find(table, "zone", context)
     if "zone" in context.columns:
         return [shared, shared]
-    start, end = (names.find(table, f"{edge}_zone", context) for edge in ("start", "end"))
+    start, end = (roles.find(table, f"{edge}_zone", context) for edge in ("start", "end"))
     return [start or shared or end, end or shared or start]
 
 

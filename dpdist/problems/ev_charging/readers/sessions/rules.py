@@ -7,10 +7,10 @@ import pandas as pd
 import pyarrow.compute as pc
 
 from dpdist._checks import Array
+from dpdist._tables.cells import Mask
+from dpdist._tables.table import Table
 
-from .cells import Mask
 from .stays import Stays
-from .table import Table
 
 _DAY = np.timedelta64(1, "D")
 _MOST_KWH = 2_000.0  # beyond any road vehicle's battery

@@ -1,0 +1,1 @@
+"""Reads a base load, which is public."""
