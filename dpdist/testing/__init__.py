@@ -3,13 +3,15 @@
 None of it needs pytest.
 """
 
+# Each kind of component has a module or a folder of its own, which turns a table of rules into
+# cases with `_shared.rules`. `_schedules.py` is the shortest, and the model for another kind.
 from dpdist.testing._audit import audit
-from dpdist.testing._mechanisms import check_mechanism, mechanism_cases
-from dpdist.testing._objectives import check_objective, objective_cases
-from dpdist.testing._rules import Case, ConformanceError, Report
-from dpdist.testing._scaffold import new_plugin
+from dpdist.testing._mechanisms.check import check_mechanism, mechanism_cases
+from dpdist.testing._objectives.check import check_objective, objective_cases
+from dpdist.testing._scaffold.write import new_plugin
 from dpdist.testing._schedules import check_schedule, schedule_cases
-from dpdist.testing._sets import check_constraint_set, constraint_set_cases
+from dpdist.testing._sets.check import check_constraint_set, constraint_set_cases
+from dpdist.testing._shared.rules import Case, ConformanceError, Report
 
 __all__ = [
     "Case",

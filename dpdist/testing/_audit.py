@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 _Statistic: TypeAlias = Callable[[Array], Array]
 #: A spread this far below the range of a coordinate counts as none.
 _TINY = 1e-9
+_FEWEST_RUNS = 20
 
 
 def audit(
@@ -113,7 +114,8 @@ def epsilon_lower_bound(
     The counted runs play no part in choosing the test, so each count is binomial. Each of the
     two limits fails with probability at most ``(1 - confidence) / 2``.
     """
-    runs, seed = whole("runs", runs, least=20), whole("seed", seed, least=0)
+    runs = whole("runs", runs, least=_FEWEST_RUNS)
+    seed = whole("seed", seed, least=0)
     delta = number("delta", delta, zero=True)
     if not number("confidence", confidence) < 1:
         raise InputError(f"confidence is {confidence!r}. Give a number below 1, such as 0.95.")
@@ -123,7 +125,9 @@ def epsilon_lower_bound(
         [np.array(sample(next(seeds)), dtype=np.float64).ravel() for _ in range(runs)]
         for sample in (first, second)
     ]
-    fitted, chosen = runs // 4, runs // 2
+    # A quarter of the runs fit the scores, a quarter choose the test, and the rest are counted.
+    fitted = runs // 4
+    chosen = runs // 2
     tables = _tabulate(outputs, fitted)
 
     def candidates() -> Iterator[tuple[float, float, Array, Array]]:

@@ -6,19 +6,21 @@ import numbers
 from numpy.random import Generator
 
 from dpdist.interfaces import StepSchedule
-from dpdist.testing._rules import (
+from dpdist.testing._shared.rules import (
+    PICKLE_FIX,
     Case,
     Report,
     Violation,
-    cases,
+    make_cases,
     pickled_copy,
     raised,
     require_instance,
-    run,
+    run_cases,
 )
 
 #: Without noise, a solve can take this many rounds.
 _ROUNDS = (*range(1, 1001), 2_000, 5_000, 10_000)
+_EARLY_ROUNDS = _ROUNDS[:50]
 
 
 def check_schedule(schedule: StepSchedule) -> Report:
@@ -38,7 +40,7 @@ def check_schedule(schedule: StepSchedule) -> Report:
     InverseSqrt passes: positive, repeatable, pickles.
     """
     __tracebackhide__ = True
-    return run(schedule_cases(schedule))
+    return run_cases(schedule_cases(schedule))
 
 
 def schedule_cases(schedule: StepSchedule) -> list[Case]:
@@ -51,7 +53,7 @@ def schedule_cases(schedule: StepSchedule) -> list[Case]:
     [positive, repeatable, pickles]
     """
     require_instance(schedule, StepSchedule)
-    return cases(schedule, schedule, _RULES, seed=0)
+    return make_cases(schedule, schedule, _RULES, seed=0)
 
 
 def _step(schedule: StepSchedule, k: int) -> float:
@@ -60,8 +62,9 @@ def _step(schedule: StepSchedule, k: int) -> float:
         step: object = schedule.step(k)
     except Exception as error:
         raise raised("step(k)", error, fix, rule="positive", k=k) from error
-    real = isinstance(step, numbers.Real) and not isinstance(step, bool)
-    if not (real and isinstance(step, numbers.Real) and 0 < float(step) < math.inf):
+    if isinstance(step, bool) or not (
+        isinstance(step, numbers.Real) and 0 < float(step) < math.inf
+    ):
         raise Violation(f"step(k) returned {step!r:.60}.", fix, rule="positive", k=k)
     return float(step)
 
@@ -72,7 +75,7 @@ def _positive(schedule: StepSchedule, rng: Generator) -> None:
 
 
 def _repeatable(schedule: StepSchedule, rng: Generator) -> None:
-    steps = {k: _step(schedule, k) for k in _ROUNDS[:50]}
+    steps = {k: _step(schedule, k) for k in _EARLY_ROUNDS}
     for k in rng.permutation(list(steps)).tolist():
         again = _step(schedule, k)
         if again != steps[k]:
@@ -85,10 +88,9 @@ def _repeatable(schedule: StepSchedule, rng: Generator) -> None:
 
 def _pickles(schedule: StepSchedule, rng: Generator) -> None:
     copy = pickled_copy(schedule)
-    for k in _ROUNDS[:50]:
+    for k in _EARLY_ROUNDS:
         if _step(copy, k) != _step(schedule, k):
-            fix = "Keep every setting in the pickled state."
-            raise Violation("a pickled copy gives another step(k).", fix, k=k)
+            raise Violation("a pickled copy gives another step(k).", PICKLE_FIX, k=k)
 
 
 _RULES = {"positive": _positive, "repeatable": _repeatable, "pickles": _pickles}

@@ -6,26 +6,39 @@ from numpy.random import Generator
 
 from dpdist._checks import Array
 from dpdist.errors import RowError
-from dpdist.testing._probe import MARGIN, Params, Probe, count, frozen, largest, patterns, take
-from dpdist.testing._rules import Finding, Violation, pickled_copy, raised
+from dpdist.testing._sets.params import (
+    Params,
+    count,
+    frozen,
+    take,
+)
+from dpdist.testing._sets.probe import MARGIN, SetProbe, largest
+from dpdist.testing._shared.patterns import patterns
+from dpdist.testing._shared.rules import PICKLE_FIX, Finding, Violation, pickled_copy, raised
 
 #: The relative error of a projection that is exact but for floating point.
 _ROUNDING = 1e-13
+#: Distances in multiples of the size of the set: an ordinary one, and the default reach for an
+#: exact and for an inexact projection.
+_ORDINARY = 10.0
+_EXACT_REACH = 1e7
+_INEXACT_REACH = 1e3
+#: However far the point, the tolerance excuses at most this share of the size of the set.
+_MOST_EXCUSED = 0.01
 
 
-def accepts_samples(probe: Probe, rng: Generator) -> None:
+def accepts_samples(probe: SetProbe, rng: Generator) -> None:
     params = probe.users(rng, 64)
     for batch in (params, take(params, [0])):
         try:
             probe.constraint.validate(**frozen(batch))
         except Exception as error:
-            named = isinstance(error, RowError) and 0 <= error.row < count(batch)
-            row = error.row if isinstance(error, RowError) and named else 0
+            row = error.row if isinstance(error, RowError) and 0 <= error.row < count(batch) else 0
             fix = "Make sample return users that the set admits, or mend validate."
             raise raised("validate(**params)", error, fix, params=take(batch, [row])) from error
 
 
-def leaves_inputs_alone(probe: Probe, rng: Generator) -> None:
+def leaves_inputs_alone(probe: SetProbe, rng: Generator) -> None:
     params = probe.users(rng, probe.amount(32, 4))
     points = probe.scale * 3 * patterns(rng, count(params), probe.dimension)
     for row in range(count(params)):
@@ -45,14 +58,14 @@ def leaves_inputs_alone(probe: Probe, rng: Generator) -> None:
                 )
 
 
-def interface(probe: Probe, rng: Generator) -> None:
+def interface(probe: SetProbe, rng: Generator) -> None:
     # With as many users as slots, a param that lacks [:, None] broadcasts without an error.
     for rows in sorted({1, 2, 3, min(probe.dimension, probe.amount(128, 4))}):
         point = probe.scale * rng.standard_normal(probe.dimension)
         probe.project(np.broadcast_to(point, (rows, probe.dimension)), probe.users(rng, rows))
 
 
-def repeatable(probe: Probe, rng: Generator) -> None:
+def repeatable(probe: SetProbe, rng: Generator) -> None:
     params = probe.users(rng, probe.amount(32, 4))
     points = probe.points(rng, params)
     first = probe.project(points, params)
@@ -63,9 +76,9 @@ def repeatable(probe: Probe, rng: Generator) -> None:
         (np.array(held), "a result of project is no longer the same after a later call"),
         (probe.project(points, params), "project gives two results for one input"),
     ):
-        _same(probe, first, result, points, params, finding, fix)
+        require_same(probe, first, result, points, params, finding, fix)
     shared = np.broadcast_to(probe.scale * rng.standard_normal(probe.dimension), points.shape)
-    _same(
+    require_same(
         probe,
         probe.project(shared, params),
         probe.project(shared.copy(), params),
@@ -76,11 +89,11 @@ def repeatable(probe: Probe, rng: Generator) -> None:
     )
 
 
-def idempotent(probe: Probe, rng: Generator) -> None:
+def idempotent(probe: SetProbe, rng: Generator) -> None:
     params = probe.users(rng, probe.amount(256, 16))
     points = probe.points(rng, params)
     once = probe.project(points, params)
-    _same(
+    require_same(
         probe,
         once,
         probe.project(once, params),
@@ -93,7 +106,7 @@ def idempotent(probe: Probe, rng: Generator) -> None:
     )
 
 
-def nearest_point(probe: Probe, rng: Generator) -> None:
+def nearest_point(probe: SetProbe, rng: Generator) -> None:
     """p is the point of a convex set nearest to v just if <v - p, y - p> <= 0 for all its y."""
     params, points, results = _clusters(probe, rng)
     residuals = points - results
@@ -121,7 +134,7 @@ def nearest_point(probe: Probe, rng: Generator) -> None:
         )
 
 
-def non_expansive(probe: Probe, rng: Generator) -> None:
+def non_expansive(probe: SetProbe, rng: Generator) -> None:
     params, points, results = _clusters(probe, rng)
     before, after = (np.linalg.norm(x[:, None] - x[:, :, None], axis=-1) for x in (points, results))
     errors = probe.error(points, results) * np.sqrt(probe.dimension)
@@ -138,20 +151,20 @@ def non_expansive(probe: Probe, rng: Generator) -> None:
         )
 
 
-def extreme_scales(probe: Probe, rng: Generator) -> Finding:
+def extreme_scales(probe: SetProbe, rng: Generator) -> Finding:
     # A solver's error grows with the point. Granting every set the full tolerance on that
     # would excuse any result far away, so each gets what it shows at an ordinary distance.
-    points, _, _, errors = _errors_at(probe, rng, 10.0)
+    points, _, _, errors = _errors_at(probe, rng, _ORDINARY)
     shown = float((errors / np.maximum(largest(points), probe.scale)).max())
     accuracy = min(max(MARGIN * shown, _ROUNDING), probe.tolerance)
-    reach = probe.reach or (1e7 if shown <= _ROUNDING else 1e3)
+    reach = probe.reach or (_EXACT_REACH if shown <= _ROUNDING else _INEXACT_REACH)
     held = 1.0
-    for factor in (0.0, 1e-300, 1e-12, 1e-6, *np.geomspace(10.0, reach, 5)):
+    for factor in (0.0, 1e-300, 1e-12, 1e-6, *np.geomspace(_ORDINARY, reach, 5)):
         fix = (
             "Noise can put a signal anywhere. Take search brackets from the point, not from "
             "constants, and guard divisions and exponentials."
         )
-        if factor > 10:
+        if factor > _ORDINARY:
             fix += (
                 f" If a solver cannot go this far, pass reach={held:.3g} and document that limit."
             )
@@ -159,9 +172,10 @@ def extreme_scales(probe: Probe, rng: Generator) -> Finding:
         try:
             points, params, results, errors = _errors_at(probe, rng, factor)
         except Violation as violation:
-            violation.fix, violation.rule = fix, ""
+            violation.fix = fix
+            violation.rule = ""
             raise
-        harmless = np.minimum(probe.tolerance * largest(points), 0.01 * probe.scale)
+        harmless = np.minimum(probe.tolerance * largest(points), _MOST_EXCUSED * probe.scale)
         allowed = probe.boundary_error(results) + MARGIN * accuracy * largest(points) + harmless
         excess = errors / allowed
         kind, row = np.unravel_index(excess.argmax(), excess.shape)
@@ -177,7 +191,9 @@ def extreme_scales(probe: Probe, rng: Generator) -> Finding:
     return Finding(f"tried points up to {reach:g} times the size of the set.")
 
 
-def _errors_at(probe: Probe, rng: Generator, factor: float) -> tuple[Array, Params, Array, Array]:
+def _errors_at(
+    probe: SetProbe, rng: Generator, factor: float
+) -> tuple[Array, Params, Array, Array]:
     """Points of this many set sizes, users, projections, and errors of shape (2, users).
 
     The errors are how far a result is outside the set, and how far it is from being nearest.
@@ -198,19 +214,18 @@ def _errors_at(probe: Probe, rng: Generator, factor: float) -> tuple[Array, Para
     return points, params, results, np.stack([outside, np.abs(gains)])
 
 
-def pickles(probe: Probe, rng: Generator) -> None:
+def pickles(probe: SetProbe, rng: Generator) -> None:
     params = probe.users(rng, probe.amount(16, 4))
     points = probe.points(rng, params)
     results = probe.project(points, params)  # first, since a call may cache what cannot pickle
     copy = attrs.evolve(probe, constraint=pickled_copy(probe.constraint))
-    fix = "Keep every setting in the pickled state."
     if copy.sensitivity != probe.sensitivity:
-        raise Violation(f"a pickled copy declares {copy.sensitivity}.", fix)
+        raise Violation(f"a pickled copy declares {copy.sensitivity}.", PICKLE_FIX)
     finding = "a pickled copy gives another projection"
-    _same(probe, results, copy.project(points, params), points, params, finding, fix)
+    require_same(probe, results, copy.project(points, params), points, params, finding, PICKLE_FIX)
 
 
-def public_sensitivity(probe: Probe, rng: Generator) -> Finding | None:
+def public_sensitivity(probe: SetProbe, rng: Generator) -> Finding | None:
     before = probe.sensitivity
     for _ in range(3):
         params = probe.users(rng, probe.amount(16, 4))
@@ -227,13 +242,14 @@ def public_sensitivity(probe: Probe, rng: Generator) -> Finding | None:
     return None
 
 
-def _clusters(probe: Probe, rng: Generator) -> tuple[Params, Array, Array]:
+def _clusters(probe: SetProbe, rng: Generator) -> tuple[Params, Array, Array]:
     """Users, with points and projections of shape (users, points, T).
 
     Most of a user's points are small changes to the first. They keep its active constraints
     and slide along the rest, which is where a wrong projection shows at first order.
     """
-    users, size = probe.amount(96, 8), 12
+    users = probe.amount(96, 8)
+    size = 12
     params = probe.users(rng, users)
     repeated = take(params, np.repeat(np.arange(users), size))
     shape = users, size, probe.dimension
@@ -243,7 +259,8 @@ def _clusters(probe: Probe, rng: Generator) -> tuple[Params, Array, Array]:
     lengths = lengths * 10 ** rng.uniform(-3, 0, (users, size, 1))
     steps = lengths * patterns(rng, users * size, probe.dimension).reshape(shape)
     points = centres[:, None] + steps
-    points[:, 0], points[:, 1] = centres, centres - steps[:, 2]
+    points[:, 0] = centres
+    points[:, 1] = centres - steps[:, 2]
     points[:, 3] = anchors + steps[:, 3]
     points[:, 4] = anchors + (centres - anchors) * rng.uniform(0, 0.5, (users, 1))
     points[:, 5] = anchors + (centres - anchors) * rng.uniform(1.5, 4, (users, 1))
@@ -252,8 +269,8 @@ def _clusters(probe: Probe, rng: Generator) -> tuple[Params, Array, Array]:
     return params, points, results.reshape(shape)
 
 
-def _same(
-    probe: Probe,
+def require_same(
+    probe: SetProbe,
     one: Array,
     other: Array,
     points: Array,

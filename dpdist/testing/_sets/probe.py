@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -15,37 +15,25 @@ from dpdist._guards import read_only
 from dpdist.errors import InputError, RowError
 from dpdist.interfaces import ConstraintSet
 from dpdist.privacy.sensitivity import Sensitivity, bounds_of
-from dpdist.testing._rules import Violation, raised
+from dpdist.testing._sets.params import (
+    Params,
+    as_params,
+    count,
+    finite_rows,
+    frozen,
+    join,
+    take,
+)
+from dpdist.testing._shared.patterns import patterns
+from dpdist.testing._shared.rules import Violation, raised
 
-Params: TypeAlias = dict[str, Array]
 Sampler: TypeAlias = Callable[[np.random.Generator], Mapping[str, ArrayLike]]
 Neighbour: TypeAlias = Callable[[np.random.Generator, Params], Mapping[str, ArrayLike]]
 
 #: A comparison involves several projections, each of which may be off by the tolerance.
 MARGIN = 10
-
-
-def take(params: Params, rows: Any) -> Params:
-    return {name: values[rows] for name, values in params.items()}
-
-
-def join(batches: Sequence[Params]) -> Params:
-    try:
-        return {name: np.concatenate([batch[name] for batch in batches]) for name in batches[0]}
-    except (KeyError, ValueError):
-        raise InputError(
-            "sample returned different names or shapes from one call to the next. "
-            "Only the number of rows may vary."
-        ) from None
-
-
-def mixed(kept: NDArray[np.bool_], params: Params, others: Params) -> Params:
-    """The `kept` rows of `params`, each in its place, and the rest from `others`."""
-    return take(join([params, others]), np.arange(len(kept)) + len(kept) * ~kept)
-
-
-def count(params: Params) -> int:
-    return len(next(iter(params.values())))
+#: No message advises a tolerance above this.
+_LOOSEST_ADVISED = 1e-3
 
 
 def largest(rows: Array) -> Array:
@@ -54,33 +42,8 @@ def largest(rows: Array) -> Array:
     return result
 
 
-def as_params(source: str, result: Any) -> Params:
-    """Copy what `sample` or `neighbour` returned into float64 arrays with equally many rows."""
-    remedy = "Return a dict of numeric arrays, each with one row a user."
-    if not isinstance(result, Mapping) or not result:
-        raise InputError(f"{source} returned {result!r:.60}. {remedy}")
-    try:
-        params = {name: np.array(values, dtype=np.float64) for name, values in result.items()}
-    except (TypeError, ValueError) as error:
-        raise InputError(
-            f"{source} returned values that are not numbers ({error}). {remedy}"
-        ) from None
-    lengths = {values.shape[:1] for values in params.values()}
-    if len(lengths) > 1 or lengths & {(), (0,)}:
-        shapes = {name: values.shape for name, values in params.items()}
-        raise InputError(f"{source} returned the shapes {shapes}. {remedy}")
-    return params
-
-
-def finite_rows(params: Params) -> NDArray[np.bool_]:
-    good = np.ones(count(params), dtype=bool)
-    for values in params.values():
-        good &= np.isfinite(values).all(axis=tuple(range(1, values.ndim)))
-    return good
-
-
 @attrs.frozen(kw_only=True, slots=False)
-class Probe:
+class SetProbe:
     """The arguments of `check_constraint_set`, and what every rule does with them."""
 
     constraint: ConstraintSet
@@ -231,7 +194,7 @@ class Probe:
     def inexact(self, excess: float) -> str:
         """Advice for an error of `excess` times the allowed one, if a solver could explain it."""
         needed = 10 ** math.ceil(math.log10(excess * self.tolerance)) if excess < 1e300 else 1
-        if needed > 1e-3:
+        if needed > _LOOSEST_ADVISED:
             return ""
         return f" If project is iterative, solve more accurately or pass tolerance={needed:g}."
 
@@ -249,10 +212,6 @@ class Probe:
         return points
 
 
-def frozen(params: Params) -> Params:
-    return {name: read_only(values) for name, values in params.items()}
-
-
 def allocations(call: str, result: Any, shape: tuple[int, ...], **inputs: Any) -> Array:
     """A float64 copy of `result`, which must be a finite real array of this shape."""
     if not isinstance(result, np.ndarray) or result.dtype.kind not in "fiu":
@@ -265,28 +224,3 @@ def allocations(call: str, result: Any, shape: tuple[int, ...], **inputs: Any) -
         fix = "Look for a division by a norm or a count that can be zero, and for an overflow."
         raise Violation(f"{call} returned NaN or infinity.", fix, **inputs)
     return np.array(result, dtype=np.float64)
-
-
-def patterns(rng: np.random.Generator, rows: int, dimension: int) -> Array:
-    """Rows of size about 1: dense, one-signed, sparse, flat, tied, a step, a ramp, or zero."""
-    shape, slots = (rows, dimension), np.arange(dimension)
-    noise, level = rng.standard_normal(shape), rng.standard_normal((rows, 1))
-    slot = rng.integers(dimension, size=(rows, 1))
-    kinds = [
-        noise,
-        noise + 2 * level,
-        np.abs(noise) * np.sign(level),
-        noise * (rng.random(shape) < 0.25),
-        np.sign(level) * (slots == slot),
-        np.broadcast_to(level, shape),
-        np.sign(noise),
-        np.rint(noise),
-        np.where(slots < slot, level, -level),
-        level * (slots - slot) * 2 / dimension,
-        noise * 10 ** rng.uniform(-3, 0.5, shape),
-        np.zeros(shape),
-    ]
-    weights = np.array([6, 3, 3, 2, 2, 2, 2, 2, 2, 2, 2, 1])
-    chosen = rng.choice(len(kinds), size=rows, p=weights / weights.sum())
-    result: Array = np.stack(kinds)[chosen, np.arange(rows)]
-    return result

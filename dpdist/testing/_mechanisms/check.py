@@ -12,28 +12,32 @@ from numpy.random import Generator
 
 from dpdist._checks import number, whole
 from dpdist.interfaces import Mechanism
-from dpdist.testing._noise import (
-    SENSITIVITY,
-    Noise,
-    audit_composition,
-    audit_release,
-    nothing_accepted,
-)
-from dpdist.testing._rules import (
+from dpdist.testing._mechanisms.audits import audit_composition, audit_release
+from dpdist.testing._mechanisms.probe import SENSITIVITY, MechanismProbe, nothing_accepted
+from dpdist.testing._shared.rules import (
+    PICKLE_FIX,
     Case,
     Finding,
     Report,
     Violation,
-    cases,
+    make_cases,
     pickled_copy,
     raised,
     require_instance,
-    run,
+    run_cases,
     skipped,
 )
 
 #: Standard errors by which a mean must be off. Chance does it about once in a billion times.
 _SIGMAS = 6
+#: The relative error allowed in the composed ε, and in the proportions of the multipliers.
+_EPSILON_ERROR = 1e-12
+_PROPORTION_ERROR = 1e-6
+#: The relative error allowed in a variance that a mechanism states, and in the inherited estimate.
+_STATED_ERROR = 0.02
+_ESTIMATED_ERROR = 0.3
+#: So many results do not all have the same last bit by chance.
+_ENOUGH_RESULTS = 40
 
 
 def check_mechanism(mechanism: Mechanism, *, effort: float = 1.0, seed: int = 0) -> Report:
@@ -70,7 +74,7 @@ def check_mechanism(mechanism: Mechanism, *, effort: float = 1.0, seed: int = 0)
     True
     """
     __tracebackhide__ = True
-    return run(mechanism_cases(mechanism, effort=effort, seed=seed))
+    return run_cases(mechanism_cases(mechanism, effort=effort, seed=seed))
 
 
 def mechanism_cases(mechanism: Mechanism, *, effort: float = 1.0, seed: int = 0) -> list[Case]:
@@ -83,26 +87,28 @@ def mechanism_cases(mechanism: Mechanism, *, effort: float = 1.0, seed: int = 0)
     [audit, composition]
     """
     require_instance(mechanism, Mechanism)
-    noise = Noise(mechanism=mechanism, effort=effort)
-    return cases(mechanism, noise, _RULES, whole("seed", seed, least=0))
+    probe = MechanismProbe(mechanism=mechanism, effort=effort)
+    return make_cases(mechanism, probe, _RULES, whole("seed", seed, least=0))
 
 
-def _interface(noise: Noise, rng: Generator) -> None:
-    assert noise.order in (1, 2)
+def _interface(probe: MechanismProbe, rng: Generator) -> None:
+    assert probe.order in (1, 2)
     for size, source in itertools.product((1, 2, 96), (random.Random(0), random.SystemRandom())):
-        noise.perturb(noise.typed(rng.integers(-(2**30), 2**30, size)), SENSITIVITY * 1.5, source)
+        probe.perturb(probe.typed(rng.integers(-(2**30), 2**30, size)), SENSITIVITY * 1.5, source)
 
 
-def _fresh_noise(noise: Noise, rng: Generator) -> Finding | None:
-    values, scale = noise.typed([0, 0, 0]), 2.0**40
+def _fresh_noise(probe: MechanismProbe, rng: Generator) -> Finding | None:
+    values = probe.typed([0, 0, 0])
+    scale = 2.0**40
     inputs: dict[str, Any] = {"values": values, "scale": scale}
 
     def global_state() -> bytes:
         return pickle.dumps((random.getstate(), np.random.get_state()))  # noqa: NPY002
 
-    before, source = global_state(), random.Random(1)
-    first, second = (noise.perturb(values, scale, source) for _ in range(2))
-    other, again = (noise.perturb(values, scale, random.Random(seed)) for seed in (2, 1))
+    before = global_state()
+    source = random.Random(1)
+    first, second = (probe.perturb(values, scale, source) for _ in range(2))
+    other, again = (probe.perturb(values, scale, random.Random(seed)) for seed in (2, 1))
     fix = "Draw from rng on every call. It is the secure generator unless the solve has a seed."
     if global_state() != before:
         finding = "perturb draws from the global generator of random or numpy.random, "
@@ -113,21 +119,21 @@ def _fresh_noise(noise: Noise, rng: Generator) -> Finding | None:
     if np.array_equal(first, again):
         return None
     # A generator of its own is safe only if copies of the mechanism do not share its state.
-    copies = (attrs.evolve(noise, mechanism=pickled_copy(noise.mechanism)) for _ in range(2))
+    copies = (attrs.evolve(probe, mechanism=pickled_copy(probe.mechanism)) for _ in range(2))
     one, two = (copy.perturb(values, scale, source) for copy in copies)
     if np.array_equal(one, two):
         raise Violation("two copies of the mechanism add the same noise.", fix, **inputs)
     return Finding("it ignores the seed. Make sure that its own source is a secure one.")
 
 
-def _calibration(noise: Noise, rng: Generator) -> None:
+def _calibration(probe: MechanismProbe, rng: Generator) -> None:
     splits = [[1.0], [0.25, 0.75], [0.02] * 50, rng.dirichlet(np.ones(7)).tolist()]
     accepted = False
     for epsilon, shares in itertools.product((1.0, 0.01, 8.0), splits):
-        for delta, claim in noise.claims(epsilon, (0.0, 1e-9, 1e-6), shares):
+        for delta, claim in probe.claims(epsilon, (0.0, 1e-9, 1e-6), shares):
             accepted = True
             inputs: dict[str, Any] = {"epsilon": epsilon, "delta": delta, "shares": tuple(shares)}
-            if claim.epsilon > epsilon * (1 + 1e-12) or claim.delta > delta:
+            if claim.epsilon > epsilon * (1 + _EPSILON_ERROR) or claim.delta > delta:
                 raise Violation(
                     "the multipliers from calibrate(epsilon, delta, shares) compose to "
                     f"({claim.epsilon!r}, {claim.delta!r}), more than was asked.",
@@ -135,7 +141,7 @@ def _calibration(noise: Noise, rng: Generator) -> None:
                     **inputs,
                 )
             products = np.multiply(claim.multipliers, shares)
-            if np.ptp(products) > 1e-6 * products.max():
+            if np.ptp(products) > _PROPORTION_ERROR * products.max():
                 raise Violation(
                     "the multipliers from calibrate(epsilon, delta, shares) are not inversely "
                     "proportional to the shares.",
@@ -148,7 +154,7 @@ def _calibration(noise: Noise, rng: Generator) -> None:
                 ("each release is made twice", 2 * claim.multipliers),
                 ("the noise is halved", [m / 2 for m in claim.multipliers]),
             ):
-                if noise.compose(multipliers, delta).epsilon <= claim.epsilon:
+                if probe.compose(multipliers, delta).epsilon <= claim.epsilon:
                     raise Violation(
                         f"compose(multipliers, delta) gives no larger epsilon when {change}.",
                         "Count every release, each at its own multiplier.",
@@ -159,18 +165,19 @@ def _calibration(noise: Noise, rng: Generator) -> None:
         raise nothing_accepted()
 
 
-def _deviation(noise: Noise, rng: Generator) -> None:
+def _deviation(probe: MechanismProbe, rng: Generator) -> None:
     """The noise is centred, has the stated size at any scale, and ignores the values."""
     for size, scale, level in ((1, 2.0**16, 0), (12, 1.5 * 2**20, 0), (3, 2.0**33, -(2**45))):
-        values = noise.typed([level] * size)
+        values = probe.typed([level] * size)
         inputs: dict[str, Any] = {"values": values, "scale": scale}
         try:
-            stated = number("deviation", noise.mechanism.deviation(size))
+            stated = number("deviation", probe.mechanism.deviation(size))
         except Exception as error:
             fix = "Return a positive float, or inherit the default."
             raise raised("deviation(dimension)", error, fix, dimension=size) from error
-        draws = noise.draws(values, scale, max(300, noise.amount(2400 // size)), rng) / scale
-        means, squares = draws.mean(axis=1), np.square(draws).mean(axis=1)
+        draws = probe.draws(values, scale, max(300, probe.amount(2400 // size)), rng) / scale
+        means = draws.mean(axis=1)
+        squares = np.square(draws).mean(axis=1)
         if abs(means.mean()) > _SIGMAS * means.std() / math.sqrt(len(draws)):
             raise Violation(
                 f"the noise has a mean of {means.mean():.3g} times the scale.",
@@ -178,9 +185,9 @@ def _deviation(noise: Noise, rng: Generator) -> None:
                 **inputs,
             )
         # The inherited deviation is itself an estimate, from about a thousand numbers.
-        estimated = type(noise.mechanism).deviation is Mechanism.deviation
+        estimated = type(probe.mechanism).deviation is Mechanism.deviation
         uncertainty = squares.std() / squares.mean() / math.sqrt(len(draws))
-        allowed = _SIGMAS * uncertainty + (0.3 if estimated else 0.02)
+        allowed = _SIGMAS * uncertainty + (_ESTIMATED_ERROR if estimated else _STATED_ERROR)
         if not abs(math.log(squares.mean() or 1e-300) - 2 * math.log(stated)) <= allowed:
             raise Violation(
                 f"the noise has a standard deviation of {math.sqrt(squares.mean()):.3g} times the "
@@ -191,15 +198,15 @@ def _deviation(noise: Noise, rng: Generator) -> None:
             )
 
 
-def _exact(noise: Noise, rng: Generator) -> Finding | None:
+def _exact(probe: MechanismProbe, rng: Generator) -> Finding | None:
     """Floats beyond 2**53 are all even, so a float on the way shows in the last bit."""
-    if not noise.mechanism.exact:
+    if not probe.mechanism.exact:
         return skipped("not claimed, so a solve with it is not float_safe.")
     for level, scale in ((2**60, 1000.0), (0, 2.0**54)):
-        values = noise.typed([level] * 16)
-        results = noise.draws(values, scale, 16, rng) + values
+        values = probe.typed([level] * 16)
+        results = probe.draws(values, scale, 16, rng) + values
         large = results[np.abs(results) > 2**53]
-        if large.size >= 40 and np.unique(large % 2).size == 1:
+        if large.size >= _ENOUGH_RESULTS and np.unique(large % 2).size == 1:
             raise Violation(
                 "it claims to be exact, but results of perturb(values, scale, rng) beyond 2**53 "
                 "have a fixed last bit, as floats do.",
@@ -210,15 +217,14 @@ def _exact(noise: Noise, rng: Generator) -> Finding | None:
     return None
 
 
-def _pickles(noise: Noise, rng: Generator) -> None:
-    values = noise.typed([0, 0])
-    noise.perturb(values, SENSITIVITY, random.Random(0))  # a call may cache what cannot pickle
-    copy = attrs.evolve(noise, mechanism=pickled_copy(noise.mechanism))
+def _pickles(probe: MechanismProbe, rng: Generator) -> None:
+    values = probe.typed([0, 0])
+    probe.perturb(values, SENSITIVITY, random.Random(0))  # a call may cache what cannot pickle
+    copy = attrs.evolve(probe, mechanism=pickled_copy(probe.mechanism))
     copy.perturb(values, SENSITIVITY, random.Random(0))
-    mine, theirs = (list(x.claims(1.0, (0.0, 1e-6), [0.5, 0.5])) for x in (noise, copy))
+    mine, theirs = (list(x.claims(1.0, (0.0, 1e-6), [0.5, 0.5])) for x in (probe, copy))
     if mine != theirs:
-        fix = "Keep every setting in the pickled state."
-        raise Violation("a pickled copy calibrates differently.", fix)
+        raise Violation("a pickled copy calibrates differently.", PICKLE_FIX)
 
 
 _RULES = {

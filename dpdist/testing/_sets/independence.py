@@ -7,9 +7,17 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 
 from dpdist._checks import Array
-from dpdist.testing._probe import Params, Probe, count, largest, mixed, take
-from dpdist.testing._rules import Finding, Violation
+from dpdist.testing._sets.params import (
+    Params,
+    count,
+    mixed,
+    take,
+)
+from dpdist.testing._sets.probe import SetProbe, largest
+from dpdist.testing._shared.rules import Finding, Violation
 
+#: How far the other rows' points go, in multiples of the size of the set.
+_FAR = 30.0
 _FIX = (
     "Look for a sum, max, mean, sort or norm without axis=1, and for a param of shape (n,) "
     "without [:, None]. An iteration must stop for each row on its own, or after a fixed number "
@@ -17,7 +25,7 @@ _FIX = (
 )
 
 
-def independent_rows(probe: Probe, rng: Generator) -> Finding | None:
+def independent_rows(probe: SetProbe, rng: Generator) -> Finding | None:
     """The other rows' values may not move a row at all. Their number and order may, by rounding.
 
     The sensitivity covers the change in one report. If a user could move each of n other reports
@@ -51,10 +59,11 @@ def independent_rows(probe: Probe, rng: Generator) -> Finding | None:
 
 
 def _drift_alone(
-    probe: Probe, rng: Generator, points: Array, params: Params, together: Array
+    probe: SetProbe, rng: Generator, points: Array, params: Params, together: Array
 ) -> float:
     """How far a row moves when it is projected alone, which must be within the tolerance."""
-    drift, rows = 0.0, len(points)
+    drift = 0.0
+    rows = len(points)
     for row in rng.permutation(rows)[: probe.amount(32, 4)]:
         alone = probe.project(points[[row]], take(params, [row]))[0]
         allowed = probe.error(points[row], alone)
@@ -78,19 +87,19 @@ def _drift_alone(
 
 
 def _other_batches(
-    probe: Probe, rng: Generator, points: Array, params: Params, kept: NDArray[np.bool_]
+    probe: SetProbe, rng: Generator, points: Array, params: Params, kept: NDArray[np.bool_]
 ) -> Iterator[tuple[Array, Params]]:
     """Batches of the same size, with the `kept` rows in their places and the rest changed."""
     yield points, mixed(kept, params, probe.users(rng, count(params)))
     # Far points and twins make a solver stop later and sooner than it did.
-    far = min(probe.reach or 30.0, 30.0) * probe.scale * rng.uniform(-1, 1, points.shape)
+    far = min(probe.reach or _FAR, _FAR) * probe.scale * rng.uniform(-1, 1, points.shape)
     yield np.where(kept[:, None], points, far), params
     twins = np.where(kept, np.arange(len(kept)), kept.argmax())
     yield points[twins], take(params, twins)
 
 
 def _require_unmoved(
-    probe: Probe,
+    probe: SetProbe,
     points: Array,
     params: Params,
     before: Array,

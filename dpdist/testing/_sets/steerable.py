@@ -1,9 +1,9 @@
 """A random generator whose draws a search can choose.
 
-``sample`` and ``neighbour`` are black boxes, but they are functions of their draws. `Tape`
-derives each draw from a number in (0, 1) that it reads from an array, so that changing the
-array steers the params. Whatever comes out is something that the sampler itself can return:
-the search needs no knowledge of which params are valid or adjacent.
+``sample`` and ``neighbour`` are black boxes, but they are functions of their draws. A
+`SteerableGenerator` derives each draw from a number in (0, 1) that it reads from an array, so
+that changing the array steers the params. Whatever comes out is something that the sampler itself
+can return: the search needs no knowledge of which params are valid or adjacent.
 
 Only the range of each distribution is kept exactly. Methods that are not overridden here
 return ordinary seeded draws.
@@ -21,8 +21,10 @@ from scipy.special import ndtri
 
 from dpdist._checks import Array
 
-#: Numbers on a tape stay this far from 0 and 1, which keeps a normal draw within 4.3 deviations.
+#: The numbers stay this far from 0 and 1, which keeps a normal draw within 4.3 deviations.
 EDGE = 1e-5
+#: `choice` does not list a range of this many integers.
+_LONGEST_RANGE = 2**20
 _EMPTY = np.empty(0)
 
 Shape: TypeAlias = tuple[int, ...]
@@ -33,7 +35,7 @@ else:
     _Generator = np.random.Generator
 
 
-class Tape(_Generator):  # type: ignore[misc]
+class SteerableGenerator(_Generator):  # type: ignore[misc]
     """Gives each call its own stretch of `numbers`, or fresh ones if that is too short.
 
     Call ``i`` reads from ``starts[i]``, so a draw whose size varies does not shift later ones.
@@ -43,7 +45,9 @@ class Tape(_Generator):  # type: ignore[misc]
         self, rng: np.random.Generator, numbers: Array = _EMPTY, starts: Sequence[int] = ()
     ) -> None:
         super().__init__(rng.bit_generator)
-        self.rng, self.numbers, self.starts = rng, numbers, starts
+        self.rng = rng
+        self.numbers = numbers
+        self.starts = starts
         self.shapes: list[Shape] = []
 
     def read(self, size: Any, *parameters: Any) -> Any:
@@ -53,7 +57,8 @@ class Tape(_Generator):  # type: ignore[misc]
             shape = ()
         else:
             shape = np.broadcast_shapes(*map(np.shape, parameters))
-        call, length = len(self.shapes), math.prod(shape)
+        call = len(self.shapes)
+        length = math.prod(shape)
         self.shapes.append(shape)
         if call + 1 < len(self.starts) and self.starts[call] + length <= self.starts[call + 1]:
             numbers = self.numbers[self.starts[call] : self.starts[call] + length].copy()
@@ -61,7 +66,7 @@ class Tape(_Generator):  # type: ignore[misc]
             numbers = self.rng.uniform(EDGE, 1 - EDGE, length)
         return numbers.reshape(shape)[()]
 
-    def spawn(self, n_children: int) -> list["Tape"]:
+    def spawn(self, n_children: int) -> list["SteerableGenerator"]:
         return [self] * n_children
 
     def random(self, size: Any = None, dtype: Any = np.float64, out: Any = None) -> Any:
@@ -106,7 +111,8 @@ class Tape(_Generator):  # type: ignore[misc]
         return first / (first + second)
 
     def triangular(self, left: Any, mode: Any, right: Any, size: Any = None) -> Any:
-        numbers, width = self.read(size, left, mode, right), np.subtract(right, left)
+        numbers = self.read(size, left, mode, right)
+        width = np.subtract(right, left)
         below, above = np.subtract(mode, left), np.subtract(right, mode)
         rising = np.add(left, np.sqrt(numbers * width * below))
         falling = np.subtract(right, np.sqrt((1 - numbers) * width * above))
@@ -152,13 +158,14 @@ class Tape(_Generator):  # type: ignore[misc]
     def choice(
         self, a: Any, size: Any = None, replace: bool = True, p: Any = None, **options: Any
     ) -> Any:
-        items = np.asarray(a) if np.ndim(a) else np.arange(a) if a < 2**20 else None
+        items = np.asarray(a) if np.ndim(a) else np.arange(a) if a < _LONGEST_RANGE else None
         if p is not None or items is None or items.ndim > 1:
             return super().choice(a, size, replace, p, **options)  # built on the methods above
         if replace or size is None:
             return items[(len(items) * self.read(size)).astype(np.intp)]
         # One number a pick, so that changing it changes that pick alone.
-        numbers, taken = self.read(size), dict[int, None]()
+        numbers = self.read(size)
+        taken: dict[int, None] = {}
         if numbers.size > len(items):
             raise ValueError("Cannot take a larger sample than population when replace is False")
         for index in (len(items) * numbers).astype(np.intp).ravel().tolist():
@@ -180,8 +187,8 @@ def _gamma(shape: NDArray[Any], numbers: Any) -> Any:
 
 
 @attrs.frozen
-class Layout:
-    """Which numbers of a tape belong to which row of a batch.
+class DrawLayout:
+    """Which of a steerable generator's numbers belong to which row of a batch.
 
     A wrong guess makes the search slower, never unsound.
     """
@@ -190,12 +197,13 @@ class Layout:
     starts: list[int]  # of each call's numbers, and the end of the last
 
     @classmethod
-    def of(cls, recordings: Sequence[Sequence[Shape]], rows: int) -> "Layout":
+    def of(cls, recordings: Sequence[Sequence[Shape]], rows: int) -> "DrawLayout":
         """Guess from the shapes that each of some runs drew, in order."""
         shapes = [
             max(call, key=math.prod) for call in itertools.zip_longest(*recordings, fillvalue=())
         ]
-        columns, starts = [np.empty((rows, 0), dtype=np.intp)], [0]
+        columns = [np.empty((rows, 0), dtype=np.intp)]
+        starts = [0]
 
         def reserve(*sizes: int) -> NDArray[np.intp]:
             first = starts[-1]
@@ -224,8 +232,8 @@ class Layout:
     def genes(self) -> int:
         return int(self.positions.shape[1])
 
-    def tape(self, rng: np.random.Generator, genes: Array) -> tuple[Any, Array]:
-        """The tape for a batch with these genes, and the genes once shared ones are settled."""
+    def generator(self, rng: np.random.Generator, genes: Array) -> tuple[Any, Array]:
+        """The generator for a batch with these genes, and the genes with shared ones settled."""
         numbers = np.empty(self.starts[-1])
         numbers[self.positions] = genes
-        return Tape(rng, numbers, self.starts), numbers[self.positions]
+        return SteerableGenerator(rng, numbers, self.starts), numbers[self.positions]

@@ -21,13 +21,21 @@ from dpdist._checks import Array
 from dpdist.errors import InputError
 from dpdist.interfaces import ConstraintSet
 from dpdist.privacy.encoding import clip
-from dpdist.testing._moves import move_genes, move_points
-from dpdist.testing._probe import MARGIN, Params, Probe, count, frozen, join, largest, take
-from dpdist.testing._rules import Violation
-from dpdist.testing._tape import EDGE, Layout, Tape
+from dpdist.testing._sets.moves import move_genes, move_points
+from dpdist.testing._sets.params import (
+    Params,
+    count,
+    frozen,
+    join,
+    take,
+)
+from dpdist.testing._sets.probe import MARGIN, SetProbe, largest
+from dpdist.testing._sets.steerable import EDGE, DrawLayout, SteerableGenerator
+from dpdist.testing._shared.rules import Violation
 
 #: Children a generation and generations, at an effort of 1.
-_CHILDREN, _GENERATIONS = 64, 500
+_CHILDREN = 64
+_GENERATIONS = 500
 #: The share of the lineages that is alive in each equal part of the search.
 _STAGES = (1 / 2, 1 / 8, 1 / 16, 1 / 32, 1 / 64)
 #: Calls to a sampler in one generation, when its batches are small.
@@ -35,6 +43,20 @@ _MOST_CALLS = 16
 #: Error at the sets' own scale excuses at most this share of a bound. Privacy rests on the
 #: projection as computed, so a larger excess is real whatever its cause.
 _MOST_EXCUSED = 0.02
+#: The search ends once it has found this multiple of the bound.
+_CLEARLY_REFUTED = 1.05
+#: A rounded counterexample must keep this share of its excess over the bound.
+_KEPT_EXCESS = 0.9
+#: How far out the generations move a point, in multiples of the size of the set.
+_REACH = 100.0
+#: How often each kind of generation is chosen.
+_MOVES = {"point": 0.4, "neighbour": 0.35, "user": 0.2, "walk": 0.05}
+#: The share of the points that also move in a generation that changes params.
+_ALSO_MOVED = 0.2
+#: A child that is worse than its parent by no more than this share ties with it.
+_TIE = 1e-9
+#: The relative error that floating point leaves in a projection.
+_ROUNDING = 1e-14
 
 
 @attrs.define
@@ -66,13 +88,13 @@ class Candidates:
                 mine[rows] = theirs
 
 
-def _layout(rng: Generator, sampler: Callable[[Any], object], rows: int) -> tuple[Layout, bool]:
+def _layout(rng: Generator, sampler: Callable[[Any], object], rows: int) -> tuple[DrawLayout, bool]:
     """The layout of a sampler's draws, and whether it always made equally many calls."""
-    tapes = [Tape(rng) for _ in range(max(8, 32 // rows))]
-    for tape in tapes:
-        sampler(tape)
-    recordings = [tape.shapes for tape in tapes]
-    return Layout.of(recordings, rows), len(set(map(len, recordings))) == 1
+    generators = [SteerableGenerator(rng) for _ in range(max(8, 32 // rows))]
+    for generator in generators:
+        sampler(generator)
+    recordings = [generator.shapes for generator in generators]
+    return DrawLayout.of(recordings, rows), len(set(map(len, recordings))) == 1
 
 
 def _batches(total: int, rows: int) -> NDArray[np.intp]:
@@ -80,11 +102,14 @@ def _batches(total: int, rows: int) -> NDArray[np.intp]:
     return np.arange(-(-total // rows) * rows).reshape(-1, rows) % total
 
 
-class Search:
+class BoundSearch:
     """Maximises the l1 or l2 distance (`order`) between two reports, relative to `bound`."""
 
-    def __init__(self, probe: Probe, rng: Generator, order: int, bound: float) -> None:
-        self.probe, self.rng, self.order, self.bound = probe, rng, order, bound
+    def __init__(self, probe: SetProbe, rng: Generator, order: int, bound: float) -> None:
+        self.probe = probe
+        self.rng = rng
+        self.order = order
+        self.bound = bound
         batch = probe.draw(rng)
         self.layout = _layout(rng, probe.draw, count(batch))[0]
         self.other_layout, steady = _layout(
@@ -109,7 +134,7 @@ class Search:
             alive = max(1, round(share * self.size))
             parents = parents[np.argsort(-parents.scores, kind="stable")[:alive]]
             for _ in range(self.generations // len(_STAGES)):
-                if parents.scores.max() > 1.05:
+                if parents.scores.max() > _CLEARLY_REFUTED:
                     break
                 self._generation(parents)
         return parents[[parents.scores.argmax()]]
@@ -128,13 +153,15 @@ class Search:
             trial = best[[0]]
             trial.points = np.array([[round(x, digits) + 0.0 for x in best.points[0].tolist()]])
             self._score(trial)
-            if trial.scores[0] > 1 + 0.9 * (best.scores[0] - 1):
+            if trial.scores[0] > 1 + _KEPT_EXCESS * (best.scores[0] - 1):
                 return trial
         return best
 
     def _founders(self) -> Candidates:
         """Users and neighbours as the samplers give them, at structured points."""
-        probe, rng, rows = self.probe, self.rng, 4 * self.size
+        probe = self.probe
+        rng = self.rng
+        rows = 4 * self.size
         genes, other_genes = (
             rng.uniform(EDGE, 1 - EDGE, (rows, layout.genes))
             for layout in (self.layout, self.other_layout)
@@ -163,14 +190,15 @@ class Search:
         return founders
 
     def _generation(self, parents: Candidates) -> None:
-        rng, probe = self.rng, self.probe
-        move = rng.choice(["point", "neighbour", "user", "walk"], p=[0.4, 0.35, 0.2, 0.05])
+        probe = self.probe
+        rng = self.rng
+        move = rng.choice(list(_MOVES), p=list(_MOVES.values()))
         size = self.size
         if move != "point":
             size = min(size, _MOST_CALLS * self.other_layout.rows)
         lineages = rng.permutation(max(size, len(parents.scores)))[:size] % len(parents.scores)
         children = parents[lineages]
-        moving = np.flatnonzero(rng.random(size) < (1.0 if move == "point" else 0.2))
+        moving = np.flatnonzero(rng.random(size) < (1.0 if move == "point" else _ALSO_MOVED))
         children.points[moving] = move_points(
             rng,
             children.points[moving],
@@ -178,7 +206,7 @@ class Search:
             children.other_results[moving],
             probe.scale,
             self.bound,
-            min(probe.reach or 100.0, 100.0),
+            min(probe.reach or _REACH, _REACH),
         )
         try:
             if move != "point":
@@ -192,12 +220,13 @@ class Search:
             return
         order = np.lexsort((children.scores, lineages))
         winners = order[np.append(np.diff(lineages[order]) != 0, True)]
-        winners = winners[children.scores[winners] >= parents.scores[lineages[winners]] - 1e-9]
+        winners = winners[children.scores[winners] >= parents.scores[lineages[winners]] - _TIE]
         parents[lineages[winners]] = children[winners]
 
     def _move_params(self, move: str, children: Candidates) -> NDArray[np.intp]:
         """Give the children other users or neighbours, and return the rows that are valid."""
-        probe, good = self.probe, np.ones(len(children.scores), dtype=bool)
+        probe = self.probe
+        good = np.ones(len(children.scores), dtype=bool)
         if move == "user":
             children.params, children.genes = self._sample(move_genes(self.rng, children.genes))
             good = probe.accepted(children.params)
@@ -218,8 +247,8 @@ class Search:
     def _sample(self, genes: Array) -> tuple[Params, Array]:
         batches, settled = [], []
         for rows in _batches(len(genes), self.layout.rows):
-            tape, used = self.layout.tape(self.rng, genes[rows])
-            batch = self.probe.draw(tape)
+            generator, used = self.layout.generator(self.rng, genes[rows])
+            batch = self.probe.draw(generator)
             if count(batch) != len(rows):
                 batch = take(batch, np.arange(len(rows)) % count(batch))
             batches.append(batch)
@@ -229,13 +258,14 @@ class Search:
     def _neighbours(self, params: Params, genes: Array) -> tuple[Params, Array]:
         batches, settled = [], []
         for rows in _batches(len(genes), self.other_layout.rows):
-            tape, used = self.other_layout.tape(self.rng, genes[rows])
-            batches.append(self.probe.adjacent(tape, take(params, rows)))
+            generator, used = self.other_layout.generator(self.rng, genes[rows])
+            batches.append(self.probe.adjacent(generator, take(params, rows)))
             settled.append(used)
         return take(join(batches), slice(len(genes))), np.concatenate(settled)[: len(genes)]
 
     def _score(self, candidates: Candidates) -> None:
-        probe, points = self.probe, candidates.points
+        probe = self.probe
+        points = candidates.points
         candidates.results, candidates.other_results = (
             np.array(probe.constraint.project(points.copy(), **frozen(params)), dtype=np.float64)
             for params in (candidates.params, candidates.others)
@@ -245,7 +275,7 @@ class Search:
         errors = (
             min(inherent, _MOST_EXCUSED * self.bound)
             + probe.tolerance * self._norms(points - candidates.results)
-            + 1e-14 * self._norms(points)
+            + _ROUNDING * self._norms(points)
         )
         scores = (self.distances(candidates) - errors) / self.bound
         finite = np.isfinite(candidates.results + candidates.other_results).all(axis=1)

@@ -8,7 +8,7 @@ from dpdist.cli import main
 from dpdist.testing import new_plugin
 from tests.testing.installing import command, install, run
 
-TUTORIAL = Path(__file__).parents[2] / "docs" / "plugin-tutorial.md"
+TUTORIAL = Path(__file__).parents[3] / "docs" / "plugin-tutorial.md"
 
 
 @pytest.fixture(scope="module")

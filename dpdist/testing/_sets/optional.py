@@ -10,21 +10,28 @@ from dpdist._checks import Array, IntArray
 from dpdist._guards import offers, read_only
 from dpdist.privacy.encoding import Encoding, ceiling_for, grid_for
 from dpdist.privacy.sensitivity import Sensitivity, bounds_of
-from dpdist.testing._probe import (
+from dpdist.testing._sets.params import (
     Params,
-    Probe,
-    allocations,
     count,
     frozen,
-    largest,
     mixed,
-    patterns,
     take,
 )
-from dpdist.testing._rules import Finding, Violation, raised, skipped
+from dpdist.testing._sets.probe import SetProbe, allocations, largest
+from dpdist.testing._shared.patterns import patterns
+from dpdist.testing._shared.rules import Finding, Violation, raised, skipped
+
+#: The factor by which some of the points for ``sum_reports`` are moved out.
+_FAR = 1e3
+#: How often an encoding has limits that bite, an l2 radius that the set lacks, or a low ceiling.
+_BITING_SHARE = 0.6
+_EXTRA_L2_SHARE = 0.3
+_LOW_CEILING_SHARE = 0.25
+#: No radius is below about this share of the size of the set.
+_SMALLEST_RADIUS = 1e-2
 
 
-def fixed_sum(probe: Probe, rng: Generator) -> Finding | None:
+def fixed_sum(probe: SetProbe, rng: Generator) -> Finding | None:
     params = probe.users(rng, probe.amount(64, 6))
     high, low = probe.points(rng, params), probe.points(rng, params)
     high[::2] += 3 * probe.scale
@@ -46,11 +53,12 @@ def fixed_sum(probe: Probe, rng: Generator) -> Finding | None:
     return None
 
 
-def minimize_linear(probe: Probe, rng: Generator) -> Finding | None:
+def minimize_linear(probe: SetProbe, rng: Generator) -> Finding | None:
     absent = skipped("not offered, so optimum cannot certify its gap.")
     if not offers(probe.constraint, "minimize_linear"):
         return absent
-    call, offered = "minimize_linear(direction, **params)", False
+    call = "minimize_linear(direction, **params)"
+    offered = False
     directions = patterns(rng, probe.amount(24, 4), probe.dimension)
     directions[0] = rng.standard_normal(probe.dimension)
     directions[1] = 0.0
@@ -88,7 +96,7 @@ def minimize_linear(probe: Probe, rng: Generator) -> Finding | None:
     return None if offered else absent
 
 
-def sum_reports(probe: Probe, rng: Generator) -> Finding | None:
+def sum_reports(probe: SetProbe, rng: Generator) -> Finding | None:
     if not offers(probe.constraint, "sum_reports"):
         return skipped("not offered.")
     offered = False
@@ -97,7 +105,7 @@ def sum_reports(probe: Probe, rng: Generator) -> Finding | None:
         counts = rng.integers(1, 1000 if trial % 2 else 2, count(params), dtype=np.int64)
         point = probe.points(rng, take(params, [0]))[0]
         if trial % 5 == 4:
-            point *= min(probe.reach or 1e3, 1e3)
+            point *= min(probe.reach or _FAR, _FAR)
         encoding = _encoding(probe, rng, probe.project(point[None], take(params, [0]))[0])
         difference = _disagreement(probe, point, encoding, counts, params)
         others = probe.users(rng, count(params))
@@ -121,7 +129,9 @@ def sum_reports(probe: Probe, rng: Generator) -> Finding | None:
         for row in range(count(params)):
             alone = _disagreement(probe, point, encoding, counts[[row]], take(params, [row]))
             if alone is not None and alone > counts[row]:
-                difference, counts, params = alone, counts[[row]], take(params, [row])
+                difference = alone
+                counts = counts[[row]]
+                params = take(params, [row])
                 break
         raise Violation(
             f"sum_reports(point, encoding, counts, **params) is {difference:,} grid steps from "
@@ -138,7 +148,7 @@ def sum_reports(probe: Probe, rng: Generator) -> Finding | None:
 
 
 def _require_own_reports(
-    probe: Probe,
+    probe: SetProbe,
     rng: Generator,
     point: Array,
     encoding: Encoding,
@@ -167,17 +177,18 @@ def _require_own_reports(
         )
 
 
-def _encoding(probe: Probe, rng: Generator, typical: Array) -> Encoding:
+def _encoding(probe: SetProbe, rng: Generator, typical: Array) -> Encoding:
     """An encoding that a solve could use, often with limits that bite on a `typical` report."""
-    sensitivity, dimension = probe.sensitivity, probe.dimension
-    if rng.random() < 0.6:
+    sensitivity = probe.sensitivity
+    dimension = probe.dimension
+    if rng.random() < _BITING_SHARE:
         shares = rng.uniform(0.2, 1.2, 2)
-        l1 = shares[0] * max(float(np.abs(typical).sum()), 1e-2 * probe.scale)
-        l2 = shares[1] * max(float(np.linalg.norm(typical)), 1e-2 * probe.scale)
+        l1 = shares[0] * max(float(np.abs(typical).sum()), _SMALLEST_RADIUS * probe.scale)
+        l2 = shares[1] * max(float(np.linalg.norm(typical)), _SMALLEST_RADIUS * probe.scale)
         l1, l2 = min(l1, sensitivity.clip_l1), min(l2, sensitivity.clip_l2)
         sensitivity = Sensitivity.clipped(
             l1=l1,
-            l2=l2 if np.isfinite(sensitivity.clip_l2) or rng.random() < 0.3 else None,
+            l2=l2 if np.isfinite(sensitivity.clip_l2) or rng.random() < _EXTRA_L2_SHARE else None,
             lower=sensitivity.lower,
             upper=sensitivity.upper,
         )
@@ -188,13 +199,13 @@ def _encoding(probe: Probe, rng: Generator, typical: Array) -> Encoding:
         grid=grid,
         ceiling=ceiling_for(10**6, bounds, grid),
     )
-    if rng.random() < 0.25:  # the ceiling of the largest fleet that is not refused
+    if rng.random() < _LOW_CEILING_SHARE:  # the ceiling of the largest fleet that is not refused
         return attrs.evolve(encoding, ceiling=int(bounds.l1 / grid) + 1)
     return encoding
 
 
 def _disagreement(
-    probe: Probe, point: Array, encoding: Encoding, counts: IntArray, params: Params
+    probe: SetProbe, point: Array, encoding: Encoding, counts: IntArray, params: Params
 ) -> int | None:
     """The most grid steps by which the fused sum is off in a slot; None if it is not offered."""
     fused = _fused(probe, point, encoding, counts, params)
@@ -206,7 +217,7 @@ def _disagreement(
 
 
 def _fused(
-    probe: Probe, point: Array, encoding: Encoding, counts: IntArray, params: Params
+    probe: SetProbe, point: Array, encoding: Encoding, counts: IntArray, params: Params
 ) -> IntArray | None:
     call = "sum_reports(point, encoding, counts, **params)"
     inputs: dict[str, Any] = {

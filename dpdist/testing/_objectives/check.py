@@ -6,18 +6,23 @@ from numpy.random import Generator
 
 from dpdist._checks import Array, whole
 from dpdist.interfaces import Objective
-from dpdist.testing._landscape import Landscape, flattest, steepest
-from dpdist.testing._rules import (
+from dpdist.testing._objectives.curvature import flattest, steepest
+from dpdist.testing._objectives.probe import ObjectiveProbe
+from dpdist.testing._shared.rules import (
     CAVEAT,
+    PICKLE_FIX,
     Case,
     Finding,
     Report,
     Violation,
-    cases,
+    make_cases,
     pickled_copy,
     require_instance,
-    run,
+    run_cases,
 )
+
+#: The relative difference up to which two gradients at one point are the same.
+_SAME_GRADIENT = 1e-9
 
 
 def check_objective(
@@ -71,7 +76,7 @@ def check_objective(
     0.5
     """
     __tracebackhide__ = True
-    return run(
+    return run_cases(
         objective_cases(objective, scale=scale, tolerance=tolerance, effort=effort, seed=seed)
     )
 
@@ -93,34 +98,34 @@ def objective_cases(
     [convex, gradient, lipschitz]
     """
     require_instance(objective, Objective)
-    landscape = Landscape(objective=objective, scale=scale, tolerance=tolerance, effort=effort)
-    return cases(objective, landscape, _RULES, whole("seed", seed, least=0))
+    probe = ObjectiveProbe(objective=objective, scale=scale, tolerance=tolerance, effort=effort)
+    return make_cases(objective, probe, _RULES, whole("seed", seed, least=0))
 
 
-def _interface(landscape: Landscape, rng: Generator) -> None:
-    for x in landscape.points(rng, 8):
-        landscape.value(x)
-        landscape.gradient(x)
+def _interface(probe: ObjectiveProbe, rng: Generator) -> None:
+    for x in probe.points(rng, 8):
+        probe.value(x)
+        probe.gradient(x)
 
 
-def _leaves_inputs_alone(landscape: Landscape, rng: Generator) -> None:
-    for x in landscape.points(rng, 8):
+def _leaves_inputs_alone(probe: ObjectiveProbe, rng: Generator) -> None:
+    for x in probe.points(rng, 8):
         for method in ("value", "gradient"):
-            getattr(landscape, method)(x)
+            getattr(probe, method)(x)
             copy = x.copy()
-            getattr(landscape.objective, method)(copy)
+            getattr(probe.objective, method)(copy)
             if not np.array_equal(copy, x):
                 raise Violation(f"{method}(x) changed x.", "Work on a copy of x.", x=x)
 
 
-def _repeatable(landscape: Landscape, rng: Generator) -> None:
-    for x, y in landscape.points(rng, 16).reshape(8, 2, -1):
-        value, gradient = landscape.value(x), landscape.gradient(x)
-        held = landscape.objective.gradient(x.copy())
-        landscape.value(y)
-        landscape.gradient(y)
+def _repeatable(probe: ObjectiveProbe, rng: Generator) -> None:
+    for x, y in probe.points(rng, 16).reshape(8, 2, -1):
+        value, gradient = probe.value(x), probe.gradient(x)
+        held = probe.objective.gradient(x.copy())
+        probe.value(y)
+        probe.gradient(y)
         kept = np.array(held)
-        if not (_agree(landscape, landscape, x, value, gradient) and _close(kept, gradient)):
+        if not (_agree(probe, probe, x, value, gradient) and _close(kept, gradient)):
             raise Violation(
                 "value(x) or gradient(x) is no longer the same after calls at y.",
                 "Keep no state between calls, draw no random numbers, and return a new array.",
@@ -129,14 +134,14 @@ def _repeatable(landscape: Landscape, rng: Generator) -> None:
             )
 
 
-def _convex(landscape: Landscape, rng: Generator) -> None:
+def _convex(probe: ObjectiveProbe, rng: Generator) -> None:
     """Values alone are judged, so that a wrong gradient is left to its own rule."""
-    segments = list(landscape.segments(rng, landscape.amount(400)))
-    segments += [(x, flattest(landscape, rng, x, step)) for x, step in segments[:8]]
+    segments = list(probe.segments(rng, probe.amount(400)))
+    segments += [(x, flattest(probe, rng, x, step)) for x, step in segments[:8]]
     for x, step in segments:
         ends = x - step, x + step
-        left, middle, right = (landscape.value(point) for point in (ends[0], x, ends[1]))
-        rounding = sum(map(landscape.rounding, ends, (left, right)))
+        left, middle, right = (probe.value(point) for point in (ends[0], x, ends[1]))
+        rounding = sum(map(probe.rounding, ends, (left, right)))
         if middle - (left / 2 + right / 2) > rounding:
             raise Violation(
                 f"value((x + y) / 2) is {middle:.9g}, above {left / 2 + right / 2:.9g}, the mean "
@@ -148,17 +153,18 @@ def _convex(landscape: Landscape, rng: Generator) -> None:
             )
 
 
-def _gradient(landscape: Landscape, rng: Generator) -> None:
+def _gradient(probe: ObjectiveProbe, rng: Generator) -> None:
     """The slope of a chord of a convex function lies between the slopes at its ends."""
-    for x, step in landscape.segments(rng, landscape.amount(400)):
+    for x, step in probe.segments(rng, probe.amount(400)):
         y = x + step
         step = y - x
         values, gradients = zip(
-            *((landscape.value(point), landscape.gradient(point)) for point in (x, y)), strict=True
+            *((probe.value(point), probe.gradient(point)) for point in (x, y)), strict=True
         )
-        rise, slopes = values[1] - values[0], [float(gradient @ step) for gradient in gradients]
-        allowed = sum(map(landscape.rounding, (x, y), values))
-        allowed += landscape.tolerance * float(np.abs(gradients).max(axis=0) @ np.abs(step))
+        rise = values[1] - values[0]
+        slopes = [float(gradient @ step) for gradient in gradients]
+        allowed = sum(map(probe.rounding, (x, y), values))
+        allowed += probe.tolerance * float(np.abs(gradients).max(axis=0) @ np.abs(step))
         if not slopes[0] - allowed <= rise <= slopes[1] + allowed:
             raise Violation(
                 f"value(y) - value(x) is {rise:.9g}, but the gradients at x and y predict "
@@ -170,9 +176,10 @@ def _gradient(landscape: Landscape, rng: Generator) -> None:
             )
 
 
-def _lipschitz(landscape: Landscape, rng: Generator) -> Finding:
-    declared, chord = landscape.lipschitz, steepest(landscape, rng)
-    if chord.score > declared * (1 + landscape.tolerance):
+def _lipschitz(probe: ObjectiveProbe, rng: Generator) -> Finding:
+    declared = probe.lipschitz
+    chord = steepest(probe, rng)
+    if chord.score > declared * (1 + probe.tolerance):
         raise Violation(
             f"it declares lipschitz = {declared:.6g}, but |gradient(x) - gradient(y)| is "
             f"{chord.slope:.6g} times |x - y|.",
@@ -188,23 +195,26 @@ def _lipschitz(landscape: Landscape, rng: Generator) -> Finding:
     )
 
 
-def _extreme_scales(landscape: Landscape, rng: Generator) -> None:
+def _extreme_scales(probe: ObjectiveProbe, rng: Generator) -> None:
     for factor in (0.0, 1e-300, 1e-12, 1e3, 1e6, 1e9):
-        for x in factor * landscape.points(rng, 8):
-            landscape.value(x)
-            landscape.gradient(x)
+        for x in factor * probe.points(rng, 8):
+            probe.value(x)
+            probe.gradient(x)
 
 
-def _pickles(landscape: Landscape, rng: Generator) -> None:
-    for x in landscape.points(rng, 4):
-        value, gradient = landscape.value(x), landscape.gradient(x)
-        copy = attrs.evolve(landscape, objective=pickled_copy(landscape.objective))
-        if not _agree(landscape, copy, x, value, gradient):
-            fix = "Keep every setting in the pickled state."
-            raise Violation("a pickled copy gives another value, gradient or constant.", fix, x=x)
+def _pickles(probe: ObjectiveProbe, rng: Generator) -> None:
+    for x in probe.points(rng, 4):
+        value, gradient = probe.value(x), probe.gradient(x)
+        copy = attrs.evolve(probe, objective=pickled_copy(probe.objective))
+        if not _agree(probe, copy, x, value, gradient):
+            raise Violation(
+                "a pickled copy gives another value, gradient or constant.", PICKLE_FIX, x=x
+            )
 
 
-def _agree(one: Landscape, other: Landscape, x: Array, value: float, gradient: Array) -> bool:
+def _agree(
+    one: ObjectiveProbe, other: ObjectiveProbe, x: Array, value: float, gradient: Array
+) -> bool:
     return (
         one.lipschitz == other.lipschitz
         and abs(other.value(x) - value) <= one.rounding(x, value)
@@ -213,7 +223,7 @@ def _agree(one: Landscape, other: Landscape, x: Array, value: float, gradient: A
 
 
 def _close(one: Array, other: Array) -> bool:
-    return bool(np.abs(one - other).max() <= 1e-9 * np.abs(other).max())
+    return bool(np.abs(one - other).max() <= _SAME_GRADIENT * np.abs(other).max())
 
 
 _RULES = {

@@ -2,21 +2,16 @@
 
 import numpy as np
 from numpy.random import Generator
-from numpy.typing import NDArray
 
 from dpdist._checks import Array
-from dpdist.testing._tape import EDGE
+from dpdist.testing._sets.steerable import EDGE
+from dpdist.testing._shared.patterns import subsets
 
-
-def subsets(rng: Generator, rows: int, width: int) -> NDArray[np.bool_]:
-    """For each row some entries: often one, else a scattering or a run of any length."""
-    columns = np.arange(width)
-    start = rng.integers(width, size=(rows, 1))
-    kind, length = rng.random((rows, 1)), (2.0 * width) ** rng.random((rows, 1))
-    scattered = (kind > 0.7) & (rng.random((rows, width)) * width < length)
-    run = (kind < 0.2) & (np.abs(columns - start) < length)
-    result: NDArray[np.bool_] = (columns == start) | scattered | run
-    return result
+#: The smallest and the largest step of a point, in multiples of the sizes that matter.
+_SMALLEST_STEP = 0.03
+_LARGEST_STEP = 10
+#: How often a move changes all entries of a point.
+_WHOLE_POINT_SHARE = 0.15
 
 
 def move_genes(rng: Generator, genes: Array) -> Array:
@@ -61,7 +56,8 @@ def move_points(
 ) -> Array:
     """Move some entries of each point, given its projections for a user and their neighbour."""
     rows, width = points.shape
-    low, high = np.log(min(scale, bound) * 0.03), np.log(scale * 10)
+    low = np.log(min(scale, bound) * _SMALLEST_STEP)
+    high = np.log(scale * _LARGEST_STEP)
     steps = np.exp(rng.uniform(low, high, (rows, 1))) * rng.choice([-1.0, 1.0], (rows, 1))
     gaps = other_results - results
     sizes = np.abs(gaps)
@@ -80,7 +76,7 @@ def move_points(
         # Driving out the entries that differ least gathers the difference in the rest.
         points + steps * (sizes <= sizes[other][:, None]),
     )
-    chosen = subsets(rng, rows, width) | (rng.random((rows, 1)) < 0.15)
+    chosen = subsets(rng, rows, width) | (rng.random((rows, 1)) < _WHOLE_POINT_SHARE)
     limit = max(reach, 2.0) * scale
     return np.clip(np.where(chosen, moved, points), -limit, limit)
 

@@ -1,10 +1,10 @@
-"""An objective under test: guarded calls, its natural scales, and a search for curvature."""
+"""An objective under test: guarded calls, and its natural scales."""
 
 import math
 import numbers
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import attrs
 import numpy as np
@@ -14,9 +14,8 @@ from dpdist._checks import Array, checked, number, whole
 from dpdist._guards import read_only
 from dpdist.errors import InputError
 from dpdist.interfaces import Objective
-from dpdist.testing._moves import subsets
-from dpdist.testing._probe import patterns
-from dpdist.testing._rules import Violation, raised
+from dpdist.testing._shared.patterns import patterns
+from dpdist.testing._shared.rules import Violation, raised
 
 _EVERYWHERE = (
     "Noise can put an aggregate anywhere, also far below zero. Shift exponentials by their "
@@ -25,7 +24,7 @@ _EVERYWHERE = (
 
 
 @attrs.frozen(kw_only=True, slots=False)
-class Landscape:
+class ObjectiveProbe:
     """The arguments of `check_objective`, and what every rule does with them."""
 
     objective: Objective
@@ -119,7 +118,8 @@ class Landscape:
 
     def segments(self, rng: Generator, rows: int) -> Iterator[tuple[Array, Array]]:
         """Points, each with a step from a thousandth of its size up to all of it."""
-        points, directions = self.points(rng, rows), patterns(rng, rows, self.dimension)
+        points = self.points(rng, rows)
+        directions = patterns(rng, rows, self.dimension)
         for x, direction in zip(points, directions, strict=True):
             if direction.any():
                 size = max(float(np.abs(x).max()), self.scales[0])
@@ -130,83 +130,3 @@ class Landscape:
         least, greatest = (self.dimension * self.lipschitz * size**2 for size in self.scales)
         terms = abs(value) + self.lipschitz * float(x @ x) + greatest + 1e3 * least
         return self.tolerance**2 * terms
-
-
-def flattest(landscape: Landscape, rng: Generator, x: Array, step: Array) -> Array:
-    """A step as long as `step`, along which the curvature at `x` is least.
-
-    Random steps miss a single direction of negative curvature among many positive ones.
-    """
-    slots, length = rng.permutation(landscape.dimension)[:128], float(np.linalg.norm(step))
-    start, rows = landscape.gradient(x), []
-    for slot in slots:
-        moved = x.copy()
-        moved[slot] += length
-        rows.append((landscape.gradient(moved) - start)[slots])
-    result = np.zeros_like(x)
-    result[slots] = length * np.linalg.eigh(np.add(rows, np.transpose(rows)))[1][:, 0]
-    return result
-
-
-class Chord(NamedTuple):
-    """Two points, and how fast the gradient changes between them."""
-
-    score: float  # the slope, less what rounding could explain
-    slope: float
-    x: Array
-    y: Array
-    change: Array
-
-
-def steepest(landscape: Landscape, rng: Generator) -> Chord:
-    """Search for the chord along which the gradient changes fastest.
-
-    By the triangle inequality one half of a chord is at least as steep as the whole, so
-    halving closes in on a bend however narrow. Turning the chord toward the change in the
-    gradient is the power method on the Hessian. Shifts explore in between.
-    """
-    chords = [
-        _chord(landscape, x - step, x + step)
-        for x, step in landscape.segments(rng, 4 * landscape.amount(32))
-    ]
-    for survivors, rounds in ((16, 8), (4, 24), (1, 100)):
-        chords = sorted(chords, key=lambda chord: -chord.score)[:survivors]
-        for _ in range(landscape.amount(rounds)):
-            chords = [_improved(landscape, rng, chord) for chord in chords]
-    return chords[0]
-
-
-def _improved(landscape: Landscape, rng: Generator, chord: Chord) -> Chord:
-    def better(x: Array, y: Array, margin: float = 0.0) -> Chord:
-        new = _chord(landscape, x, y)
-        return new if new.score > chord.score * (1 + margin) else chord
-
-    x, y, middle = chord.x, chord.y, (chord.x + chord.y) / 2
-    for ends in ((x, middle), (middle, y), ((x + middle) / 2, (middle + y) / 2)):
-        chord = better(*ends, margin=1e-6)
-    middle, half = (chord.x + chord.y) / 2, (chord.y - chord.x) / 2
-    if chord.change.any():
-        turned = chord.change / np.abs(chord.change).max()  # first, or its norm may underflow
-        turned *= np.linalg.norm(half) / np.linalg.norm(turned)
-        chord = better(middle - turned, middle + turned)
-    low, high = np.log10(landscape.scales)
-    for spread in (0, 1):
-        middle, half = (chord.x + chord.y) / 2, (chord.y - chord.x) / 2
-        chosen = subsets(rng, 1, landscape.dimension)[0]
-        noise = chosen * (rng.standard_normal(landscape.dimension) if spread else rng.normal())
-        middle = middle + 10 ** rng.uniform(low - 1, high + 1) * noise
-        if spread and rng.random() < 0.5:  # the power method never leaves a subspace by itself
-            middle, half = (chord.x + chord.y) / 2, half + np.abs(half).max() * noise
-        chord = better(middle - half, middle + half)
-    return chord
-
-
-def _chord(landscape: Landscape, x: Array, y: Array) -> Chord:
-    length = float(np.linalg.norm(y - x))
-    if length <= 1e-3 * landscape.scales[0]:
-        return Chord(-math.inf, 0.0, x, y, np.zeros_like(x))
-    first, second = landscape.gradient(x), landscape.gradient(y)
-    change = second - first
-    size = np.linalg.norm(first) + landscape.lipschitz * (np.linalg.norm(x) + landscape.scales[1])
-    slope = float(np.linalg.norm(change)) / length
-    return Chord(slope - 1e-3 * landscape.tolerance * float(size) / length, slope, x, y, change)

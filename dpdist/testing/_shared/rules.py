@@ -16,8 +16,9 @@ from dpdist.errors import InputError
 Subject = TypeVar("Subject")
 
 CAVEAT = "A search can refute a bound but never prove one: the guarantee still needs your proof."
+PICKLE_FIX = "Keep every setting in the pickled state."
 #: The plugin's own exception is quoted up to this many characters.
-_QUOTED = 300
+_LONGEST_QUOTE = 300
 
 
 class ConformanceError(AssertionError):
@@ -48,7 +49,8 @@ class ConformanceError(AssertionError):
         self, message: str, rule: str = "", inputs: Mapping[str, Any] | None = None
     ) -> None:
         super().__init__(message)
-        self.rule, self.inputs = rule, dict(inputs or {})
+        self.rule = rule
+        self.inputs = dict(inputs or {})
 
 
 class Violation(Exception):
@@ -56,7 +58,10 @@ class Violation(Exception):
 
     def __init__(self, finding: str, fix: str, *, rule: str = "", **inputs: Any) -> None:
         super().__init__(finding)
-        self.finding, self.fix, self.rule, self.inputs = finding, fix, rule, inputs
+        self.finding = finding
+        self.fix = fix
+        self.rule = rule
+        self.inputs = inputs
 
 
 @attrs.frozen
@@ -174,7 +179,7 @@ class Case:
         return ConformanceError("\n".join(lines), rule, violation.inputs)
 
 
-def cases(
+def make_cases(
     component: object,
     subject: Subject,
     rules: Mapping[str, Callable[[Subject, np.random.Generator], Finding | None]],
@@ -188,7 +193,7 @@ def cases(
     return [Case(type(component).__name__, name, partial(test, name)) for name in rules]
 
 
-def run(all_cases: Iterable[Case]) -> Report:
+def run_cases(all_cases: Iterable[Case]) -> Report:
     """Run the cases in order, up to the first failure, and merge their reports."""
     __tracebackhide__ = True
     reports = [case() for case in all_cases]
@@ -215,7 +220,7 @@ def require_instance(component: object, interface: type) -> None:
 
 def raised(call: str, error: Exception, fix: str, **inputs: Any) -> Violation:
     """The violation for an exception out of the plugin's own code."""
-    finding = f"{call} raised {type(error).__name__}: {str(error)[:_QUOTED]}"
+    finding = f"{call} raised {type(error).__name__}: {str(error)[:_LONGEST_QUOTE]}"
     if isinstance(error, ValueError) and "read-only" in str(error):
         fix = "dpdist passes read-only arrays. Copy one before you write to it or hand it to C."
         return Violation(finding, fix, rule="leaves-inputs-alone", **inputs)

@@ -4,23 +4,23 @@ import pytest
 
 from dpdist import InputError, Sensitivity
 from dpdist.testing import ConformanceError, check_constraint_set, constraint_set_cases
-from tests.testing import plugins
+from tests.testing.sets import families
 
 FAMILIES = {
-    "box": plugins.box(),
-    "box-by-dirichlet": plugins.box_by_dirichlet(),
-    "box-by-slot": plugins.box_by_slot(),
-    "box-by-loop": plugins.box_by_loop(),
-    "box-one-row-a-batch": plugins.box(rows=1),
-    "box-in-tiny-units": plugins.box(unit=1e-9),
-    "box-in-huge-units": plugins.box(unit=1e12),
-    "ball-far-from-zero": plugins.ball(distance=1e3),
-    "simplex": plugins.simplex(),
-    "half-space": plugins.half_space(),
-    "point": plugins.point(),
-    "charging": plugins.charging(),
-    "charging-by-loop": plugins.charging(24, rows=8, style="loop"),
-    "charging-on-or-off": plugins.charging(style="binary"),
+    "box": families.box(),
+    "box-by-dirichlet": families.box_by_dirichlet(),
+    "box-by-slot": families.box_by_slot(),
+    "box-by-loop": families.box_by_loop(),
+    "box-one-row-a-batch": families.box(rows=1),
+    "box-in-tiny-units": families.box(unit=1e-9),
+    "box-in-huge-units": families.box(unit=1e12),
+    "ball-far-from-zero": families.ball(distance=1e3),
+    "simplex": families.simplex(),
+    "half-space": families.half_space(),
+    "point": families.point(),
+    "charging": families.charging(),
+    "charging-by-loop": families.charging(24, rows=8, style="loop"),
+    "charging-on-or-off": families.charging(style="binary"),
 }
 
 
@@ -50,14 +50,14 @@ def test_a_bound_ten_percent_too_low_is_refuted_by_a_real_counterexample(name, n
 
 @pytest.mark.parametrize("norm", ["l1", "l2"])
 def test_an_exact_bound_passes_and_is_reported_as_tight(norm):
-    family = plugins.box(8)
+    family = families.box(8)
     report = search(family.declaring(**{norm: 1.0}), norm, **family.arguments, effort=0.3)
     assert report.tightness[norm] == pytest.approx(1.0, abs=0.01)
     assert "can refute a bound but never prove one" in str(report)
 
 
 def test_a_loose_bound_is_reported_as_loose():
-    family = plugins.box(8)
+    family = families.box(8)
     report = search(family.declaring(l1=4.0), "l1", **family.arguments, effort=0.1)
     assert report.tightness == {"l1": pytest.approx(0.25)}
     assert "loose" in str(report)
@@ -70,7 +70,7 @@ def test_a_search_that_a_sampler_keeps_interrupting_says_so():
             raise RuntimeError("too extreme")
         return {"upper": params["upper"] + change}
 
-    family = plugins.box(1)
+    family = families.box(1)
     arguments = {**family.arguments, "neighbour": neighbour, "effort": 0.1}
     report = search(family.declaring(l1=1.0), "l1", **arguments)
     assert "weakened" in report.notes["l1-bound"]
@@ -78,15 +78,15 @@ def test_a_search_that_a_sampler_keeps_interrupting_says_so():
 
 
 def test_a_bound_need_only_hold_after_the_clamp():
-    family = plugins.box_by_slot(4)
-    clamped = plugins.Box(bounds=Sensitivity(l1=0.04, lower=0.0, upper=0.01))
+    family = families.box_by_slot(4)
+    clamped = families.Box(bounds=Sensitivity(l1=0.04, lower=0.0, upper=0.01))
     assert search(clamped, "l1", **family.arguments, effort=0.1).tightness["l1"] <= 1 + 1e-9
     with pytest.raises(ConformanceError):
         search(family.declaring(l1=0.04), "l1", **family.arguments, effort=0.1)
 
 
 def test_walking_along_neighbours_reaches_users_that_sample_never_gives():
-    class Validated(plugins.Box):
+    class Validated(families.Box):
         def validate(self, *, upper):
             pass  # admits any limit, so the bound must hold for any
 
@@ -101,7 +101,7 @@ def test_walking_along_neighbours_reaches_users_that_sample_never_gives():
 
 
 def test_the_message_is_code_that_reproduces_the_failure():
-    family = plugins.box(3)
+    family = families.box(3)
     constraint = family.declaring(l2=0.9)
     with pytest.raises(AssertionError) as caught:
         check_constraint_set(constraint, **family.arguments, effort=0.1)
@@ -116,7 +116,7 @@ def test_the_message_is_code_that_reproduces_the_failure():
 
 
 def test_the_seed_fixes_the_result():
-    family = plugins.box_by_dirichlet(96)
+    family = families.box_by_dirichlet(96)
     one, again, other = (
         search(family.declaring(l2=1.0), "l2", **family.arguments, effort=0.001, seed=seed)
         for seed in (1, 1, 2)
@@ -142,7 +142,7 @@ def test_the_seed_fixes_the_result():
     ],
 )
 def test_arguments_that_would_make_the_search_empty_are_refused(change, message):
-    family = plugins.box()
+    family = families.box()
     with pytest.raises(InputError, match=message):
         check_constraint_set(
             family.declaring(l1=1.0), **{**family.arguments, "effort": 0.01, **change}
@@ -150,7 +150,7 @@ def test_arguments_that_would_make_the_search_empty_are_refused(change, message)
 
 
 def test_a_fixed_sample_and_a_varying_batch_size_both_work():
-    family = plugins.box_by_slot(6)
+    family = families.box_by_slot(6)
     fixed = family.sample(np.random.default_rng(0))
     for sample in (
         lambda rng: fixed,

@@ -9,11 +9,11 @@ import pytest
 from dpdist import ConstraintSet, InputError, RowError, Sensitivity
 from dpdist.problems.ev_charging import EVCharging
 from dpdist.testing import ConformanceError, check_constraint_set, constraint_set_cases
-from tests.testing import plugins
-from tests.testing.plugins import Box, Declared, Simplex
+from tests.testing.sets import families
+from tests.testing.sets.families import Box, Declared, Simplex
 
-BOX = {"dimension": 6, "sample": plugins.box(6).sample}
-SIMPLEX = {"dimension": 6, "sample": plugins.simplex(6).sample}
+BOX = {"dimension": 6, "sample": families.box(6).sample}
+SIMPLEX = {"dimension": 6, "sample": families.simplex(6).sample}
 
 
 class Fused(Box):
@@ -387,14 +387,14 @@ def test_a_wrong_nearest_point_comes_with_a_feasible_nearer_one():
 @pytest.mark.parametrize(
     "family",
     [
-        plugins.box(1),
-        plugins.box(unit=1e-9),
-        plugins.box(unit=1e12),
-        plugins.ball(),
-        plugins.ball(distance=1e5),
-        plugins.simplex(),
-        plugins.half_space(),
-        plugins.point(),
+        families.box(1),
+        families.box(unit=1e-9),
+        families.box(unit=1e12),
+        families.ball(),
+        families.ball(distance=1e5),
+        families.simplex(),
+        families.half_space(),
+        families.point(),
     ],
     ids=lambda family: family.kind.__name__,
 )
@@ -413,7 +413,7 @@ def test_a_right_clipped_set_passes_with_no_neighbour(kind):
 
 
 @pytest.mark.parametrize(
-    ("kind", "family"), [(Bisected, plugins.simplex(6)), (RoughSolver, plugins.box(24))]
+    ("kind", "family"), [(Bisected, families.simplex(6)), (RoughSolver, families.box(24))]
 )
 def test_a_solver_accurate_to_a_millionth_passes_with_exact_bounds(kind, family):
     constraint = kind(bounds=Sensitivity(l1=family.l1, l2=family.l2))
@@ -443,7 +443,7 @@ def test_effort_limits_the_rows_that_a_slow_set_projects():
             rows.append(len(points))
             return super().project(points, upper=upper)
 
-    family = plugins.box(8)
+    family = families.box(8)
     check_constraint_set(Counted(bounds=Sensitivity(l1=1.0)), **family.arguments, effort=0.02)
     assert sum(rows) < 2500
 
@@ -470,7 +470,7 @@ EVENTS = {"slot_hours": 0.25, "delta_rate": 13.2, "delta_energy": 3.0}
     ],
 )
 def test_ev_charging_passes_under_every_adjacency(settings, l2_tightness):
-    arguments = plugins.charging(24).arguments
+    arguments = families.charging(24).arguments
     report = check_constraint_set(EVCharging(**settings), **arguments, effort=0.3)
     assert {"fixed-sum", "minimize-linear"} <= set(report.passed)
     if l2_tightness:

@@ -21,7 +21,7 @@ _FILES = {
     "test_plugin.py.in": "tests/test_$module.py",
 }
 #: Beyond this, generated lines would need wrapping.
-_LONGEST = 40
+_LONGEST_NAME = 40
 #: Names that the generated files use for something else.
 _TAKEN = {"Array", "ConstraintSet", "NDArray", "RowError", "Sensitivity", "pytest", "test", "tests"}
 
@@ -65,7 +65,7 @@ def new_plugin(name: str, directory: str | os.PathLike[str] = ".") -> Path:
     if os.path.lexists(folder):
         raise InputError(f"{folder} already exists. Choose another name, or move it away.")
     _refuse_clashes(names)
-    templates = resources.files(__package__) / "template"
+    templates = resources.files(__package__) / "templates"
     folder.mkdir()
     try:
         for source, target in _FILES.items():
@@ -87,10 +87,10 @@ def _names(name: str) -> dict[str, str]:
         all(word.isascii() and word.isalnum() for word in words)
         and words[0][0].isalpha()
         and own[0][0].isalpha()
-        and len(name) <= _LONGEST
+        and len(name) <= _LONGEST_NAME
     ):
         raise InputError(
-            f"{name!r} cannot name a plugin. Use at most {_LONGEST} ASCII letters, digits and "
+            f"{name!r} cannot name a plugin. Use at most {_LONGEST_NAME} ASCII letters, digits and "
             "single hyphens, starting with a letter (also after dpdist-), as in 'water-tank'."
         )
     return {
@@ -102,7 +102,9 @@ def _names(name: str) -> dict[str, str]:
 
 
 def _refuse_clashes(names: dict[str, str]) -> None:
-    distribution, module, component = names["distribution"], names["module"], names["component"]
+    distribution = names["distribution"]
+    module = names["module"]
+    component = names["component"]
     if module in sys.stdlib_module_names or module in sys.modules or find_spec(module):
         raise InputError(f"A plugin {distribution!r} would shadow the module {module}. Rename it.")
     for word in (module, names["cls"]):

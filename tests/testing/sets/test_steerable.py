@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from dpdist.testing._tape import EDGE, Layout, Tape
+from dpdist.testing._sets.steerable import EDGE, DrawLayout, SteerableGenerator
 
 DRAWS = {
     "random": lambda rng: rng.random((2, 3), dtype=np.float32),
@@ -37,40 +37,42 @@ DRAWS = {
 
 
 @pytest.mark.parametrize("draw", DRAWS.values(), ids=DRAWS)
-def test_a_tape_of_uniform_numbers_draws_like_numpy(draw):
+def test_uniform_numbers_give_draws_like_numpy(draw):
     rng = np.random.default_rng(0)
-    tape = Tape(rng)
-    ours, theirs = (np.array([draw(source) for _ in range(400)]) for source in (tape, rng))
+    steered = SteerableGenerator(rng)
+    ours, theirs = (np.array([draw(source) for _ in range(400)]) for source in (steered, rng))
     assert (ours.shape, ours.dtype) == (theirs.shape, theirs.dtype)
     assert np.abs(ours.mean(axis=0) - theirs.mean(axis=0)).max() < 0.3 * theirs.std()
     assert ours.std() == pytest.approx(theirs.std(), rel=0.3)
 
 
 @pytest.mark.parametrize("number", [EDGE, 0.5, 1 - EDGE])
-def test_draws_stay_in_range_at_the_ends_of_the_tape(number):
-    tape = Tape(np.random.default_rng(0), np.full(1000, number), range(0, 1000, 10))
-    assert 2 < tape.uniform(2, 3) < 3
-    assert tape.integers(2, 4) in (2, 3)
-    assert abs(tape.normal()) < 4.3
-    assert tape.binomial(1, [0.0, 1.0]).tolist() == [0, 1]
-    assert tape.multinomial(5, [0.0, 1.0, 0.0]).tolist() == [0, 5, 0]
-    assert 0 < tape.beta(0.5, 0.5) <= 1
-    assert tape.gamma(0.1) > 0
-    assert tape.dirichlet([1, 1, 1]).sum() == pytest.approx(1)
-    assert tape.choice(3, p=[0.5, 0.0, 0.5]) != 1
-    assert len(set(tape.choice(5, 5, replace=False))) == 5
-    assert len(set(tape.choice(3, 3, replace=False, p=[0.2, 0.3, 0.5]))) == 3
+def test_draws_stay_in_range_at_the_extreme_numbers(number):
+    steered = SteerableGenerator(
+        np.random.default_rng(0), np.full(1000, number), range(0, 1000, 10)
+    )
+    assert 2 < steered.uniform(2, 3) < 3
+    assert steered.integers(2, 4) in (2, 3)
+    assert abs(steered.normal()) < 4.3
+    assert steered.binomial(1, [0.0, 1.0]).tolist() == [0, 1]
+    assert steered.multinomial(5, [0.0, 1.0, 0.0]).tolist() == [0, 5, 0]
+    assert 0 < steered.beta(0.5, 0.5) <= 1
+    assert steered.gamma(0.1) > 0
+    assert steered.dirichlet([1, 1, 1]).sum() == pytest.approx(1)
+    assert steered.choice(3, p=[0.5, 0.0, 0.5]) != 1
+    assert len(set(steered.choice(5, 5, replace=False))) == 5
+    assert len(set(steered.choice(3, 3, replace=False, p=[0.2, 0.3, 0.5]))) == 3
 
 
 def test_a_layout_gives_each_row_its_own_draws_and_all_rows_the_shared_ones():
     # One shared number, a (rows, 2) block, then a loop that draws one number for each row.
-    layout = Layout.of([[(), (3, 2), (), (), ()]], rows=3)
+    layout = DrawLayout.of([[(), (3, 2), (), (), ()]], rows=3)
     assert layout.positions.tolist() == [[0, 1, 2, 7], [0, 3, 4, 8], [0, 5, 6, 9]]
 
 
 def test_a_draw_of_varying_size_does_not_shift_the_later_ones():
-    layout = Layout.of([[(2,), ()], [(5,), ()]], rows=1)
+    layout = DrawLayout.of([[(2,), ()], [(5,), ()]], rows=1)
     for size in (2, 5):
-        tape, _ = layout.tape(np.random.default_rng(0), np.arange(1, 7)[None] / 10)
-        assert tape.random(size)[0] == 0.1
-        assert tape.random() == 0.6
+        steered, _ = layout.generator(np.random.default_rng(0), np.arange(1, 7)[None] / 10)
+        assert steered.random(size)[0] == 0.1
+        assert steered.random() == 0.6

@@ -1,29 +1,22 @@
-"""The check of a constraint set, and the rules for its declared bounds."""
+"""The check of a constraint set: its arguments, and its rules in order."""
 
 from collections.abc import Callable
 from functools import partial
 
-import attrs
-import numpy as np
 from numpy.random import Generator
 
 from dpdist.errors import InputError
 from dpdist.interfaces import ConstraintSet
-from dpdist.privacy.encoding import clip
-from dpdist.testing import _independence, _optional, _projection
-from dpdist.testing._probe import Neighbour, Params, Probe, Sampler, count, largest, take
-from dpdist.testing._rules import (
-    CAVEAT,
+from dpdist.testing._sets import bounds, independence, optional, projection
+from dpdist.testing._sets.probe import Neighbour, Sampler, SetProbe
+from dpdist.testing._shared.rules import (
     Case,
     Finding,
     Report,
-    Violation,
-    cases,
+    make_cases,
     require_instance,
-    run,
-    skipped,
+    run_cases,
 )
-from dpdist.testing._search import Search
 
 
 def check_constraint_set(
@@ -98,7 +91,7 @@ def check_constraint_set(
     1.0
     """
     __tracebackhide__ = True
-    return run(
+    return run_cases(
         constraint_set_cases(
             constraint,
             dimension=dimension,
@@ -146,7 +139,7 @@ def constraint_set_cases(
         raise InputError(
             "Give sample and neighbour as functions: sample(rng), neighbour(rng, params)."
         )
-    probe = Probe(
+    probe = SetProbe(
         constraint=constraint,
         dimension=dimension,
         sample=sample,
@@ -156,85 +149,24 @@ def constraint_set_cases(
         reach=reach,
         seed=seed,
     )
-    return cases(constraint, probe, _RULES, probe.seed)
+    return make_cases(constraint, probe, _RULES, probe.seed)
 
 
-def _bound(probe: Probe, rng: Generator, *, order: int) -> Finding:
-    norm = f"l{order}"
-    bound = probe.sensitivity.l1 if order == 1 else probe.sensitivity.l2
-    if bound is None:
-        return skipped("not declared; dpdist derives it from the other norm.")
-    if probe.sensitivity.is_clipped:
-        return _clipped_bound(probe, rng, order, bound)
-    if probe.neighbour is None:
-        raise InputError(
-            "The set declares a bound, which holds between adjacent params only. Give the check "
-            "neighbour=, a function of (rng, params) that returns adjacent params, or have "
-            "sensitivity() return Sensitivity.clipped(...)."
-        )
-    search = Search(probe, rng, order, bound)
-    best = search.run()
-    if best.scores[0] > 1:
-        best = search.simplified(best)
-        found = search.distances(best)[0]
-        raise Violation(
-            f"it declares {norm} = {bound:.6g}, but project(points, **params) and "
-            f"project(points, **neighbour) differ by {found:.6g} in that norm after the clamp "
-            f"to [{probe.sensitivity.lower:g}, {probe.sensitivity.upper:g}].",
-            f"Derive the bound again; it is at least {found:.6g}. Without a proof, use "
-            "Sensitivity.clipped. If these params are not adjacent, mend neighbour, and if they "
-            f"describe no set, refuse them in validate. {CAVEAT}",
-            points=best.points,
-            params=best.params,
-            neighbour=best.others,
-        )
-    found = float(search.distances(best)[0])
-    note = f"the search reached {found:.6g} of the declared {bound:.6g} ({found / bound:.1%})."
-    if found < 0.5 * bound:
-        note += " Either the bound is loose, or sample and neighbour miss the worst case."
-    if len(search.errors) > search.generations / 10:
-        note += (
-            f" The search is weakened: it lost {len(search.errors)} of {search.generations} rounds "
-            f"to errors in sample, neighbour or the set, such as {search.errors[0]:.200}"
-        )
-    return Finding(note, tightness={norm: found / bound})
-
-
-def _clipped_bound(probe: Probe, rng: Generator, order: int, bound: float) -> Finding:
-    """Clipping cannot fail, but a radius that suits the users badly costs accuracy."""
-
-    def anyone(rng: Generator, params: Params) -> Params:
-        batch = probe.draw(rng)
-        return take(batch, np.arange(count(params)) % count(batch))
-
-    brief = attrs.evolve(probe, neighbour=anyone, effort=probe.effort / 10)
-    search = Search(brief, rng, order, bound)
-    found = float(search.distances(search.run())[0])
-    params = probe.users(rng, probe.amount(128, 8))
-    results = probe.project(probe.points(rng, params), params)
-    cut = largest(clip(results, probe.sensitivity) - results) > probe.error(results)
-    return Finding(
-        f"enforced by clipping, which changed {cut.mean():.0%} of the sampled reports. Two users "
-        f"reached {found:.6g} of {bound:.6g} ({found / bound:.1%}).",
-        tightness={f"l{order}": found / bound},
-    )
-
-
-_RULES: dict[str, Callable[[Probe, Generator], Finding | None]] = {
-    "accepts-samples": _projection.accepts_samples,
-    "leaves-inputs-alone": _projection.leaves_inputs_alone,
-    "interface": _projection.interface,
-    "repeatable": _projection.repeatable,
-    "public-sensitivity": _projection.public_sensitivity,
-    "independent-rows": _independence.independent_rows,
-    "idempotent": _projection.idempotent,
-    "nearest-point": _projection.nearest_point,
-    "non-expansive": _projection.non_expansive,
-    "extreme-scales": _projection.extreme_scales,
-    "pickles": _projection.pickles,
-    "fixed-sum": _optional.fixed_sum,
-    "minimize-linear": _optional.minimize_linear,
-    "sum-reports": _optional.sum_reports,
-    "l1-bound": partial(_bound, order=1),
-    "l2-bound": partial(_bound, order=2),
+_RULES: dict[str, Callable[[SetProbe, Generator], Finding | None]] = {
+    "accepts-samples": projection.accepts_samples,
+    "leaves-inputs-alone": projection.leaves_inputs_alone,
+    "interface": projection.interface,
+    "repeatable": projection.repeatable,
+    "public-sensitivity": projection.public_sensitivity,
+    "independent-rows": independence.independent_rows,
+    "idempotent": projection.idempotent,
+    "nearest-point": projection.nearest_point,
+    "non-expansive": projection.non_expansive,
+    "extreme-scales": projection.extreme_scales,
+    "pickles": projection.pickles,
+    "fixed-sum": optional.fixed_sum,
+    "minimize-linear": optional.minimize_linear,
+    "sum-reports": optional.sum_reports,
+    "l1-bound": partial(bounds.bound_holds, order=1),
+    "l2-bound": partial(bounds.bound_holds, order=2),
 }

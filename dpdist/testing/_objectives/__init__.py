@@ -1,0 +1,1 @@
+"""The check of an objective. Start at ``check.py``, which holds the rules."""

@@ -1,0 +1,1 @@
+"""The starter package that ``dpdist new-plugin`` writes."""

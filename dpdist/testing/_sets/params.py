@@ -1,0 +1,65 @@
+"""Batches of users' params: dicts of arrays with one row per user."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dpdist._checks import Array
+from dpdist._guards import read_only
+from dpdist.errors import InputError
+
+Params: TypeAlias = dict[str, Array]
+
+
+def take(params: Params, rows: Any) -> Params:
+    return {name: values[rows] for name, values in params.items()}
+
+
+def join(batches: Sequence[Params]) -> Params:
+    try:
+        return {name: np.concatenate([batch[name] for batch in batches]) for name in batches[0]}
+    except (KeyError, ValueError):
+        raise InputError(
+            "sample returned different names or shapes from one call to the next. "
+            "Only the number of rows may vary."
+        ) from None
+
+
+def mixed(kept: NDArray[np.bool_], params: Params, others: Params) -> Params:
+    """The `kept` rows of `params`, each in its place, and the rest from `others`."""
+    return take(join([params, others]), np.arange(len(kept)) + len(kept) * ~kept)
+
+
+def count(params: Params) -> int:
+    return len(next(iter(params.values())))
+
+
+def as_params(source: str, result: Any) -> Params:
+    """Copy what `sample` or `neighbour` returned into float64 arrays with equally many rows."""
+    remedy = "Return a dict of numeric arrays, each with one row a user."
+    if not isinstance(result, Mapping) or not result:
+        raise InputError(f"{source} returned {result!r:.60}. {remedy}")
+    try:
+        params = {name: np.array(values, dtype=np.float64) for name, values in result.items()}
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"{source} returned values that are not numbers ({error}). {remedy}"
+        ) from None
+    lengths = {values.shape[:1] for values in params.values()}
+    if len(lengths) > 1 or lengths & {(), (0,)}:
+        shapes = {name: values.shape for name, values in params.items()}
+        raise InputError(f"{source} returned the shapes {shapes}. {remedy}")
+    return params
+
+
+def finite_rows(params: Params) -> NDArray[np.bool_]:
+    good = np.ones(count(params), dtype=bool)
+    for values in params.values():
+        good &= np.isfinite(values).all(axis=tuple(range(1, values.ndim)))
+    return good
+
+
+def frozen(params: Params) -> Params:
+    return {name: read_only(values) for name, values in params.items()}

@@ -1,0 +1,1 @@
+"""What the checks of all kinds of component have in common."""
