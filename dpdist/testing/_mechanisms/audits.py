@@ -1,5 +1,6 @@
 """The rules that audit a mechanism's releases against what it claims for them."""
 
+import contextlib
 import math
 import random
 from functools import partial
@@ -11,7 +12,13 @@ from numpy.typing import NDArray
 
 from dpdist._checks import Array
 from dpdist.testing._audit import epsilon_lower_bound
-from dpdist.testing._mechanisms.probe import SENSITIVITY, Claim, MechanismProbe, nothing_accepted
+from dpdist.testing._mechanisms.probe import (
+    DELTAS,
+    SENSITIVITY,
+    Claim,
+    MechanismProbe,
+    nothing_accepted,
+)
 from dpdist.testing._shared.rules import CAVEAT, Finding, Violation
 
 #: The confidence of a quick look, and of the longer audit that can convict.
@@ -19,6 +26,14 @@ _QUICK_CONFIDENCE = 0.8
 _CONFIDENCE = 1 - 1e-4
 #: The share of the claimed ε at which a quick look is suspect, where right noise stays far below.
 _SUSPECT = 0.65
+#: A claim below this share of the ε asked for is audited with less noise, in steps of the factor.
+_LEAST_SPENT = 0.8
+_LESS_NOISE = 0.9
+_MOST_STEPS = 200
+#: The numbers of releases at which a claim with no δ is compared with the sum of its parts.
+_RELEASES = (2, 8, 100)
+#: Such a claim is audited if it is below this share of that sum.
+_NEARLY_ALL = 0.99
 
 
 def audit_release(probe: MechanismProbe, rng: Generator) -> Finding:
@@ -28,11 +43,16 @@ def audit_release(probe: MechanismProbe, rng: Generator) -> Finding:
         "Add more noise for a given scale, or calibrate to a larger multiplier. Noise drawn "
         "apart on each coordinate needs the l1 norm, unless it is Gaussian, which needs a delta."
     )
-    claim = _audited_claim(probe, 1)
+    claims = _claims(probe, releases=1)
     shares = [
-        _audit(probe, rng, probe.typed([SENSITIVITY]), claim, 3000, fix, suspect=1.0),
-        _audit(probe, rng, probe.typed([0, 0, SENSITIVITY]), claim, 600, fix, suspect=1.0),
-        _audit(probe, rng, probe.typed(spread), _audited_claim(probe, 1, 2.0), 800, fix),
+        _audit(probe, rng, probe.typed([SENSITIVITY]), claim, 3000, fix, suspect=1.0)
+        for claim in claims
+    ]
+    shares += [
+        _audit(probe, rng, probe.typed([0, 0, SENSITIVITY]), claims[0], 600, fix, suspect=1.0),
+        _audit(
+            probe, rng, probe.typed(spread), _claims(probe, releases=1, epsilon=2.0)[0], 800, fix
+        ),
     ]
     note = f"the audit's lower bound reached {max(shares):.0%} of the claimed epsilon."
     return Finding(note, tightness={"epsilon": max(shares)})
@@ -41,30 +61,46 @@ def audit_release(probe: MechanismProbe, rng: Generator) -> Finding:
 def audit_composition(probe: MechanismProbe, rng: Generator) -> None:
     fix = "Check how compose adds releases up. Without a delta, their epsilons simply add."
     shift = probe.typed([SENSITIVITY])
-    if _audited_claim(probe, 8).delta:
-        _audit(probe, rng, shift, _audited_claim(probe, 8), 500, fix)
+    for claim in _claims(probe, releases=8):
+        if claim.delta:
+            _audit(probe, rng, shift, claim, 500, fix)
     # If an event of one release has a probability ratio of exp(e), then that event in each of k
-    # releases has exp(k e). So a pure claim for many releases is a claim about a single one.
-    for _, single in probe.claims(1.0, (0.0,), [1.0]):
-        many = probe.compose(single.multipliers * 100, 0.0)
-        if many.epsilon < 99 * single.epsilon:
-            claim = Claim(single.multipliers, many.epsilon / 100, 0.0)
-            _audit(
-                probe,
-                rng,
-                shift,
-                claim,
-                1000,
-                f"{fix} It gives 100 such releases {many.epsilon:.6g}.",
-            )
+    # releases has exp(k e). So a claim with no δ for many releases is a claim about a single one.
+    for delta, single in probe.claims(1.0, DELTAS, [1.0]):
+        for releases in _RELEASES:
+            many = probe.compose(single.multipliers * releases, delta)
+            each = Claim(single.multipliers, many.epsilon / releases, 0.0)
+            if many.delta == 0 and each.epsilon < _NEARLY_ALL * single.epsilon:
+                advice = f"{fix} It gives {releases} such releases {many.epsilon:.6g}."
+                _audit(probe, rng, shift, each, 1000, advice)
 
 
-def _audited_claim(probe: MechanismProbe, releases: int, epsilon: float = 1.0) -> Claim:
-    # A large δ puts the events that decide ε where a few thousand runs can see them.
-    for asked in (epsilon, 1.0):
-        for _, claim in probe.claims(asked, (0.1, 1e-3, 1e-6, 0.0), [1 / releases] * releases):
-            return claim
-    raise nothing_accepted()
+def _claims(probe: MechanismProbe, *, releases: int, epsilon: float = 1.0) -> list[Claim]:
+    """What ``compose`` claims near `epsilon` at the largest δ, and at the least if that differs.
+
+    A large δ puts the events that decide ε where a few thousand runs can see them. A small one
+    shows a δ that is ignored.
+    """
+    shares = [1 / releases] * releases
+    accepted = list(probe.claims(epsilon, DELTAS, shares))
+    accepted = accepted or list(probe.claims(1.0, DELTAS, shares))
+    if not accepted:
+        raise nothing_accepted()
+    first, last = (
+        _spending(probe, claim, epsilon, delta) for delta, claim in (accepted[0], accepted[-1])
+    )
+    with contextlib.suppress(Violation):  # compose may refuse a δ that calibrate refuses
+        first = _spending(probe, probe.compose(first.multipliers, DELTAS[0]), epsilon, DELTAS[0])
+    return [first] if first == last else [first, last]
+
+
+def _spending(probe: MechanismProbe, claim: Claim, epsilon: float, delta: float) -> Claim:
+    """The claim once the noise is so small that it nears `epsilon`. No audit sees a tiny ε."""
+    for _ in range(_MOST_STEPS):
+        if claim.epsilon >= _LEAST_SPENT * epsilon:
+            break
+        claim = probe.compose([_LESS_NOISE * each for each in claim.multipliers], delta)
+    return claim
 
 
 def _audit(

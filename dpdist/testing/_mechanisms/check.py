@@ -13,7 +13,7 @@ from numpy.random import Generator
 from dpdist._checks import number, whole
 from dpdist.interfaces import Mechanism
 from dpdist.testing._mechanisms.audits import audit_composition, audit_release
-from dpdist.testing._mechanisms.probe import SENSITIVITY, MechanismProbe, nothing_accepted
+from dpdist.testing._mechanisms.probe import DELTAS, SENSITIVITY, MechanismProbe, nothing_accepted
 from dpdist.testing._shared.rules import (
     PICKLE_FIX,
     Case,
@@ -129,8 +129,8 @@ def _fresh_noise(probe: MechanismProbe, rng: Generator) -> Finding | None:
 def _calibration(probe: MechanismProbe, rng: Generator) -> None:
     splits = [[1.0], [0.25, 0.75], [0.02] * 50, rng.dirichlet(np.ones(7)).tolist()]
     accepted = False
-    for epsilon, shares in itertools.product((1.0, 0.01, 8.0), splits):
-        for delta, claim in probe.claims(epsilon, (0.0, 1e-9, 1e-6), shares):
+    for epsilon, shares in itertools.product((1.0, 0.01, 2.0, 8.0), splits):
+        for delta, claim in probe.claims(epsilon, DELTAS[::-1], shares):
             accepted = True
             inputs: dict[str, Any] = {"epsilon": epsilon, "delta": delta, "shares": tuple(shares)}
             if claim.epsilon > epsilon * (1 + _EPSILON_ERROR) or claim.delta > delta:

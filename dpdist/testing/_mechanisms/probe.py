@@ -16,6 +16,8 @@ from dpdist.testing._shared.rules import Violation, raised
 
 #: A sensitivity in grid steps, of the size that a solve has.
 SENSITIVITY = 2**16
+#: The values of δ that are asked for, largest first.
+DELTAS = (0.1, 1e-3, 1e-6, 1e-9, 0.0)
 
 
 class Claim(NamedTuple):

@@ -6,8 +6,8 @@ from numpy.random import Generator
 
 from dpdist._checks import Array, whole
 from dpdist.interfaces import Objective
-from dpdist.testing._objectives.curvature import flattest, steepest
-from dpdist.testing._objectives.probe import ObjectiveProbe
+from dpdist.testing._objectives.curvature import distant, flattest, rough_slope, steepest
+from dpdist.testing._objectives.probe import ObjectiveProbe, roughness
 from dpdist.testing._shared.rules import (
     CAVEAT,
     PICKLE_FIX,
@@ -36,7 +36,8 @@ def check_objective(
     r"""Check an objective's gradient and convexity, and try to refute its Lipschitz constant.
 
     It maximises :math:`\|\nabla U(x) - \nabla U(y)\|_2 / \|x - y\|_2` over points of both signs
-    and many sizes. A search can refute a bound but never prove one.
+    and many sizes, the same ones whatever is declared. A search can refute a bound but never
+    prove one.
 
     Parameters
     ----------
@@ -103,6 +104,7 @@ def objective_cases(
 
 
 def _interface(probe: ObjectiveProbe, rng: Generator) -> None:
+    _ = probe.lipschitz  # reading it checks it
     for x in probe.points(rng, 8):
         probe.value(x)
         probe.gradient(x)
@@ -142,7 +144,8 @@ def _convex(probe: ObjectiveProbe, rng: Generator) -> None:
         ends = x - step, x + step
         left, middle, right = (probe.value(point) for point in (ends[0], x, ends[1]))
         rounding = sum(map(probe.rounding, ends, (left, right)))
-        if middle - (left / 2 + right / 2) > rounding:
+        excess = middle - (left / 2 + right / 2) - rounding
+        if excess > 0 and excess > roughness(probe.value, rng, *ends):
             raise Violation(
                 f"value((x + y) / 2) is {middle:.9g}, above {left / 2 + right / 2:.9g}, the mean "
                 "of value(x) and value(y).",
@@ -165,7 +168,8 @@ def _gradient(probe: ObjectiveProbe, rng: Generator) -> None:
         slopes = [float(gradient @ step) for gradient in gradients]
         allowed = sum(map(probe.rounding, (x, y), values))
         allowed += probe.tolerance * float(np.abs(gradients).max(axis=0) @ np.abs(step))
-        if not slopes[0] - allowed <= rise <= slopes[1] + allowed:
+        excess = max(slopes[0] - rise, rise - slopes[1]) - allowed
+        if excess > 0 and excess > roughness(probe.value, rng, x, y):
             raise Violation(
                 f"value(y) - value(x) is {rise:.9g}, but the gradients at x and y predict "
                 f"{slopes[0]:.9g} and {slopes[1]:.9g}, and it must lie between them.",
@@ -178,19 +182,25 @@ def _gradient(probe: ObjectiveProbe, rng: Generator) -> None:
 
 def _lipschitz(probe: ObjectiveProbe, rng: Generator) -> Finding:
     declared = probe.lipschitz
-    chord = steepest(probe, rng)
-    if chord.score > declared * (1 + probe.tolerance):
+    allowed = declared * (1 + probe.tolerance)
+    chords = [steepest(probe, rng), *distant(probe, rng)]
+    for chord in chords:  # the nearest counterexample is the easiest to read
+        excess = chord.score - allowed
+        if not (excess > 0 and excess > rough_slope(probe, rng, chord)):
+            continue
         raise Violation(
             f"it declares lipschitz = {declared:.6g}, but |gradient(x) - gradient(y)| is "
             f"{chord.slope:.6g} times |x - y|.",
             f"Declare a bound on the largest eigenvalue of the Hessian; it is at least "
-            f"{chord.slope:.6g}. A cost with a corner (abs, max) has none, so smooth it. {CAVEAT}",
+            f"{chord.slope:.6g}. A corner (abs, max) has none, so smooth it. Nor has a cost that "
+            f"grows faster than a square, so continue it as a square beyond some point. {CAVEAT}",
             x=chord.x,
             y=chord.y,
         )
-    share = chord.slope / declared
+    found = max(chords, key=lambda chord: chord.score).slope
+    share = found / declared
     return Finding(
-        f"the search reached {chord.slope:.6g} of the declared {declared:.6g} ({share:.1%}).",
+        f"the search reached {found:.6g} of the declared {declared:.6g} ({share:.1%}).",
         tightness={"lipschitz": share},
     )
 

@@ -1,19 +1,31 @@
 """Searches for where an objective curves least, and where it curves most."""
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 
 from dpdist._checks import Array
-from dpdist.testing._objectives.probe import ObjectiveProbe
-from dpdist.testing._shared.patterns import subsets
+from dpdist.testing._objectives.probe import ObjectiveProbe, norm, roughness
+from dpdist.testing._shared.patterns import patterns, subsets
+from dpdist.testing._shared.rules import Violation
 
 #: The Hessian is estimated on at most this many slots.
 _MOST_SLOTS = 128
 #: For each stage of the search, the chords that survive and the rounds that improve them.
 _STAGES = ((16, 8), (4, 24), (1, 100))
+#: A chord is halved only to become steeper by the first factor. Rounding makes any gradient a
+#: staircase, so a gain below the second must beat the rounding, or it would lead to one stair.
+_LEAST_GAIN = 1 + 1e-6
+_CLEAR_GAIN = 1.05
+_MOST_HALVINGS = 8
+#: Where the distant chords lie, in multiples of the greatest scale.
+_DISTANCES = 10.0 ** np.arange(2, 61, 2)
+#: The relative error in a point, and the share of the tolerance that rounding takes in a gradient.
+_POINT_ERROR = 1e-15
+_GRADIENT_ERROR = 1e-3
 
 
 def flattest(probe: ObjectiveProbe, rng: Generator, x: Array, step: Array) -> Array:
@@ -43,6 +55,14 @@ class Chord(NamedTuple):
     y: Array
     change: Array
 
+    @property
+    def middle(self) -> Array:
+        return (self.x + self.y) / 2
+
+    @property
+    def half(self) -> Array:
+        return (self.y - self.x) / 2
+
 
 def steepest(probe: ObjectiveProbe, rng: Generator) -> Chord:
     """Search for the chord along which the gradient changes fastest.
@@ -55,43 +75,81 @@ def steepest(probe: ObjectiveProbe, rng: Generator) -> Chord:
         _chord(probe, x - step, x + step) for x, step in probe.segments(rng, 4 * probe.amount(32))
     ]
     for survivors, rounds in _STAGES:
-        chords = sorted(chords, key=lambda chord: -chord.score)[:survivors]
+        chords = sorted(chords, key=_score, reverse=True)[:survivors]
         for _ in range(probe.amount(rounds)):
             chords = [_improved(probe, rng, chord) for chord in chords]
     return chords[0]
 
 
-def _improved(probe: ObjectiveProbe, rng: Generator, chord: Chord) -> Chord:
-    def better(x: Array, y: Array, margin: float = 0.0) -> Chord:
-        new = _chord(probe, x, y)
-        return new if new.score > chord.score * (1 + margin) else chord
+def distant(probe: ObjectiveProbe, rng: Generator) -> Iterator[Chord]:
+    """Steep chords ever farther out, where curvature that has no bound passes any claim."""
+    for size in probe.scales[1] * _DISTANCES:
+        points = size * np.concatenate([probe.rays, patterns(rng, 2, probe.dimension)])
+        try:
+            chords = [_chord(probe, x, 1.1 * x) for x in points]
+            yield _turned(probe, max(chords, key=_score))
+        except Violation:  # nothing need be finite this far out
+            return
 
-    x, y, middle = chord.x, chord.y, (chord.x + chord.y) / 2
-    for ends in ((x, middle), (middle, y), ((x + middle) / 2, (middle + y) / 2)):
-        chord = better(*ends, margin=1e-6)
-    middle, half = (chord.x + chord.y) / 2, (chord.y - chord.x) / 2
-    if chord.change.any():
-        turned = chord.change / np.abs(chord.change).max()  # first, or its norm may underflow
-        turned *= np.linalg.norm(half) / np.linalg.norm(turned)
-        chord = better(middle - turned, middle + turned)
+
+def rough_slope(probe: ObjectiveProbe, rng: Generator, chord: Chord) -> float:
+    """How much of a chord's slope can be rounding inside the gradient."""
+    return roughness(probe.gradient, rng, chord.x, chord.y) / norm(chord.y - chord.x)
+
+
+def _improved(probe: ObjectiveProbe, rng: Generator, chord: Chord) -> Chord:
+    chord = _turned(probe, _halved(probe, rng, chord))
     low, high = np.log10(probe.scales)
-    for spread in (0, 1):
-        middle, half = (chord.x + chord.y) / 2, (chord.y - chord.x) / 2
+    for spread in (False, True):
         chosen = subsets(rng, 1, probe.dimension)[0]
         noise = chosen * (rng.standard_normal(probe.dimension) if spread else rng.normal())
-        middle = middle + 10 ** rng.uniform(low - 1, high + 1) * noise
         if spread and rng.random() < 0.5:  # the power method never leaves a subspace by itself
-            middle, half = (chord.x + chord.y) / 2, half + np.abs(half).max() * noise
-        chord = better(middle - half, middle + half)
+            moved = _pointed(probe, chord, chord.half + np.abs(chord.half).max() * noise)
+        else:
+            shift = 10 ** rng.uniform(low - 2, high + 1) * noise
+            moved = _chord(probe, chord.x + shift, chord.y + shift)
+        chord = max(chord, moved, key=_score)
     return chord
 
 
+def _halved(probe: ObjectiveProbe, rng: Generator, chord: Chord) -> Chord:
+    for _ in range(_MOST_HALVINGS):
+        middle = chord.middle
+        quarter = chord.half / 2
+        halves = (chord.x, middle), (middle, chord.y), (middle - quarter, middle + quarter)
+        best = max((_chord(probe, *ends) for ends in halves), key=_score)
+        if not best.score > _LEAST_GAIN * abs(chord.score):
+            break
+        slight = best.score < _CLEAR_GAIN * chord.score
+        if slight and best.score - chord.score < rough_slope(probe, rng, best):
+            break
+        chord = best
+    return chord
+
+
+def _turned(probe: ObjectiveProbe, chord: Chord) -> Chord:
+    return max(chord, _pointed(probe, chord, chord.change), key=_score)
+
+
+def _pointed(probe: ObjectiveProbe, chord: Chord, direction: Array) -> Chord:
+    """The chord with the same middle and length, along `direction`."""
+    if not direction.any():
+        return chord
+    half = direction / norm(direction) * norm(chord.half)
+    return _chord(probe, chord.middle - half, chord.middle + half)
+
+
 def _chord(probe: ObjectiveProbe, x: Array, y: Array) -> Chord:
-    length = float(np.linalg.norm(y - x))
-    if length <= 1e-3 * probe.scales[0]:
-        return Chord(-math.inf, 0.0, x, y, np.zeros_like(x))
-    first, second = probe.gradient(x), probe.gradient(y)
-    change = second - first
-    size = np.linalg.norm(first) + probe.lipschitz * (np.linalg.norm(x) + probe.scales[1])
-    slope = float(np.linalg.norm(change)) / length
-    return Chord(slope - 1e-3 * probe.tolerance * float(size) / length, slope, x, y, change)
+    first = probe.gradient(x)
+    change = probe.gradient(y) - first
+    length = norm(y - x)
+    if not length:
+        return Chord(-math.inf, 0.0, x, y, change)
+    slope = norm(change) / length
+    error = _GRADIENT_ERROR * probe.tolerance * norm(first)
+    error += _POINT_ERROR * slope * norm(x)
+    return Chord(slope - error / length, slope, x, y, change)
+
+
+def _score(chord: Chord) -> float:
+    return chord.score

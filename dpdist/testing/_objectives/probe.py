@@ -1,8 +1,11 @@
-"""An objective under test: guarded calls, and its natural scales."""
+"""An objective under test: guarded calls, and its natural scales.
+
+Scales and allowed errors are measured. None comes from ``lipschitz``, the claim under test.
+"""
 
 import math
 import numbers
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
 
@@ -21,6 +24,20 @@ _EVERYWHERE = (
     "Noise can put an aggregate anywhere, also far below zero. Shift exponentials by their "
     "largest argument, and guard logarithms, roots and divisions."
 )
+#: The sizes of x at which the gradient is looked at for features.
+_LENGTHS = 10.0 ** np.arange(-24, 25)
+#: An intercept is rounding error if it is below the first share of the gradient, or varies along
+#: its ray by more than the second share of itself.
+_FAINTEST_BEND = 1e-9
+_STEADY = 0.05
+#: A value near the least scale may be a difference of terms this many times as large.
+_CANCELLATION = 1e3
+#: Rounding is measured at this many places on a segment, each spanning at most this share of it.
+_PLACES = 15
+_SPAN = 1 / 32
+#: The quantile of those measurements that counts, and the margin on it.
+_QUANTILE = 0.7
+_MARGIN = 4
 
 
 @attrs.frozen(kw_only=True, slots=False)
@@ -83,32 +100,43 @@ class ObjectiveProbe:
             raise raised(f"{method}(x)", error, fix, x=x) from error
 
     @cached_property
-    def scales(self) -> tuple[float, float]:
-        """The least and the greatest size of x at which the gradient has features.
+    def rays(self) -> Array:
+        """Two opposite directions, in which no two entries tie."""
+        ramp = 1.1 * (1 + np.arange(self.dimension) / self.dimension)
+        return np.stack([ramp, -ramp])
 
-        One is the distance to the minimum, ``|gradient(0)| / L``. Others are where the
-        gradient bends: far along a ray it is affine again, with an intercept that says how
-        wide the bend was. An intercept that changes along the ray is rounding error.
-        """
+    @cached_property
+    def scales(self) -> tuple[float, float]:
+        """The least and the greatest size of x at which the gradient has features."""
         if self.scale is not None:
             return self.scale, self.scale
+        sizes = [size for ray in self.rays for size in self._features(ray)]
+        return min(sizes, default=1.0), max(sizes, default=1.0)
+
+    def _features(self, ray: Array) -> Iterator[float]:
+        """The lengths along `ray` at which the gradient has left its value at zero, or has bent.
+
+        Past a bend the gradient is affine again, with a new intercept.
+        """
         start = self.gradient(np.zeros(self.dimension))
         slope = float(np.abs(start).max())
-        sizes = [slope / self.lipschitz] if slope else []
-        ramp = 1 + np.arange(self.dimension) / self.dimension
-        for ray in (ramp, -ramp):
-            for length in 10.0 ** np.arange(-12, 16):
-                try:
-                    far = [self.gradient(length * 2**k * 1.1 * ray) - start for k in range(5)]
-                except Violation:  # the rules will find it again, at a more modest point
-                    break
-                intercepts = 2 * np.array(far[:-1]) - far[1:]
-                size = float(np.abs(intercepts[0]).max())
-                floor = 1e-9 * (self.lipschitz * length + slope)
-                if size > floor and np.ptp(intercepts, axis=0).max() < 0.05 * size:
-                    sizes += [size / self.lipschitz, length]
-                    break
-        return min(sizes, default=1.0), max(sizes, default=1.0)
+        near_start = slope > 0
+        last_intercept = np.zeros(self.dimension)
+        for length in _LENGTHS.tolist():
+            try:
+                changes = np.array([self.gradient(length * 2**k * ray) - start for k in range(5)])
+            except Violation:  # the rules will find it again, at a more modest point
+                return
+            if near_start and np.abs(changes[0]).max() > slope / 2:
+                near_start = False
+                yield length
+            intercepts = 2 * changes[:-1] - changes[1:]
+            size = np.abs(intercepts[0]).max()
+            clear = size > _FAINTEST_BEND * (np.abs(changes[0]).max() + slope)
+            steady = np.ptp(intercepts, axis=0).max() < _STEADY * size
+            if clear and steady and np.abs(intercepts[0] - last_intercept).max() > size / 2:
+                last_intercept = intercepts[0]
+                yield length
 
     def points(self, rng: Generator, rows: int) -> Array:
         low, high = np.log10(self.scales)
@@ -125,8 +153,33 @@ class ObjectiveProbe:
                 size = max(float(np.abs(x).max()), self.scales[0])
                 yield x, size * 10 ** rng.uniform(-3, 0.3) * direction
 
+    @cached_property
+    def _terms(self) -> list[float]:
+        """How large the terms of a value are at each of the two scales: a slope times a length."""
+        slopes = [np.abs([self.gradient(x) for x in size * self.rays]) for size in self.scales]
+        return [self.dimension * float(x) for x in np.max(slopes, axis=(1, 2)) * self.scales]
+
     def rounding(self, x: Array, value: float) -> float:
         """The error allowed in a value, whose terms may be far larger than their sum."""
-        least, greatest = (self.dimension * self.lipschitz * size**2 for size in self.scales)
-        terms = abs(value) + self.lipschitz * float(x @ x) + greatest + 1e3 * least
-        return self.tolerance**2 * terms
+        least, greatest = self._terms
+        growth = 1 + float(np.square(x / self.scales[1]).mean())
+        return self.tolerance**2 * (abs(value) + growth * greatest + _CANCELLATION * least)
+
+
+def roughness(function: Callable[[Array], Any], rng: Generator, x: Array, y: Array) -> float:
+    """The rounding seen in `function` between x and y, as from adding a large base load.
+
+    A fourth difference over a short span cancels what is smooth and leaves the rounding. That is
+    everywhere, while a corner is in one place, which a quantile ignores.
+    """
+    differences = []
+    for _ in range(_PLACES):
+        shares = rng.uniform(0, 1 - _SPAN) + rng.uniform(0.5, 1) * np.linspace(0, _SPAN, 5)
+        results = [function(x + share * (y - x)) for share in shares]
+        differences.append(norm(np.diff(results, 4, axis=0).ravel()))
+    return _MARGIN * float(np.quantile(differences, _QUANTILE))
+
+
+def norm(vector: Array) -> float:
+    """The l2 norm, by a method that neither overflows nor underflows."""
+    return math.hypot(*vector.tolist())

@@ -37,7 +37,7 @@ def bound_holds(probe: SetProbe, rng: Generator, *, order: int) -> Finding:
         )
     search = BoundSearch(probe, rng, order, bound)
     best = search.run()
-    if best.scores[0] > 1:
+    if best.scores[0] > search.allowed:
         best = search.simplified(best)
         found = search.distances(best)[0]
         raise Violation(

@@ -51,12 +51,15 @@ def move_points(
     results: Array,
     other_results: Array,
     scale: float,
-    bound: float,
+    found: float,
     reach: float,
 ) -> Array:
-    """Move some entries of each point, given its projections for a user and their neighbour."""
+    """Move some entries of each point, given its projections for a user and their neighbour.
+
+    Steps range from below the largest distance `found` so far to beyond the `scale` of the set.
+    """
     rows, width = points.shape
-    low = np.log(min(scale, bound) * _SMALLEST_STEP)
+    low = np.log(min(scale, found or scale) * _SMALLEST_STEP)
     high = np.log(scale * _LARGEST_STEP)
     steps = np.exp(rng.uniform(low, high, (rows, 1))) * rng.choice([-1.0, 1.0], (rows, 1))
     gaps = other_results - results

@@ -182,16 +182,7 @@ def _encoding(probe: SetProbe, rng: Generator, typical: Array) -> Encoding:
     sensitivity = probe.sensitivity
     dimension = probe.dimension
     if rng.random() < _BITING_SHARE:
-        shares = rng.uniform(0.2, 1.2, 2)
-        l1 = shares[0] * max(float(np.abs(typical).sum()), _SMALLEST_RADIUS * probe.scale)
-        l2 = shares[1] * max(float(np.linalg.norm(typical)), _SMALLEST_RADIUS * probe.scale)
-        l1, l2 = min(l1, sensitivity.clip_l1), min(l2, sensitivity.clip_l2)
-        sensitivity = Sensitivity.clipped(
-            l1=l1,
-            l2=l2 if np.isfinite(sensitivity.clip_l2) or rng.random() < _EXTRA_L2_SHARE else None,
-            lower=sensitivity.lower,
-            upper=sensitivity.upper,
-        )
+        sensitivity = _biting(sensitivity, rng, typical, _SMALLEST_RADIUS * probe.scale)
     bounds = bounds_of(sensitivity, dimension)
     grid = grid_for(bounds, dimension)
     encoding = Encoding(
@@ -202,6 +193,25 @@ def _encoding(probe: SetProbe, rng: Generator, typical: Array) -> Encoding:
     if rng.random() < _LOW_CEILING_SHARE:  # the ceiling of the largest fleet that is not refused
         return attrs.evolve(encoding, ceiling=int(bounds.l1 / grid) + 1)
     return encoding
+
+
+def _biting(own: Sensitivity, rng: Generator, typical: Array, least: float) -> Sensitivity:
+    """A range and radii near the size of `typical`. No sampled user may meet the set's `own`."""
+
+    def near(size: Any) -> float:
+        return float(rng.uniform(0.2, 1.2) * max(size, least))
+
+    end = near(largest(typical))
+    lower = max(own.lower, -end) if np.isfinite(own.lower) else own.lower
+    upper = min(own.upper, end) if np.isfinite(own.upper) else own.upper
+    clamped = np.clip(typical, lower, upper)
+    has_l2 = np.isfinite(own.clip_l2) or rng.random() < _EXTRA_L2_SHARE
+    return Sensitivity.clipped(
+        l1=min(near(np.abs(clamped).sum()), own.clip_l1),
+        l2=min(near(np.linalg.norm(clamped)), own.clip_l2) if has_l2 else None,
+        lower=lower,
+        upper=upper,
+    )
 
 
 def _disagreement(

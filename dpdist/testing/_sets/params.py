@@ -36,6 +36,12 @@ def count(params: Params) -> int:
     return len(next(iter(params.values())))
 
 
+def typical_size(params: Params) -> float:
+    """The median magnitude of the smallest param, since a large one may stand for "no limit"."""
+    sizes = [np.median(np.abs(values[values != 0])) for values in params.values() if values.any()]
+    return float(min(sizes, default=1.0))
+
+
 def as_params(source: str, result: Any) -> Params:
     """Copy what `sample` or `neighbour` returned into float64 arrays with equally many rows."""
     remedy = "Return a dict of numeric arrays, each with one row a user."

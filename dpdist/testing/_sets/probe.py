@@ -14,7 +14,7 @@ from dpdist._checks import Array, checked, number, whole
 from dpdist._guards import read_only
 from dpdist.errors import InputError, RowError
 from dpdist.interfaces import ConstraintSet
-from dpdist.privacy.sensitivity import Sensitivity, bounds_of
+from dpdist.privacy.sensitivity import Sensitivity
 from dpdist.testing._sets.params import (
     Params,
     as_params,
@@ -23,6 +23,7 @@ from dpdist.testing._sets.params import (
     frozen,
     join,
     take,
+    typical_size,
 )
 from dpdist.testing._shared.patterns import patterns
 from dpdist.testing._shared.rules import Violation, raised
@@ -34,6 +35,13 @@ Neighbour: TypeAlias = Callable[[np.random.Generator, Params], Mapping[str, Arra
 MARGIN = 10
 #: No message advises a tolerance above this.
 _LOOSEST_ADVISED = 1e-3
+#: The lengths at which the size of a set is looked for, in multiples of its params.
+_LENGTHS = 10.0 ** np.arange(-15, 19)
+#: An intercept below this share of its length may be a solver's error.
+_FAINTEST_INTERCEPT = 1e-3
+#: The size is settled this many sizes out, for a bounded set and for an unbounded one.
+_PAST_BOUNDED = 30
+_PAST_UNBOUNDED = 1e3
 
 
 def largest(rows: Array) -> Array:
@@ -59,6 +67,7 @@ class SetProbe:
         return max(least, round(usual * self.effort))
 
     def draw(self, rng: np.random.Generator) -> Params:
+        _ = self.sensitivity  # read before the set sees a user, from whom it might learn one
         params = as_params("sample", self.sample(rng))
         self._require_names(list(params))
         return params
@@ -163,23 +172,28 @@ class SetProbe:
 
         Far along a ray the projection is nearly affine, and its intercept ``2 P(v) - P(2 v)``
         measures the set whether or not that is bounded. A cone has no size of its own and
-        takes the sensitivity's, which is in the same units.
+        takes that of its params. The sensitivity plays no part: every search and every allowed
+        error is in units of this size, so a larger claim would blunt them all.
         """
         rng = np.random.default_rng(self.seed)
         params = self.users(rng, self.amount(16, 4))
         rays = rng.standard_normal((count(params), self.dimension))
         rays[0], rays[1] = 1.0, -1.0
-        guess, size = bounds_of(self.sensitivity, self.dimension).l2, 0.0
-        for length in guess * 10.0 ** np.arange(-6, 7):
-            if size > 1e-5 * guess and length > 30 * size and length > guess:
-                break
+        guess = typical_size(params)
+        size = 0.0
+        for length in guess * _LENGTHS:
             try:
                 near, far = (self._project(k * length * rays, params) for k in (1, 2))
+                inaccuracy = np.abs(self._project(near, params) - near).max()
             except Violation:  # the rules will find it again, and name it better
                 continue
             intercept = float(np.abs(2 * near - far).max())
-            if intercept > 1e-3 * length:  # anything less may be the solver's error
+            if intercept > max(_FAINTEST_INTERCEPT * length, MARGIN * inaccuracy):
                 size = max(size, intercept)
+            if length > _PAST_BOUNDED * size and np.abs(far).max() < MARGIN * size:
+                return size
+            if size > self.tolerance * guess and length > _PAST_UNBOUNDED * max(size, guess):
+                return size
         return size if size > self.tolerance * guess else guess
 
     def error(self, *arrays: Array) -> Array:

@@ -5,6 +5,8 @@ A candidate is a point, a user and a neighbour, together with the draws (*genes*
 the neighbours or the genes of the users, or steps from a user to their neighbour. A child
 replaces its parent unless it is worse, so that candidates drift across plateaus. The weaker
 lineages are dropped in stages, and the rest get their children.
+
+The declared bound says when to stop, and has no say in where the search goes.
 """
 
 import contextlib
@@ -49,6 +51,9 @@ _CLEARLY_REFUTED = 1.05
 _KEPT_EXCESS = 0.9
 #: How far out the generations move a point, in multiples of the size of the set.
 _REACH = 100.0
+#: Beyond that, the best point moves out tenfold for as long as its score grows by this factor.
+_STILL_GROWING = 1.2
+_FARTHEST = 1e60
 #: How often each kind of generation is chosen.
 _MOVES = {"point": 0.4, "neighbour": 0.35, "user": 0.2, "walk": 0.05}
 #: The share of the points that also move in a generation that changes params.
@@ -70,7 +75,7 @@ class Candidates:
     other_genes: Array
     results: Array  # the projections for `params`
     other_results: Array
-    scores: Array  # the distance between the reports, less any error, over the bound
+    scores: Array  # the distance between the reports, less the error that grows with the point
 
     def __getitem__(self, rows: object) -> Self:
         parts = attrs.astuple(self, recurse=False)
@@ -103,13 +108,14 @@ def _batches(total: int, rows: int) -> NDArray[np.intp]:
 
 
 class BoundSearch:
-    """Maximises the l1 or l2 distance (`order`) between two reports, relative to `bound`."""
+    """Maximises the l1 or l2 distance (`order`) between two reports, to refute `bound`."""
 
     def __init__(self, probe: SetProbe, rng: Generator, order: int, bound: float) -> None:
         self.probe = probe
         self.rng = rng
         self.order = order
-        self.bound = bound
+        inherent = MARGIN * probe.tolerance * probe.scale * probe.dimension ** (1 / order)
+        self.allowed = bound + min(inherent, _MOST_EXCUSED * bound)  # a higher score refutes it
         batch = probe.draw(rng)
         self.layout = _layout(rng, probe.draw, count(batch))[0]
         self.other_layout, steady = _layout(
@@ -134,10 +140,10 @@ class BoundSearch:
             alive = max(1, round(share * self.size))
             parents = parents[np.argsort(-parents.scores, kind="stable")[:alive]]
             for _ in range(self.generations // len(_STAGES)):
-                if parents.scores.max() > _CLEARLY_REFUTED:
+                if parents.scores.max() > _CLEARLY_REFUTED * self.allowed:
                     break
                 self._generation(parents)
-        return parents[[parents.scores.argmax()]]
+        return self._followed_out(parents[[parents.scores.argmax()]])
 
     def distances(self, candidates: Candidates) -> Array:
         reports = [
@@ -153,8 +159,23 @@ class BoundSearch:
             trial = best[[0]]
             trial.points = np.array([[round(x, digits) + 0.0 for x in best.points[0].tolist()]])
             self._score(trial)
-            if trial.scores[0] > 1 + _KEPT_EXCESS * (best.scores[0] - 1):
+            if trial.scores[0] - self.allowed > _KEPT_EXCESS * (best.scores[0] - self.allowed):
                 return trial
+        return best
+
+    def _followed_out(self, best: Candidates) -> Candidates:
+        """Follow a distance that grows with the point, as it can between two unbounded sets."""
+        limit = (self.probe.reach or _FARTHEST) * self.probe.scale
+        while 0 < best.scores[0] <= self.allowed and 10 * largest(best.points)[0] <= limit:
+            trial = best[[0]]
+            trial.points *= 10
+            try:
+                self._score(trial)
+            except Exception:  # how far a set must work is for extreme-scales to say
+                break
+            if not trial.scores[0] > _STILL_GROWING * best.scores[0]:
+                break
+            best = trial
         return best
 
     def _founders(self) -> Candidates:
@@ -205,7 +226,7 @@ class BoundSearch:
             children.results[moving],
             children.other_results[moving],
             probe.scale,
-            self.bound,
+            max(float(parents.scores.max()), 0.0),
             min(probe.reach or _REACH, _REACH),
         )
         try:
@@ -220,7 +241,8 @@ class BoundSearch:
             return
         order = np.lexsort((children.scores, lineages))
         winners = order[np.append(np.diff(lineages[order]) != 0, True)]
-        winners = winners[children.scores[winners] >= parents.scores[lineages[winners]] - _TIE]
+        to_beat = parents.scores[lineages[winners]]
+        winners = winners[children.scores[winners] >= to_beat - _TIE * np.abs(to_beat)]
         parents[lineages[winners]] = children[winners]
 
     def _move_params(self, move: str, children: Candidates) -> NDArray[np.intp]:
@@ -271,16 +293,12 @@ class BoundSearch:
             for params in (candidates.params, candidates.others)
         )
         # A solver's error grows with the point's distance, which the search is free to shorten.
-        inherent = MARGIN * probe.tolerance * probe.scale * probe.dimension ** (1 / self.order)
-        errors = (
-            min(inherent, _MOST_EXCUSED * self.bound)
-            + probe.tolerance * self._norms(points - candidates.results)
-            + _ROUNDING * self._norms(points)
-        )
-        scores = (self.distances(candidates) - errors) / self.bound
+        errors = probe.tolerance * self._norms(points - candidates.results)
+        errors += _ROUNDING * self._norms(points)
+        scores = self.distances(candidates) - errors
         finite = np.isfinite(candidates.results + candidates.other_results).all(axis=1)
         candidates.scores = np.where(finite, scores, -np.inf)
-        for row in np.flatnonzero(candidates.scores > 1):
+        for row in np.flatnonzero(candidates.scores > self.allowed):
             if not self._describes_sets(candidates[[row]]):
                 candidates.scores[row] = -np.inf
 

@@ -152,6 +152,51 @@ class ComposesTooKindly(Gaussian):
         return super().compose([m * len(multipliers) ** 0.49 for m in multipliers], delta)
 
 
+class FloatGaussian(Gaussian):
+    exact = False
+
+    def perturb(self, values, scale, rng):
+        return values + [rng.gauss(0, scale) for _ in values]
+
+
+# The accounting of each of these could steer an audit away from its fault.
+
+
+class IgnoresDelta(FloatGaussian):
+    def calibrate(self, epsilon, delta, shares):
+        return super().calibrate(epsilon, delta and 0.1, shares)
+
+    def compose(self, multipliers, delta):
+        return super().compose(multipliers, 0.1)[0], delta
+
+
+class RefusesALargeDelta(TooLittleGaussianNoise):
+    def calibrate(self, epsilon, delta, shares):
+        if delta > 1e-6:
+            raise ValueError("delta is too large")
+        return super().calibrate(epsilon, delta, shares)
+
+
+class OverspendsALargeDelta(TooLittleNoise):
+    def compose(self, multipliers, delta):
+        return super().compose(multipliers, delta)[0], 0.9 if delta > 1e-6 else 0.0
+
+
+class SpendsLittleAndClaimsLess(Plain):
+    def calibrate(self, epsilon, delta, shares):
+        return super().calibrate(epsilon / 100, delta, shares)
+
+    def compose(self, multipliers, delta):
+        return super().compose(multipliers, delta)[0] / 2, 0.0
+
+
+class NeedsADeltaAndReportsNone(ComposesInQuadrature):
+    def calibrate(self, epsilon, delta, shares):
+        if not delta:
+            raise ValueError("it needs a delta")
+        return super().calibrate(epsilon, delta, shares)
+
+
 class HoldsALambda(Plain):
     def __init__(self):
         self.sampler = lambda: Laplace()
@@ -180,9 +225,35 @@ class HoldsALambda(Plain):
         (OneDrawForAll, "audit"),
         (ComposesInQuadrature, "composition"),
         (ComposesTooKindly, "composition"),
+        (IgnoresDelta, "audit"),
+        (RefusesALargeDelta, "audit"),
+        (OverspendsALargeDelta, "calibration"),
+        (SpendsLittleAndClaimsLess, "audit"),
+        (NeedsADeltaAndReportsNone, "composition"),
     ],
 )
 def test_a_planted_fault_breaks_its_rule(kind, rule):
     with pytest.raises(ConformanceError) as caught:
         check_mechanism(kind(), effort=0.2 if kind is ComposesTooKindly else 0.5)
     assert caught.value.rule == rule
+
+
+class SpendsLittle(Plain):
+    def calibrate(self, epsilon, delta, shares):
+        return super().calibrate(epsilon / 100, delta, shares)
+
+
+class WantsASmallDelta(FloatGaussian):
+    def calibrate(self, epsilon, delta, shares):
+        self.compose([1.0], delta)
+        return super().calibrate(epsilon, delta, shares)
+
+    def compose(self, multipliers, delta):
+        if not 0 < delta <= 1e-6:
+            raise ValueError("give a small delta")
+        return super().compose(multipliers, delta)
+
+
+@pytest.mark.parametrize("kind", [SpendsLittle, WantsASmallDelta])
+def test_cautious_accounting_that_is_right_passes(kind):
+    assert "composition" in check_mechanism(kind(), effort=0.2).passed
