@@ -41,7 +41,7 @@ class Coordinator:
     Parameters
     ----------
     solver
-        The options. Its ``executor`` and ``progress`` play no part here.
+        The options. Its ``executor``, ``progress`` and ``keep`` play no part here.
     description
         The public part of the problem.
     sites
@@ -82,7 +82,7 @@ class Coordinator:
         self._gate = Gate(solver.epsilon, solver.delta, solver.seed, solver.budget)
         self._lock = threading.Lock()
         self._run = secrets.token_hex(8)
-        self._signals: list[Array] = []
+        self._sent: list[Broadcast] = []
         self._failed = False
         size = planning_size(description)
         self._setup = setup_for(solver, description, size or _MOST_UNCOUNTED)
@@ -103,12 +103,7 @@ class Coordinator:
         """The signals and their guarantee, once the signal is final."""
         if not self._message.final:
             raise ProtocolError("The run is not over. Call advance until the signal is final.")
-        return PublicResult(
-            signals=read_only(np.array(self._signals)),
-            guarantee=self._guarantee(),
-            settings=self._settings,
-            size=self._setup.size,
-        )
+        return self._so_far()
 
     def advance(self, answers: Iterable[Mapping[str, Any]]) -> dict[str, Any]:
         """Release this round's sum, once, and return the next signal.
@@ -144,6 +139,24 @@ class Coordinator:
     def __reduce__(self) -> NoReturn:
         raise TypeError("A Coordinator cannot be copied or pickled: each copy would draw noise.")
 
+    def _so_far(self) -> PublicResult:
+        return PublicResult(
+            signals=read_only(np.array([broadcast.signal for broadcast in self._sent])),
+            guarantee=self._guarantee(),
+            settings=self._settings,
+            size=self._setup.size,
+            step_sizes=tuple(broadcast.step for broadcast in self._sent),
+            weights=tuple(broadcast.weight for broadcast in self._sent),
+        )
+
+    @property
+    def _charged(self) -> bool:
+        return self._gate.spent[0] > 0
+
+    def _paid_for(self) -> PublicResult | None:
+        """The signals so far, if there are any and the run has been charged."""
+        return self._so_far() if self._sent and self._charged else None
+
     def _rehearse(self) -> None:
         """Meet the errors that planning can raise before a count is paid for."""
         setup = attrs.evolve(self._setup, epsilon=self._solver.epsilon * (1 - COUNT_SHARE))
@@ -168,7 +181,9 @@ class Coordinator:
                 f"The signal overflowed. Check that {type(self._description.objective).__name__}"
                 ".lipschitz is not too low and that the steps are not too long."
             )
-        self._signals.append(signal)
+        step = None if broadcast.step is None else float(broadcast.step)
+        weight = float(broadcast.weight)
+        self._sent.append(attrs.evolve(broadcast, signal=signal, step=step, weight=weight))
         self._question = question = broadcast.question
         fields: dict[str, Any] = {}
         if isinstance(question, BlockSums):
@@ -187,16 +202,13 @@ class Coordinator:
             }
         elif question is not None and self._settings.mechanism.exact:
             grid_for(question.bounds, len(signal))  # refuses absurd units before any charge
-        step = None if broadcast.step is None else float(broadcast.step)
-        self._message = self._compose(
-            signal, question is None, step=step, weight=float(broadcast.weight), **fields
-        )
+        self._message = self._compose(signal, question is None, step=step, weight=weight, **fields)
 
     def _compose(self, signal: Array, final: bool, **fields: Any) -> messages.Signal:
         return messages.Signal(
             run=self._run,
-            round=len(self._signals),
-            rounds=self._settings.rounds if self._signals else 0,
+            round=len(self._sent),
+            rounds=self._settings.rounds if self._sent else 0,
             final=final,
             values=signal.tolist(),
             protections=[
@@ -263,6 +275,12 @@ class Coordinator:
         if len(groups) > 1:
             known = description.size is None
             public.append("who is in which group" if known else "which group a user would be in")
+        conditions = []
+        if len(self._sent) < self._settings.rounds:
+            conditions.append(
+                f"The solve stopped after {len(self._sent)} of its {self._settings.rounds} "
+                "signals. When it stopped must not have depended on anyone's data."
+            )
         return Guarantee(
             epsilon=gate.spent[0],
             delta=gate.spent[1],
@@ -273,6 +291,7 @@ class Coordinator:
             releases=gate.releases,
             float_safe=gate.float_safe,
             simulation=self._solver.seed is not None,
+            conditions=conditions,
         )
 
 

@@ -1,5 +1,14 @@
 """The exceptions that dpdist raises on purpose."""
 
+PAID_NOTE = "The budget was charged. What it paid for is in this exception's public_result."
+
+
+def attach_public_result(error: BaseException, public: object) -> None:
+    """Let whoever catches `error` have the public result that was paid for."""
+    vars(error)["public_result"] = public
+    if PAID_NOTE not in getattr(error, "__notes__", []):
+        error.add_note(PAID_NOTE)
+
 
 class DPDistError(Exception):
     """Base class of every error that dpdist raises on purpose.

@@ -2,14 +2,17 @@
 
 import functools
 import itertools
+import json
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Self
 
 import attrs
 import numpy as np
 
+from dpdist import _public_json
 from dpdist._checks import Array, IntArray
 from dpdist._guards import blaming, read_only
+from dpdist._saved import PickledByField
 from dpdist.algorithms.base import Settings
 from dpdist.errors import InputError
 from dpdist.execution.base import Executor, Session, add_up
@@ -25,21 +28,28 @@ from dpdist.privacy.sensitivity import Sensitivity
 _EAGER_BYTES = 200 * 2**20
 
 
-@attrs.frozen(kw_only=True, eq=False)
-class PublicResult:
+@attrs.frozen(kw_only=True, eq=False, getstate_setstate=False)
+class PublicResult(PickledByField):
     """The differentially private side of a result. All of it may be published.
 
     Attributes
     ----------
     signals
         Shape (rounds, T): everything that was broadcast. These are points to project for
-        ``"mirror-descent"``, and noisy gradients for ``"projected-gradient"``.
+        ``"mirror-descent"``, and noisy gradients for ``"projected-gradient"``. A solve that
+        stopped early has fewer rows than ``settings.rounds``.
     guarantee
         What is protected, and from whom.
     settings
         The rounds, steps, budget split and mechanism.
     size
         The number of users that set the steps: the public number, estimate or noisy count.
+    step_sizes
+        For each signal, None if users project the signal itself. Otherwise they project their last
+        point, at first 0, minus this multiple of it. An owner's rows share the step equally.
+    weights
+        For each signal, the weight of its projection in the running average that is a user's
+        allocation. This and `step_sizes` are empty in a pickle that did not record them.
 
     Examples
     --------
@@ -50,6 +60,21 @@ class PublicResult:
     guarantee: Guarantee
     settings: Settings
     size: int
+    step_sizes: tuple[float | None, ...] = ()
+    weights: tuple[float, ...] = ()
+
+    def to_json(self) -> str:
+        """JSON text with the attributes, every number to the bit, and a ``format_version``."""
+        return json.dumps(_public_json.document_of(self)) + "\n"
+
+    @classmethod
+    def from_json(cls, text: str | bytes) -> Self:
+        """Read what :meth:`to_json` wrote. Unlike a pickle, the text can run no code.
+
+        A plugin's mechanism need not be installed. It comes back as an object that has its
+        ``name``, and cannot add noise.
+        """
+        return cls(**_public_json.fields_from(text))
 
 
 @attrs.frozen

@@ -1,22 +1,24 @@
 """The solver: a frozen set of options, and the loop that joins a coordinator to its users."""
 
 import math
+from collections.abc import Callable
 
 import attrs
 
 from dpdist import registry
 from dpdist._checks import checked, number, whole
+from dpdist._interrupts import interrupts_held
 from dpdist._progress import Progress, reporter
 from dpdist.algorithms import ALGORITHMS
 from dpdist.algorithms.base import Settings
 from dpdist.algorithms.choices import planning_size, setup_for
 from dpdist.coordinator import Coordinator
-from dpdist.errors import InputError
+from dpdist.errors import InputError, attach_public_result
 from dpdist.execution.base import Executor, checked_executor
 from dpdist.interfaces import Mechanism, StepSchedule
 from dpdist.model import Description, Problem, require_problem
 from dpdist.privacy.budget import Budget
-from dpdist.result import Result
+from dpdist.result import PublicResult, Result
 from dpdist.site import Site
 
 
@@ -64,6 +66,10 @@ class Solver:
     progress
         By default, a solve that takes over a second shows its rounds on a terminal. True or
         False forces that on or off. A function is called with ``(rounds_done, rounds)``.
+    keep
+        A function that saves the :class:`PublicResult`. It is called as soon as the last release
+        is made, before the allocations are computed, or with the signals so far if a solve stops
+        after its charge. Ctrl-C and SIGTERM wait until it returns.
 
     Examples
     --------
@@ -89,6 +95,7 @@ class Solver:
     budget: Budget | None = attrs.field(default=None, kw_only=True)
     executor: Executor | None = attrs.field(default=None, kw_only=True)
     progress: Progress = attrs.field(default=None, kw_only=True)
+    keep: Callable[[PublicResult], object] | None = attrs.field(default=None, kw_only=True)
 
     def __attrs_post_init__(self) -> None:
         if not isinstance(self.algorithm, str) or self.algorithm not in ALGORITHMS:
@@ -103,6 +110,8 @@ class Solver:
             raise InputError("No budget can pay for an infinite epsilon. Drop one of the two.")
         if not (isinstance(self.progress, bool | None) or callable(self.progress)):
             raise InputError(f"progress is {self.progress!r}. Give True, False or a function.")
+        if not (self.keep is None or callable(self.keep)):
+            raise InputError(f"keep is {self.keep!r}. Give a function of the public result.")
         checked_executor(self.executor)
 
     def plan(self, problem: Problem | Description) -> Settings:
@@ -117,19 +126,35 @@ class Solver:
     def solve(self, problem: Problem) -> Result:
         """Run all rounds, and return a public and a private side.
 
-        Bad input is refused before the budget is charged and noise is drawn. A solve that is
-        interrupted later returns nothing, and its charge stands.
+        Bad input is refused before the budget is charged and noise is drawn. If the solve fails
+        or is interrupted later, the charge stands, and the exception's ``public_result`` is the
+        :class:`PublicResult` with the signals so far.
         """
         coordinator = Coordinator(self, require_problem(problem).description, ["all"])
-        with (
-            Site("all", problem.users, executor=self.executor) as site,
-            reporter(self.progress) as report,
-        ):
-            signal = coordinator.signal
-            while not signal["final"]:
-                signal = coordinator.advance([site.answer(signal)])
-                if signal["round"] > 1:
-                    report(signal["round"] - 1, signal["rounds"])
-            private = site.finish(signal, problem.objective)
-            report(signal["round"], signal["rounds"])
-        return Result(coordinator.result, private)
+        try:
+            with (
+                Site("all", problem.users, executor=self.executor) as site,
+                reporter(self.progress) as report,
+            ):
+                signal = coordinator.signal
+                try:
+                    while not signal["final"]:
+                        answer = site.answer(signal)
+                        with interrupts_held(may_hang=True):  # until the release is a signal
+                            signal = coordinator.advance([answer])
+                        if signal["round"] > 1:
+                            report(signal["round"] - 1, signal["rounds"])
+                finally:
+                    with interrupts_held():
+                        public = coordinator.result if signal["final"] else coordinator._paid_for()
+                        if public is not None and self.keep is not None:
+                            self.keep(public)
+                private = site.finish(signal, problem.objective)
+                report(signal["round"], signal["rounds"])
+            return Result(coordinator.result, private)
+        except BaseException as error:
+            if (public := coordinator._paid_for()) is not None:
+                attach_public_result(error, public)
+            elif coordinator._charged:
+                error.add_note("The budget was charged, and there was no signal yet to keep.")
+            raise

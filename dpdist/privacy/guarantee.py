@@ -4,21 +4,21 @@ import json
 import math
 import textwrap
 from collections.abc import Iterable
-from typing import Any, Self
+from typing import Self
 
 import attrs
 
-from dpdist.errors import InputError
+from dpdist._saved import PickledByField, entry, opened
 
 FORMAT_VERSION = 1
 
 
 def _texts(value: Iterable[str]) -> tuple[str, ...]:
-    return tuple(value)
+    return (value,) if isinstance(value, str) else tuple(value)
 
 
-@attrs.frozen(kw_only=True)
-class Guarantee:
+@attrs.frozen(kw_only=True, getstate_setstate=False)
+class Guarantee(PickledByField):
     r"""What the signals of one solve reveal. Print it for the same in plain words.
 
     For adjacent datasets :math:`D, D'` and any set :math:`S` of signal sequences,
@@ -70,12 +70,6 @@ class Guarantee:
     float_safe: bool
     simulation: bool
     conditions: tuple[str, ...] = attrs.field(default=(), converter=_texts)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return attrs.asdict(self, recurse=False)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        Guarantee.__init__(self, **state)  # so that a pickle with no conditions gets the default
 
     def __str__(self) -> str:
         if math.isinf(self.epsilon):
@@ -139,17 +133,17 @@ class Guarantee:
     @classmethod
     def from_json(cls, text: str | bytes) -> Self:
         """Read what :meth:`to_json` wrote."""
-        try:
-            document = {"conditions": (), **json.loads(text)}
-            version = document["format_version"]
-            if version == FORMAT_VERSION:
-                return cls(**{name: document[name] for name in attrs.fields_dict(cls)})
-        except (KeyError, TypeError, ValueError, RecursionError) as error:
-            raise InputError(
-                f"This is not a saved guarantee ({type(error).__name__}: {error}). "
-                "Give the text that Guarantee.to_json returned."
-            ) from None
-        raise InputError(
-            f"This guarantee has format_version {version!r}, and this dpdist reads "
-            f"{FORMAT_VERSION}. Upgrade dpdist."
-        )
+        with opened(text, "guarantee", "Guarantee.to_json", FORMAT_VERSION) as saved:
+            saved.setdefault("conditions", [])
+            return cls(
+                epsilon=math.inf if saved["epsilon"] == "inf" else entry(saved, "epsilon", float),
+                delta=entry(saved, "delta", float),
+                unit=entry(saved, "unit", str),
+                adjacency=entry(saved, "adjacency", str, depth=1),
+                public=entry(saved, "public", str, depth=1),
+                mechanism=entry(saved, "mechanism", str),
+                releases=entry(saved, "releases", int),
+                float_safe=entry(saved, "float_safe", bool),
+                simulation=entry(saved, "simulation", bool),
+                conditions=entry(saved, "conditions", str, depth=1),
+            )
