@@ -56,6 +56,7 @@ def main() -> None:
             Solver(epsilon=1.0),
             households=2 * args.people,
             max_rate=7.4,
+            out=out,
         )
         out.write(schedule)
     print(schedule.result.public.guarantee, schedule.comparison, sep="\n\n")

@@ -12,7 +12,7 @@ import os
 import sys
 from collections.abc import Sequence
 
-from dpdist.errors import DPDistError
+from dpdist.errors import PAID_NOTE, DPDistError
 
 __all__ = ["main"]
 
@@ -39,18 +39,19 @@ def main(argv: Sequence[str] | None = None) -> int:
         if sys.stdout is not None:
             sys.stdout.flush()  # so that a closed pipe shows here, and not at exit
     except KeyboardInterrupt as stop:
-        return _fail(" ".join(["interrupted.", *getattr(stop, "__notes__", [])]), INTERRUPTED)
+        return _fail("interrupted.", stop, INTERRUPTED)
     except BrokenPipeError:
         # Python flushes once more at exit, and would complain again.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return PIPE_CLOSED
     except DPDistError as error:
-        return _fail(f"error: {error}")
+        return _fail(f"error: {error}", error)
     except OSError as error:
         named = error.filename is not None and error.strerror
-        return _fail(f"error: {error.filename}: {error.strerror}" if named else f"error: {error}")
-    except MemoryError:
-        return _fail("error: out of memory. Use a smaller input, or fewer slots.")
+        cause = f"{error.filename}: {error.strerror}" if named else error
+        return _fail(f"error: {cause}", error)
+    except MemoryError as error:
+        return _fail("error: out of memory. Use a smaller input, or fewer slots.", error)
     return status
 
 
@@ -104,6 +105,9 @@ def _version() -> str:
         return "(not installed)"
 
 
-def _fail(message: str, status: int = BAD_INPUT) -> int:
-    print(f"dpdist: {message}", file=sys.stderr)
+def _fail(message: str, error: BaseException, status: int = BAD_INPUT) -> int:
+    # An interrupt can take the place of the error whose note says what was kept.
+    notes = getattr(error, "__notes__", None) or getattr(error.__context__, "__notes__", [])
+    notes = [note for note in notes if note != PAID_NOTE]  # that one is for programs
+    print(f"dpdist: {message}", *notes, sep="\n", file=sys.stderr)
     return status

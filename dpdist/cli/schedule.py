@@ -5,24 +5,24 @@ Everything but SESSIONS is public: take no flag's value from the log.
 """
 
 import argparse
-import contextlib
 import os
-import signal
 import textwrap
-import threading
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from dpdist import Budget, InputError, Solver
+from dpdist import Budget, DPDistError, InputError, Solver
+from dpdist._interrupts import stops_as_interrupts
 from dpdist.cli._values import count, positive, seed
 from dpdist.cli.reading import add_reading_arguments, load_from, sessions_from
 from dpdist.problems.ev_charging.planning import Horizon, OutputFolder, Schedule, schedule_sessions
 from dpdist.problems.ev_charging.planning.comparison import as_text
-from dpdist.problems.ev_charging.planning.schedule import DEFAULT_ENERGY_LIMIT
+from dpdist.problems.ev_charging.planning.schedule import DEFAULT_ENERGY_LIMIT, failure_of
 from dpdist.problems.ev_charging.planning.summary import (
     NOT_PRIVATE,
     energy_table,
+    proviso,
     publishable,
     units_sentence,
 )
@@ -98,7 +98,12 @@ def run(args: argparse.Namespace) -> int:
         timezone=args.timezone,
         fold_days=args.fold_days,
     )
-    with _stopping_cleanly(), OutputFolder(args.out, overwrite=args.overwrite) as out:
+    with (
+        stops_as_interrupts(),
+        warnings.catch_warnings(),
+        OutputFolder(args.out, overwrite=args.overwrite) as out,
+    ):
+        warnings.filterwarnings("ignore", "The constraint set failed")  # told below, by line
         log, base_load = sessions_from(args, args.sessions), load_from(args, args.base_load)
         budget = _budget(args)
         schedule = schedule_sessions(
@@ -110,23 +115,16 @@ def run(args: argparse.Namespace) -> int:
             max_rate=args.max_rate,
             energy_limit=args.energy_limit,
             fleet_size=args.fleet_size,
+            out=out,
         )
         summary = out.write(schedule, ocpp=args.ocpp)
     print(*_paragraphs(schedule, summary, Path(args.out), budget), sep="\n\n")
+    if schedule.failed_lines:
+        raise DPDistError(
+            f"{failure_of(schedule.failed_lines, schedule.result)}\nThe public side and all other "
+            f"schedules are in {args.out}. Its private/summary.json lists the failed_lines."
+        )
     return 0
-
-
-@contextlib.contextmanager
-def _stopping_cleanly() -> Iterator[None]:
-    """Take SIGTERM as Ctrl-C, which keeps a paid release and leaves nothing half written."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, before)
 
 
 def _budget(args: argparse.Namespace) -> Budget | None:
@@ -153,17 +151,31 @@ def _paragraphs(
     guarantee = schedule.result.public.guarantee
     yield str(guarantee)
     yield f"{NOT_PRIVATE}\nHorizon: {schedule.horizon}."
+    yield _listed("How the log was read", summary["choices"])
+    yield _listed("How the base load was read", summary["base_load_choices"])
     if summary["comparison"]:
         yield str(schedule.comparison)
     yield as_text(energy_table(summary))
     reasons = [f"{reason} ({rows['rows']:,})" for reason, rows in summary["rejected"].items()]
     rejected = f" Rejected: {', '.join(reasons)}; `dpdist inspect` lists the lines."
     yield textwrap.fill(units_sentence(summary) + rejected * bool(reasons), 96)
-    yield from (textwrap.fill(f"Warning: {warning}", 96) for warning in summary["warnings"])
     if budget is not None:
         yield f"Budget: epsilon = {budget.remaining[0]:g} is left of {budget.epsilon:g}."
-    verdict = (
-        "may be published" if publishable(guarantee) else "must NOT be published: it is seeded"
-    )
+    verdict = f"may be published{proviso(guarantee)}"
+    if not publishable(guarantee):
+        verdict = "must NOT be published: it is seeded"
     files = ", ".join(sorted(os.listdir(out / "private")))
     yield f"{out / 'public'} {verdict}.\n{out / 'private'} must NOT be published: {files}."
+    # Last, so that they are on the screen when the command ends.
+    yield from (_wrapped(f"Warning: {warning}") for warning in summary["warnings"])
+
+
+def _listed(title: str, sentences: list[str]) -> str:
+    return "\n".join([title, *(_wrapped(sentence, "  ") for sentence in sentences)])
+
+
+def _wrapped(text: str, indent: str = "") -> str:
+    """Lines that fit a terminal, and that break no option at its hyphens."""
+    return textwrap.fill(
+        text, 96, initial_indent=indent, subsequent_indent=indent + "  ", break_on_hyphens=False
+    )

@@ -5,17 +5,21 @@ import os
 import signal
 import time
 
+import numpy as np
 import pandas as pd
 import pytest
 
 from dpdist import Budget
 from dpdist.cli import main
+from dpdist.cli import schedule as command
 from dpdist.privacy.gate import Gate
+from dpdist.problems.ev_charging import EVCharging
 from dpdist.problems.ev_charging.planning import comparison
 from dpdist.problems.ev_charging.planning import schedule as schedule_module
 from tests.problems.ev_charging.planning.logs import (
     assert_feasible,
     frame,
+    log_of,
     quick_plots,
     typical_day,
 )
@@ -148,6 +152,48 @@ def test_the_terminal_compares_and_says_what_may_be_published(run):
     assert "Warning" not in run.printed
 
 
+def test_the_terminal_shows_the_assumptions_and_ends_with_the_warnings(run, monkeypatch):
+    log = log_of([OTHER], choices=("Dates are day first.",), warnings=("Give --column user=.",))
+    monkeypatch.setattr(command, "sessions_from", lambda *_: log)
+    words = " ".join(run([OTHER], *OSLO).printed.split())
+    assert "How the log was read Dates are day first." in words
+    assert all(choice in words for choice in run.summary["base_load_choices"])
+    assert "--load-stamps end" in words
+    assert words.endswith("Warning: Give --column user=.")
+
+
+def test_the_terminal_states_the_conditions_first(run, monkeypatch):
+    log = log_of([OTHER], conditions=("The dates were guessed.",))
+    monkeypatch.setattr(command, "sessions_from", lambda *_: log)
+    assert run([OTHER], *OSLO).printed.startswith("CONDITIONAL")
+    assert "may be published, under the conditions" in run.printed
+
+
+@pytest.mark.parametrize("fault", [np.nan, np.inf])
+def test_rows_that_fail_are_an_error_and_the_rest_is_kept(run, monkeypatch, fault):
+    project = EVCharging.project
+
+    def faulty(self, points, *, max_rate, energy):
+        good = project(self, points, max_rate=max_rate, energy=energy)
+        return np.where(energy[:, None] == 13, fault, good)
+
+    monkeypatch.setattr(EVCharging, "project", faulty)
+    rows = [OTHER, ("bad", "cy", *OTHER[2:4], 13, 7.4), ("also", "bo", *OTHER[2:])]
+    assert run.status(rows, *OSLO, "--ocpp") == 2
+    assert "line 3 of the log" in run.error
+    assert "first cause" in run.error
+    assert "Cost" not in run.printed
+    private = run.out / "private"
+    summary = json.loads((private / "summary.json").read_text(), parse_constant=pytest.fail)
+    assert (summary["failed_lines"], summary["comparison"]) == ([3], None)
+    assert (summary["energy_scheduled_kwh"], summary["energy_shortfall_kwh"]) == (20, 13)
+    profiles = pd.read_csv(private / "schedules.csv")
+    assert_feasible(profiles, pd.read_csv(private / "sessions.csv"), 15)
+    payloads = json.loads((private / "ocpp.json").read_text())["profiles"]
+    assert [payload["line"] for payload in payloads] == [2, 4]
+    assert "signals.csv" in run.public()
+
+
 def test_only_a_seed_repeats_a_run_and_is_never_written(run):
     unseeded = [run([OTHER], "--overwrite", "--households", 1e4).public() for _ in range(2)]
     assert unseeded[0]["signals.csv"] != unseeded[1]["signals.csv"]
@@ -205,7 +251,6 @@ def test_a_budget_adds_runs_up_and_then_refuses(run):
         (["--base-load", "zoned.csv"], "--timezone"),
         (["--base-load", "absent.csv"], "absent.csv"),
         (["--budget", "out/private/budget.json"], "outside public/"),
-        (["--column", "power="], "--max-rate"),
         (["--start", "noon"], "is not a time"),
         (["--end", "2026-01-15"], "limit is 10,080"),
         (["--timezone", "Oslo"], "not a time zone"),
@@ -254,7 +299,7 @@ def test_a_failed_comparison_is_a_warning(run, monkeypatch):
     monkeypatch.setattr(schedule_module, "compare_with", lambda *_: 1 / 0)
     assert run.status([OTHER]) == 0
     assert "ZeroDivisionError" in run.printed
-    assert run.public().keys() == {"signals.csv", "guarantee.json"}
+    assert run.public().keys() == {"signals.csv", "guarantee.json", "result.json"}
 
 
 @pytest.mark.parametrize(

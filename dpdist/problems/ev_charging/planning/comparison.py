@@ -105,6 +105,11 @@ def compare_with(uncontrolled: Array, problem: Problem, result: Result) -> Compa
     """:func:`compare`, given the fleet's uncontrolled load."""
     objective = problem.objective
     assert isinstance(objective, LoadVariance)
+    if result.private.failed.size:
+        raise InputError(
+            "Some rows have no allocation, so the fleet has no load to compare. "
+            "See result.private.failed."
+        )
     sized = problem if problem.size is None else attrs.evolve(problem, size=result.public.size)
     charging = {
         "uncontrolled": uncontrolled,

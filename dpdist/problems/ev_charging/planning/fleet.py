@@ -16,8 +16,15 @@ if TYPE_CHECKING:
 
 #: Rows times slots. An array of them is 2 GB, and a run holds up to five.
 MAX_ENTRIES = 250_000_000
+#: Days of one stay that are folded. Each is a row, so a few wrong dates could reach the limit.
+MAX_FOLDED_DAYS = 366
 #: A shortfall below this share of the demand is rounding.
 _ROUNDING = 1e-9
+
+POWER_REMEDY = (
+    "Give the chargers' power as max_rate (--max-rate KW), or name the column that has it "
+    "(--column power=NAME)."
+)
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)
@@ -40,22 +47,29 @@ class Fleet:
     scheduled: Array
     shortfall: Array
     outside: Array
+    unpowered: IntArray  #: the sessions that get nothing because their power is not known
+    cut_short: IntArray  #: the sessions of which only the first days are folded
 
     @classmethod
     def from_log(cls, log: "SessionLog", horizon: Horizon, max_rate: float | None) -> Self:
         sessions = log.sessions
         start, end = instants(sessions["start"]), instants(sessions["end"])
         demand = sessions["energy_kwh"].to_numpy(dtype=np.float64)
+        until = end
         if horizon.fold_days:
-            _limit_size(int((end - start).sum(dtype=np.float64) // DAY), horizon, sessions)
-        pieces = place(start, end, horizon)
-        pieces = Pieces(*(column[demand[pieces.session] > 0] for column in pieces))
-        power = _power(sessions, max_rate, np.unique(pieces.session))
+            until = np.minimum(end, start + MAX_FOLDED_DAYS * DAY)
+            _limit_size(int((until - start).sum(dtype=np.float64) // DAY), horizon)
+        pieces = place(start, until, horizon)
+        pieces = pieces.where(demand[pieces.session] > 0)
+        share = np.bincount(pieces.session, pieces.end - pieces.begin, len(demand)) / (end - start)
+        power = _power(log, max_rate, needed=share > 0)
+        unpowered = (share > 0) & np.isnan(power)
+        pieces = pieces.where(~unpowered[pieces.session])
 
         piece_owner = _owners(log, pieces)
         piece_row = _rank(piece_owner, pieces.session, pieces.day)
         size = int(piece_row.max(initial=-1)) + 1
-        _limit_size(size, horizon, sessions)
+        _limit_size(size, horizon)
         owners, session = np.zeros((2, size), dtype=np.int64)
         owners[piece_row], session[piece_row] = piece_owner, pieces.session
 
@@ -68,7 +82,6 @@ class Fleet:
         wanted = demand[session] * (inside / (end - start)[session])
         energy = np.minimum(wanted, rates.sum(axis=1) * horizon.slot_hours)
         short = np.where(wanted - energy > _ROUNDING * wanted, wanted - energy, 0.0)
-        share = np.bincount(session, inside, len(demand)) / (end - start)
         return cls(
             horizon=horizon,
             unit=_unit(has_users=log.has_users, fold_days=horizon.fold_days),
@@ -80,8 +93,27 @@ class Fleet:
             start=start,
             power=power,
             scheduled=np.bincount(session, energy, len(demand)).astype(np.float64),
-            shortfall=np.bincount(session, short, len(demand)).astype(np.float64),
+            shortfall=np.bincount(session, short, len(demand)) + unpowered * demand * share,
             outside=demand * (1 - share),
+            unpowered=np.flatnonzero(unpowered),
+            cut_short=np.flatnonzero((until < end) & (demand > 0)),
+        )
+
+    def sessions_of(self, rows: IntArray) -> IntArray:
+        """The sessions that these rows of the problem belong to, each once."""
+        return np.unique(self.pieces.session[np.isin(self.piece_row, rows)])
+
+    def without(self, sessions: IntArray) -> Self:
+        """The same rows, but these sessions get nothing, and their energy is a shortfall."""
+        lost = np.zeros_like(self.scheduled)
+        lost[sessions] = self.scheduled[sessions]
+        served = ~np.isin(self.pieces.session, sessions)
+        return attrs.evolve(
+            self,
+            pieces=self.pieces.where(served),
+            piece_row=self.piece_row[served],
+            scheduled=self.scheduled - lost,
+            shortfall=self.shortfall + lost,
         )
 
     def unfold(self, allocations: Array) -> Iterator[tuple[IntArray, Cells, Array]]:
@@ -126,15 +158,17 @@ def _cell_rates(cells: Cells, pieces: Pieces, power: Array, horizon: Horizon) ->
     return power[pieces.session[cells.piece]] * np.minimum(covered, 1.0)
 
 
-def _power(sessions: Any, max_rate: float | None, needed: IntArray) -> Array:
-    power = sessions["power_kw"].to_numpy(dtype=np.float64)
-    missing = needed[~(power[needed] > 0)]
-    if max_rate is None and missing.size:
+def _power(log: "SessionLog", max_rate: float | None, needed: Any) -> Array:
+    """Each session's power, or NaN. No row causes a refusal unless the log has conditions."""
+    power = log.sessions["power_kw"].to_numpy(dtype=np.float64)
+    missing = log.sessions["line"].to_numpy()[needed & ~(power > 0)]
+    if max_rate is None and log.conditions and missing.size:
         raise InputError(
             f"The log gives no charging power for {missing.size:,} of the sessions to schedule, "
-            f"first on line {sessions['line'].iloc[missing[0]]}. Give the chargers' power as "
-            "max_rate (--max-rate KW), or name the column that has it (--column power=NAME)."
+            f"first on line {missing[0]}. {POWER_REMEDY}"
         )
+    if max_rate is None and not log.conditions and not log.has_power:
+        raise InputError(f"The log has no column of charging power. {POWER_REMEDY}")
     return np.where(power > 0, power, max_rate or np.nan)
 
 
@@ -163,15 +197,9 @@ def _unit(*, has_users: bool, fold_days: bool) -> str:
     return f"person, with all of their sessions in the horizon ({unnamed})"
 
 
-def _limit_size(rows: int, horizon: Horizon, sessions: Any) -> None:
-    if rows * horizon.slots <= MAX_ENTRIES:
-        return
-    stays = (instants(sessions["end"]) - instants(sessions["start"])) // DAY
-    hint = ""
-    if horizon.fold_days and stays.max() > 365:
-        line = sessions["line"].iloc[stays.argmax()]
-        hint = f" The stay on line {line} lasts {stays.max():,} days: check its dates."
-    raise InputError(
-        f"The problem has {rows:,} rows of {horizon.slots:,} slots, and the limit is "
-        f"{MAX_ENTRIES:,} entries. Use a shorter horizon or longer slots (--slot-minutes).{hint}"
-    )
+def _limit_size(rows: int, horizon: Horizon) -> None:
+    if rows * horizon.slots > MAX_ENTRIES:
+        raise InputError(
+            f"The problem has {rows:,} rows of {horizon.slots:,} slots, and the limit is "
+            f"{MAX_ENTRIES:,} entries. Use a shorter horizon or longer slots (--slot-minutes)."
+        )

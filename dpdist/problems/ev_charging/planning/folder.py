@@ -1,11 +1,12 @@
-"""Putting ``public/`` and ``private/`` in place whole, and harming nothing else."""
+"""Putting ``public/`` and then ``private/`` in place, each whole, and harming nothing else."""
 
 import contextlib
+import errno
 import json
 import os
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import BinaryIO
 
@@ -21,20 +22,25 @@ SIDES = {
         "load.png",
         "report.html",
     ),
-    "public": ("guarantee.json", "signals.csv"),
+    "public": ("guarantee.json", "signals.csv", "result.json"),
 }
+#: Set aside for the public side. It holds 100 signals of 200 slots.
+_RESERVED_BYTES = 2**20
 
 
 class Staging:
     """A hidden folder inside `target` in which a release is assembled.
 
-    Making one proves that the release has a place to go.
+    Making one proves that the release has a place to go. ``public/`` goes there as soon as it can,
+    and ``private/`` only ever joins the ``public/`` that it belongs to.
     """
 
     def __init__(self, target: Path, *, overwrite: bool) -> None:
         self._target, self._overwrite = target, overwrite
         self._made = [path for path in (target, *target.parents) if not os.path.lexists(path)]
         self._root: Path | None = None
+        self._public_was_placed = False
+        self._private_is_whole = False
         if target.exists() and not target.is_dir():
             raise InputError(f"{target} is a file. Give a folder for the output.")
         self._refuse_to_replace()
@@ -43,59 +49,96 @@ class Staging:
             self._root = self._new = Path(tempfile.mkdtemp(prefix=".dpdist-", dir=target))
             (self._root / "private").mkdir(mode=0o700)
             (self._root / "public").mkdir()
-        except OSError as error:
+            (self._root / "earlier").mkdir()
+            self._reserve()
+        except BaseException as error:
             self.discard()
+            if not isinstance(error, OSError):
+                raise
             raise InputError(
                 f"Cannot write to {target}: {error.strerror}. Give another folder."
             ) from error
 
-    @contextlib.contextmanager
-    def create(self, side: str, name: str) -> Iterator[BinaryIO]:
-        """Open a new file, which is removed again unless it is written to the end."""
-        assert name in SIDES[side]
-        path, mode = self._new / side / name, 0o600 if side == "private" else 0o666
+    def _reserve(self) -> None:
         try:
-            with open(path, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
-                yield file
-                file.flush()
-                os.fsync(file.fileno())
-        except BaseException:
-            path.unlink(missing_ok=True)
-            raise
+            (self._new / "reserve").write_bytes(os.urandom(_RESERVED_BYTES))  # zeros compress
+        except OSError as error:
+            if error.errno != errno.EFBIG:  # a limit on one file's size is no lack of room
+                raise
 
-    def commit(self) -> None:
-        """Swap the new sides in. ``public/`` leaves first and arrives last: it is never alone."""
-        target, new, done = self._target, self._new, []
-        self._root = None  # the release is paid for: from here on it is never discarded
+    @property
+    def earlier(self) -> Path | None:
+        """Where the release that was moved out of the way is, until it is replaced in full."""
+        folder = self._new / "earlier"
+        return folder if any((folder / side).exists() for side in SIDES) else None
+
+    def create(self, name: str) -> contextlib.AbstractContextManager[BinaryIO]:
+        """Open a new private file."""
+        assert name in SIDES["private"]
+        return _created(self._new / "private" / name, 0o600)
+
+    def find_public(self, files: Mapping[str, bytes]) -> Path | None:
+        """The folder that holds this public side, staged or in place."""
+        for folder in (self._new / "public", self._target / "public"):
+            with contextlib.suppress(OSError):
+                if all((folder / name).read_bytes() == files[name] for name in files):
+                    return folder
+        return None
+
+    def stage_public(self, files: Mapping[str, bytes]) -> None:
+        """Write the public side into the room that was reserved for it."""
+        (self._new / "reserve").unlink(missing_ok=True)
+        (self._new / "public").mkdir(exist_ok=True)
+        write_all(self._new / "public", files)
+
+    def place_public(self) -> None:
+        """Move the staged public side into place, once an earlier release is out of the way."""
+        self._refuse_to_replace()  # the solve took time, and another run may have finished
+        old = [side for side in SIDES if (self._target / side).exists()]
+        moves = [(self._target / side, self._new / "earlier" / side) for side in old]
+        done = []
         try:
-            self._refuse_to_replace()  # the solve took time, and another run may have finished
-            old = [side for side in reversed(SIDES) if (target / side).exists()]
-            moves = [(target / side, new / f"old-{side}") for side in old]
-            moves += [(new / side, target / side) for side in SIDES]
-            for source, destination in moves:
+            for source, destination in [*moves, (self._new / "public", self._target / "public")]:
                 source.rename(destination)
                 done.append((source, destination))
-        except BaseException as error:
+        except BaseException:
             for source, destination in reversed(done):
                 destination.rename(source)
-            if not isinstance(error, OSError | InputError):
-                raise
+            raise
+        self._public_was_placed = True
+
+    def commit(self, public: Mapping[str, bytes]) -> None:
+        """Move the private side in beside its `public` files, and delete an earlier release."""
+        self._private_is_whole = True
+        found = self.find_public(public)  # another run may have replaced it
+        in_place = self._public_was_placed and found == self._target / "public"
+        if not in_place and found != self._new / "public":
+            self.stage_public(public)
+        try:
+            if not in_place:
+                self.place_public()
+            (self._new / "private").rename(self._target / "private")
+        except (OSError, InputError) as error:
             raise DPDistError(
-                f"The release could not be put in place, and is kept in {new}. {error}"
+                f"The release could not be put in place, and is kept in {self._new}. {error}"
             ) from error
-        with contextlib.suppress(OSError):  # whatever else has turned up there is left alone
-            for side in old:
-                for name in SIDES[side]:
-                    (new / f"old-{side}" / name).unlink(missing_ok=True)
-                (new / f"old-{side}").rmdir()
-            new.rmdir()
+        for side, names in SIDES.items():
+            with contextlib.suppress(OSError):  # whatever else has turned up there is left alone
+                for name in names:
+                    (self._new / "earlier" / side / name).unlink(missing_ok=True)
+                (self._new / "earlier" / side).rmdir()
+        self.discard()
 
     def discard(self) -> None:
-        """Leave no trace, unless there is a release."""
+        """Leave no trace, but for each side that is whole."""
+        empty = self._made
         if self._root is not None:
-            shutil.rmtree(self._root, ignore_errors=True)
-            self._root = None
-        for path in self._made:
+            with contextlib.suppress(OSError):
+                (self._root / "reserve").unlink()
+            if not self._private_is_whole:
+                shutil.rmtree(self._root / "private", ignore_errors=True)
+            empty = [self._root / "public", self._root / "earlier", self._root, *empty]
+        for path in empty:
             with contextlib.suppress(OSError):  # it holds a release, or something else
                 path.rmdir()
 
@@ -114,12 +157,37 @@ class Staging:
                     "replaced. Move it, or give another folder."
                 )
             if held and not self._overwrite:
+                # A private side would have been met first.
+                part = "the public side alone, already paid for, of " * (side == "public")
                 raise InputError(
-                    f"{self._target} holds an earlier release. Give another folder, or replace "
-                    "it with --overwrite. Each release spends its own epsilon."
+                    f"{self._target} holds {part}an earlier release. Give another folder, or "
+                    "replace it with --overwrite. Each release spends its own epsilon."
                 )
             if not os.access(folder, os.W_OK):
                 raise InputError(f"Cannot write to {folder}. Give another folder.")
+
+
+def write_all(folder: Path, files: Mapping[str, bytes]) -> None:
+    """Write new public files into `folder`, all or none."""
+    with contextlib.ExitStack() as undo:
+        for name, content in files.items():
+            with _created(folder / name, 0o666) as file:
+                file.write(content)
+            undo.callback((folder / name).unlink)
+        undo.pop_all()
+
+
+@contextlib.contextmanager
+def _created(path: Path, mode: int) -> Iterator[BinaryIO]:
+    """Open a new file, which is removed again unless it is written to the end."""
+    try:
+        with open(path, "wb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+    except BaseException:
+        path.unlink(missing_ok=True)
+        raise
 
 
 def _is_ours(marker: Path) -> bool:

@@ -2,7 +2,7 @@
 
 import datetime as dt
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -30,6 +30,10 @@ class Pieces(NamedTuple):
     origin: IntArray  #: the instant at which slot 0 starts, by this piece's clock
     begin: IntArray  #: since `origin`
     end: IntArray
+
+    def where(self, wanted: Any) -> "Pieces":
+        """The pieces for which `wanted` is true."""
+        return Pieces(*(column[wanted] for column in self))
 
 
 class Cells(NamedTuple):
@@ -64,7 +68,7 @@ def place(start: IntArray, end: IntArray, horizon: Horizon) -> Pieces:
         origin = np.full_like(start, instant(horizon.start))
     length = horizon.slots * horizon.slot_minutes * MINUTE
     begin, end = np.maximum(start - origin, 0), np.minimum(end - origin, length)
-    return Pieces(*(column[end > begin] for column in (session, day, origin, begin, end)))
+    return Pieces(session, day, origin, begin, end).where(end > begin)
 
 
 def cells_of(pieces: Pieces, horizon: Horizon) -> Iterator[Cells]:

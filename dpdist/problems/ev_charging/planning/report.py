@@ -7,7 +7,12 @@ from typing import Any
 
 from dpdist.problems.ev_charging.planning.comparison import table_of
 from dpdist.problems.ev_charging.planning.schedule import Schedule
-from dpdist.problems.ev_charging.planning.summary import energy_table, publishable, units_sentence
+from dpdist.problems.ev_charging.planning.summary import (
+    energy_table,
+    proviso,
+    publishable,
+    units_sentence,
+)
 
 _SHORTFALLS_SHOWN = 10
 
@@ -60,10 +65,13 @@ def _body(schedule: Schedule, summary: dict[str, Any], total: bytes, fleet: byte
         '<p class="notice"><strong>This report is not private.</strong> It is computed from the '
         "sessions with no noise. "
     ) + (
-        "Only the folder <code>public</code> may be published.</p>"
+        f"Only the folder <code>public</code> may be published{proviso(guarantee)}.</p>"
         if publishable(guarantee)
         else "Publish nothing from this run: its signals protect nobody.</p>"
     )
+    if guarantee.conditions:
+        conditions = " ".join(guarantee.conditions)
+        yield _paragraph(f"The privacy guarantee is conditional. {conditions}", "notice")
     yield from (_paragraph(warning, "warning") for warning in summary["warnings"])
 
     yield "<h2>Load</h2>"

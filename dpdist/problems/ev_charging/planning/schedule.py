@@ -10,17 +10,19 @@ import numpy as np
 
 from dpdist._checks import number, whole
 from dpdist._extras import require
-from dpdist.errors import InputError
+from dpdist.errors import InputError, attach_public_result
 from dpdist.model import Problem, Users
 from dpdist.problems.ev_charging.charging import EVCharging
 from dpdist.problems.ev_charging.objective import LoadVariance
 from dpdist.problems.ev_charging.planning.comparison import Comparison, compare_with
-from dpdist.problems.ev_charging.planning.fleet import Fleet
+from dpdist.problems.ev_charging.planning.fleet import MAX_FOLDED_DAYS, POWER_REMEDY, Fleet
 from dpdist.problems.ev_charging.planning.horizon import Horizon, base_load_on
-from dpdist.result import Result
+from dpdist.problems.ev_charging.planning.public_side import PublicSide
+from dpdist.result import PublicResult, Result
 from dpdist.solver import Solver
 
 if TYPE_CHECKING:
+    from dpdist.problems.ev_charging.planning.output import OutputFolder
     from dpdist.problems.ev_charging.readers import LoadCurve, SessionLog
 
 #: In kWh: about 200 km of driving. It is a constant, so that it says nothing about any log.
@@ -42,6 +44,9 @@ class Schedule:
         The solve behind it, with one row for each session and day that has energy to deliver.
     warnings
         What to check before relying on it, a sentence each.
+    failed_lines
+        The log's lines whose schedules could not be computed. They get none, and their energy is
+        a shortfall. There is then no :attr:`comparison`.
 
     Examples
     --------
@@ -54,7 +59,9 @@ class Schedule:
     problem: Problem
     result: Result
     warnings: tuple[str, ...]
+    failed_lines: tuple[int, ...]
     _fleet: Fleet
+    _public: PublicSide
 
     @property
     def energy(self) -> dict[str, float]:
@@ -124,12 +131,16 @@ def schedule_sessions(
     max_rate: float | None = None,
     energy_limit: float = DEFAULT_ENERGY_LIMIT,
     fleet_size: int | None = None,
+    out: "OutputFolder | None" = None,
 ) -> Schedule:
     """Schedule a log's sessions so as to flatten the load, with private signals.
 
     Each session gets its own energy in its own window. The protected unit is a person if the log
     has a column of users, a person-day if days are folded too, and otherwise a session. Every
     argument but `log` is public: take none of them from it. It needs the ``cli`` extra.
+
+    The guarantee states the log's ``conditions``. An exception after the charge has a
+    ``public_result``, as from :meth:`~dpdist.Solver.solve`.
 
     Parameters
     ----------
@@ -143,13 +154,17 @@ def schedule_sessions(
         How many households `base_load` is multiplied by. With 1 it is the total.
     max_rate
         In kW, the power of each session for which the log gives none. It caps no other session,
-        and plays no part in the guarantee.
+        and plays no part in the guarantee. Without it such a session gets nothing, or the log is
+        refused if it has no power at all or has ``conditions``.
     energy_limit
         In kWh, the most of one unit's energy that the coordinator sees. The noise grows with
         it. A unit that needs more is still protected, and still gets all its energy.
     fleet_size
         An estimate of the number of units that charge in the horizon. By default that number is
         released with noise, which takes a twentieth of ε.
+    out
+        An :class:`OutputFolder` that has been entered. It gets the public side as soon as the last
+        release is made. Its :meth:`~OutputFolder.write` adds the private side.
 
     Examples
     --------
@@ -167,6 +182,7 @@ def schedule_sessions(
     >>> schedule.profiles()["power_kw"].tolist(), round(schedule.energy["shortfall"], 9)
     ([7.4, 7.4], 5.2)
     """
+    from dpdist.problems.ev_charging.planning.output import OutputFolder
     from dpdist.problems.ev_charging.readers import LoadCurve, SessionLog
 
     for name, value, kind, maker in [
@@ -174,29 +190,71 @@ def schedule_sessions(
         ("base_load", base_load, LoadCurve, "read_load(...)"),
         ("horizon", horizon, Horizon, "Horizon(start)"),
         ("solver", solver, Solver, "Solver(epsilon)"),
+        ("out", out, OutputFolder | None, "OutputFolder(path)"),
     ]:
         if not isinstance(value, kind):
             raise InputError(f"{name} is of type {type(value).__name__}. Give {maker}.")
+    if out is not None:
+        out._require_room_for(None)
     _check_clocks(log, base_load, horizon)
     objective = LoadVariance(base_load_on(horizon, base_load), households=households)
     charging = EVCharging(slot_hours=horizon.slot_hours, energy_limit=energy_limit)
-    fleet = Fleet.from_log(log, horizon, None if max_rate is None else number("max_rate", max_rate))
+    max_rate = None if max_rate is None else number("max_rate", max_rate)
+    fleet = Fleet.from_log(log, horizon, max_rate)
     params = {"max_rate": fleet.max_rate, "energy": fleet.energy}
     users = Users(charging, params, owners=fleet.owners, unit=fleet.unit)
     size = None if fleet_size is None else whole("fleet_size", fleet_size)
     problem = Problem(objective, users, size=size or "noisy")
     warnings = (*log.warnings, *base_load.warnings, *_warnings(log, fleet, objective))
-    result = solver.solve(problem)
-    guarantee = attrs.evolve(result.public.guarantee, conditions=log.conditions)
-    return Schedule(
-        log=log,
-        base_load=base_load,
-        horizon=horizon,
-        problem=problem,
-        result=Result(attrs.evolve(result.public, guarantee=guarantee), result.private),
-        warnings=warnings,
-        fleet=fleet,
-    )
+
+    def public_side(public: PublicResult) -> PublicSide:
+        conditions = (*public.guarantee.conditions, *log.conditions)
+        guarantee = attrs.evolve(public.guarantee, conditions=conditions)
+        return PublicSide(
+            result=attrs.evolve(public, guarantee=guarantee),
+            horizon=horizon,
+            objective=objective,
+            max_rate=max_rate,
+            energy_limit=float(energy_limit),
+            fleet_size=size,
+        )
+
+    side: PublicSide | None = None
+
+    def keep(public: PublicResult) -> None:
+        nonlocal side
+        side = public_side(public)
+        if out is not None:
+            out._keep(side)
+        if solver.keep is not None:
+            solver.keep(side.result)
+
+    try:
+        solved = attrs.evolve(solver, keep=keep).solve(problem)
+        side = side or public_side(solved.public)
+        result = Result(side.result, solved.private)
+        failed = fleet.sessions_of(result.private.failed)
+        failed_lines = tuple(log.sessions["line"].iloc[failed].tolist())
+        if failed_lines:
+            warnings = (failure_of(failed_lines, result), *warnings)
+        return Schedule(
+            log=log,
+            base_load=base_load,
+            horizon=horizon,
+            problem=problem,
+            result=result,
+            warnings=warnings,
+            failed_lines=failed_lines,
+            fleet=fleet.without(failed),
+            public=side,
+        )
+    except BaseException as error:
+        if side is None and (public := getattr(error, "public_result", None)):
+            side = public_side(public)
+        if side is not None:
+            attach_public_result(error, side.result)
+            vars(error)["_public_side"] = side  # for an OutputFolder that the error passes through
+        raise
 
 
 def _check_clocks(log: "SessionLog", load: "LoadCurve", horizon: Horizon) -> None:
@@ -219,13 +277,38 @@ def _check_clocks(log: "SessionLog", load: "LoadCurve", horizon: Horizon) -> Non
         )
 
 
+def failure_of(lines: tuple[int, ...], result: Result) -> str:
+    """Which lines have no schedule, and why."""
+    from dpdist._tables.context import line_list  # it loads pandas
+
+    cause = getattr(result.private, "failure", None) or "the result was not finite"
+    return (
+        f"NOT SCHEDULED: the schedule for {line_list(lines)} of the log could not be computed. "
+        "That energy is a shortfall, and no cost or load is given for the fleet. "
+        f"The first cause: {cause}"
+    )
+
+
 def _warnings(log: "SessionLog", fleet: Fleet, objective: LoadVariance) -> Iterator[str]:
+    from dpdist._tables.context import line_list  # it loads pandas
+
+    lines = log.sessions["line"].to_numpy()
     if not fleet.horizon.zoned:
         yield (
             "No time zone was given, so the horizon, and all times that state no zone, are in "
             "UTC. If they are local times, give --timezone."
         )
-    if not len(fleet.energy):
+    if fleet.unpowered.size:
+        yield (
+            f"NOT SCHEDULED: {fleet.shortfall[fleet.unpowered].sum():,.3f} kWh are a shortfall, as "
+            f"the log gives no power on {line_list(lines[fleet.unpowered])}. {POWER_REMEDY}"
+        )
+    if fleet.cut_short.size:
+        yield (
+            f"Only the first {MAX_FOLDED_DAYS} days of a stay are folded, and the energy of the "
+            f"rest counts as outside. Check the dates on {line_list(lines[fleet.cut_short])}."
+        )
+    if not len(fleet.energy) and not fleet.unpowered.size:
         span = log.to_dict()
         covered = f" The log runs from {span['first_start']} to {span['last_end']}."
         yield "No session charges within the horizon." + covered * bool(len(log.sessions))

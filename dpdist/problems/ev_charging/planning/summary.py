@@ -19,6 +19,11 @@ def publishable(guarantee: Guarantee) -> bool:
     return not guarantee.simulation and math.isfinite(guarantee.epsilon)
 
 
+def proviso(guarantee: Guarantee) -> str:
+    """The words that must follow "may be published"."""
+    return ", under the conditions of its guarantee" * bool(guarantee.conditions)
+
+
 def summarise(schedule: Schedule) -> dict[str, Any]:
     """The content of ``summary.json``, with the comparison still to be filled in."""
     fleet, horizon, public = schedule._fleet, schedule.horizon, schedule.result.public
@@ -35,6 +40,7 @@ def summarise(schedule: Schedule) -> dict[str, Any]:
         "sessions_scheduled": int(np.count_nonzero(fleet.scheduled)),
         "sessions_short": int(np.count_nonzero(fleet.shortfall)),
         "sessions_outside": int(np.count_nonzero(fleet.outside)),
+        "failed_lines": list(schedule.failed_lines),
         **{f"energy_{part}_kwh": energy for part, energy in schedule.energy.items()},
         "units": users.size,
         "units_over_limit": len(np.unique(fleet.owners[schedule.result.private.clipped])),
@@ -64,7 +70,7 @@ def energy_table(summary: dict[str, Any]) -> list[list[str]]:
     rows = [
         ("Read", "rows_read", "read"),
         ("Scheduled", "sessions_scheduled", "scheduled"),
-        ("Short: the stay is too brief", "sessions_short", "shortfall"),
+        ("Short: too little time or power", "sessions_short", "shortfall"),
         ("Outside the horizon", "sessions_outside", "outside"),
         ("Rejected: the row is unusable", "rows_rejected", "rejected"),
     ]

@@ -1,4 +1,4 @@
-"""The CSV files of a release."""
+"""The private CSV files of a release."""
 
 import datetime as dt
 from typing import Any, BinaryIO
@@ -15,14 +15,6 @@ from dpdist.problems.ev_charging.planning.schedule import Schedule
 _FORMULA = r"^(['\t\r\n]|\s*[-=+@＝＋－＠])"
 # Far finer than any meter, and coarse enough to drop the tails of binary fractions.
 _DECIMALS = 12
-
-
-def write_signals(schedule: Schedule, file: BinaryIO) -> None:
-    """One row a round. It reads the horizon and the public result, and nothing else."""
-    lines = [["round", *schedule.horizon.labels]]
-    for k, signal in enumerate(schedule.result.public.signals.tolist(), start=1):
-        lines.append([str(k), *map(repr, signal)])
-    file.write("".join(",".join(line) + "\n" for line in lines).encode())
 
 
 def write_schedules(schedule: Schedule, file: BinaryIO) -> None:

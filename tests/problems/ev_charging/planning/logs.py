@@ -1,12 +1,13 @@
 """Small logs and loads for the planning tests."""
 
+import attrs
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
 from dpdist import Solver
 from dpdist.problems.ev_charging.planning import Horizon, output, schedule_sessions
-from dpdist.problems.ev_charging.readers import read_load, read_sessions
+from dpdist.problems.ev_charging.readers import SessionLog, read_load, read_sessions
 
 COLUMNS = ["session", "user", "start", "end", "energy_kwh", "power_kw"]
 HOURLY_KW = [3, 2, 1, 1, 1, 2, 4, 6, 5, 4, 4, 4, 5, 4, 4, 4, 5, 7, 9, 10, 9, 7, 5, 4]
@@ -39,10 +40,20 @@ def random_rows(seed, size=30, first="2025-01-14", days=3, longest=60):
     )
 
 
+def log_of(rows, **facts):
+    """A log with exactly these rows, as a saved format gives it: no reader has a say."""
+    sessions = frame(rows).reset_index(drop=True).astype({"energy_kwh": float, "power_kw": float})
+    for name in ("start", "end"):
+        sessions[name] = pd.to_datetime(sessions[name], utc=True, format="ISO8601").dt.as_unit("us")
+    log = read_sessions(random_rows(0, 1), timezone="UTC")
+    facts = {"conditions": (), "has_power": True, "warnings": ()} | facts
+    return attrs.evolve(log, sessions=sessions.assign(line=sessions.index + 1), **facts)
+
+
 def schedule(rows, start="2025-01-15 12:00", end=None, *, solver=None, zone="Europe/Oslo", **more):
     timing = {key: more.pop(key) for key in ("slot_minutes", "fold_days") if key in more}
     return schedule_sessions(
-        read_sessions(frame(rows), timezone=zone),
+        rows if isinstance(rows, SessionLog) else read_sessions(frame(rows), timezone=zone),
         read_load(typical_day(), timezone=zone),
         Horizon(start, end, timezone=zone, **timing),
         solver or Solver(1.0, rounds=2, seed=0),

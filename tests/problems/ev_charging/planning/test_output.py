@@ -9,13 +9,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from dpdist import DPDistError, Guarantee, InputError
+from dpdist import Budget, DPDistError, Guarantee, InputError, Solver
 from dpdist.problems.ev_charging.planning import OutputFolder, output, tables
-from tests.problems.ev_charging.planning.logs import quick_plots, schedule
+from tests.problems.ev_charging.planning.logs import log_of, quick_plots, random_rows, schedule
 
 IDS = ["=1+1", "+x", "-2", "@SUM(A1)", "'quoted", "007", "1e5", 'a,"b"\nc', "<script>é</script>"]
 FILES = {
-    "public": {"guarantee.json", "signals.csv"},
+    "public": {"guarantee.json", "result.json", "signals.csv"},
     "private": {"load.png", "report.html", "schedules.csv", "sessions.csv", "summary.json"},
 }
 
@@ -62,7 +62,8 @@ def test_the_files_hold_the_schedule(made, tmp_path):
     assert header == ["round", *made.horizon.labels]
     np.testing.assert_array_equal(np.array(rounds, dtype=float)[:, 1:], public.signals)
     profiles = json.loads((tmp_path / "private/ocpp.json").read_text())["profiles"]
-    assert [profile["session"] for profile in profiles] == IDS
+    names = [(profile["line"], profile["user"], profile["session"]) for profile in profiles]
+    assert names == [(line, id, id) for line, id in enumerate(IDS, start=1)]
 
 
 def test_private_files_are_for_their_owner_whatever_the_umask(made, tmp_path):
@@ -130,29 +131,72 @@ def test_a_linked_side_is_refused(made, tmp_path):
         pass
 
 
-@pytest.mark.parametrize("earlier", [False, True])
-def test_a_full_disk_leaves_things_as_they_were(made, tmp_path, monkeypatch, earlier):
-    if earlier:
-        write(made, tmp_path / "a/b")
-    before = contents(tmp_path)
-    monkeypatch.setattr(tables, "write_sessions", failing(OSError(errno.ENOSPC, "No space left")))
-    with pytest.raises(OSError, match="No space"):
-        write(made, tmp_path / "a/b", overwrite=True)
-    assert contents(tmp_path) == before
-
-
-@pytest.mark.parametrize("step", range(4))
-def test_a_failed_swap_restores_the_old_release_and_keeps_the_new(
-    made, tmp_path, monkeypatch, step
+def test_a_full_disk_keeps_the_public_side_and_the_write_can_be_repeated(
+    made, tmp_path, monkeypatch
 ):
-    write(made, tmp_path)
-    before, calls, rename = contents(tmp_path), iter(range(99)), Path.rename
-    fail = failing(OSError(errno.EIO, "I/O error"))
-    monkeypatch.setattr(Path, "rename", lambda *a: (fail if next(calls) == step else rename)(*a))
+    with OutputFolder(tmp_path) as out:
+        with monkeypatch.context() as patch:
+            patch.setattr(tables, "write_sessions", failing(OSError(errno.ENOSPC, "No space")))
+            with pytest.raises(OSError, match="No space"):
+                out.write(made)
+        assert [side.name for side in tmp_path.glob("p*")] == ["public"]
+        out.write(made)
+    assert listing(tmp_path) == FILES
+
+
+@pytest.mark.parametrize("stuck", ["earlier/private", "earlier/public", "out/public"])
+def test_a_failed_swap_restores_the_old_release_and_keeps_the_new(
+    made, tmp_path, monkeypatch, stuck
+):
+    out = tmp_path / "out"
+    write(made, out)
+    before, rename = contents(out), Path.rename
+
+    def move(source, destination):
+        if destination.match(stuck) and source.parent.name != "earlier":
+            raise OSError(errno.EIO, "I/O error")
+        rename(source, destination)
+
+    monkeypatch.setattr(Path, "rename", move)
     with pytest.raises(DPDistError, match="is kept in"):
+        write(made, out, overwrite=True)
+    assert before.items() <= contents(out).items()
+    assert listing(next(out.glob(".dpdist-*"))) == FILES
+
+
+def test_a_private_side_never_joins_another_runs_public_side(made, tmp_path):
+    with OutputFolder(tmp_path) as slower:
+        first = schedule(random_rows(0), out=slower)
         write(made, tmp_path, overwrite=True)
-    assert before.items() <= contents(tmp_path).items()
+        before = contents(tmp_path / "private")
+        with pytest.raises(InputError, match="one schedule"):
+            slower.write(made)
+        with pytest.raises(DPDistError, match="is kept in"):
+            slower.write(first)
+    assert contents(tmp_path / "private") == before
     assert listing(next(tmp_path.glob(".dpdist-*"))) == FILES
+
+
+def test_a_folder_that_is_not_ready_is_refused_before_the_charge(tmp_path):
+    budget, out = Budget(9.0), OutputFolder(tmp_path)
+    with pytest.raises(InputError, match="with OutputFolder"):
+        schedule(random_rows(0), solver=Solver(1.0, budget=budget), out=out)
+    with out:
+        schedule(random_rows(0), out=out)
+        with pytest.raises(InputError, match="one schedule"):
+            schedule(random_rows(0), solver=Solver(1.0, budget=budget), out=out)
+    assert budget.spent == (0, 0)
+
+
+def test_conditions_are_in_every_place_that_states_the_guarantee(tmp_path):
+    conditions = ("The order of dates was guessed.", "Give --format.")
+    made = schedule(log_of(random_rows(0), conditions=conditions), solver=Solver(1.0, rounds=2))
+    write(made, tmp_path)
+    assert made.result.public.guarantee.conditions == conditions
+    for name in ("public/guarantee.json", "public/result.json", "private/report.html"):
+        text = (tmp_path / name).read_text(encoding="utf-8")
+        assert all(words in text for words in ("CONDITIONAL", *conditions))
+    assert "may be published, under the conditions" in text
 
 
 def test_a_run_that_finishes_second_does_not_replace_the_first(made, tmp_path):

@@ -11,6 +11,7 @@ from dpdist.problems.ev_charging.readers import read_load, read_sessions
 from tests.problems.ev_charging.planning.logs import (
     assert_feasible,
     frame,
+    log_of,
     random_rows,
     schedule,
     typical_day,
@@ -171,7 +172,9 @@ def test_without_noise_charging_fills_the_valley():
 @pytest.mark.parametrize(
     ("rows", "options", "message"),
     [
-        ([(*NIGHT[:5], None)], {}, "line 1.*--max-rate"),
+        (log_of([(*NIGHT[:5], None)], conditions=("A guess.",)), {}, "line 1.*--max-rate"),
+        (log_of([NIGHT], has_power=False), {}, "no column of charging power.*--max-rate"),
+        (log_of([], has_power=False), {}, "no column of charging power.*--max-rate"),
         ([NIGHT], {"max_rate": -1}, "max_rate"),
         ([NIGHT], {"energy_limit": 0}, "energy_limit"),
         ([NIGHT], {"fleet_size": 0}, "fleet_size"),
@@ -185,10 +188,10 @@ def test_a_refusal_spends_nothing(rows, options, message):
     assert budget.spent == (0, 0)
 
 
-def test_a_problem_beyond_the_limit_is_refused_and_names_the_long_stay(monkeypatch):
-    monkeypatch.setattr(fleet, "MAX_ENTRIES", 96 * 1000)
-    with pytest.raises(InputError, match=r"limit is 96,000.*line 2 lasts 3,652 days"):
-        schedule([NIGHT, ("b", "bo", NIGHT[2], "2035-01-16 06:00", 5, 7)], fold_days=True)
+def test_a_problem_beyond_the_limit_is_refused(monkeypatch):
+    monkeypatch.setattr(fleet, "MAX_ENTRIES", 96 * 10)
+    with pytest.raises(InputError, match=r"limit is 960 .*--slot-minutes"):
+        schedule(random_rows(0), fold_days=True)
 
 
 @pytest.mark.parametrize(
