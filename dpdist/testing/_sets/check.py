@@ -7,8 +7,8 @@ from numpy.random import Generator
 
 from dpdist.errors import InputError
 from dpdist.interfaces import ConstraintSet
-from dpdist.testing._sets import bounds, independence, optional, projection
-from dpdist.testing._sets.probe import Neighbour, Sampler, SetProbe
+from dpdist.testing._sets import bounds, independence, optional, projection, units
+from dpdist.testing._sets.probe import InUnits, Neighbour, Sampler, SetProbe
 from dpdist.testing._shared.rules import (
     Case,
     Finding,
@@ -25,6 +25,7 @@ def check_constraint_set(
     dimension: int,
     sample: Sampler,
     neighbour: Neighbour | None = None,
+    in_units: InUnits | None = None,
     tolerance: float = 1e-6,
     effort: float = 1.0,
     reach: float | None = None,
@@ -50,6 +51,10 @@ def check_constraint_set(
         ``neighbour(rng, params)`` returns params adjacent to `params`, row by row. A clipped
         set needs none. The search steers the draws of both functions to their extremes, so take
         all randomness from `rng`, a ``numpy.random.Generator``, and make every outcome valid.
+    in_units
+        ``in_units(factor, params)`` returns the pair ``(constraint, params)`` that describes the
+        same users in units in which an allocation is `factor` times as large. With it, the set
+        is also tried at factors from about 1e-9 to 1e9.
     tolerance
         The accuracy of ``project``, relative to the larger of the set and the point.
     effort
@@ -71,7 +76,7 @@ def check_constraint_set(
     ConformanceError
         An ``AssertionError``, for the first rule that is broken.
     InputError
-        If an argument is unusable, or `sample` or `neighbour` returns something that is.
+        If an argument is unusable, or one of the functions returns something that is.
 
     Examples
     --------
@@ -97,6 +102,7 @@ def check_constraint_set(
             dimension=dimension,
             sample=sample,
             neighbour=neighbour,
+            in_units=in_units,
             tolerance=tolerance,
             effort=effort,
             reach=reach,
@@ -111,6 +117,7 @@ def constraint_set_cases(
     dimension: int,
     sample: Sampler,
     neighbour: Neighbour | None = None,
+    in_units: InUnits | None = None,
     tolerance: float = 1e-6,
     effort: float = 1.0,
     reach: float | None = None,
@@ -135,15 +142,18 @@ def constraint_set_cases(
     [accepts-samples, leaves-inputs-alone, interface]
     """
     require_instance(constraint, ConstraintSet)
-    if not callable(sample) or not (neighbour is None or callable(neighbour)):
+    given = [sample, *(each for each in (neighbour, in_units) if each is not None)]
+    if not all(map(callable, given)):
         raise InputError(
-            "Give sample and neighbour as functions: sample(rng), neighbour(rng, params)."
+            "Give sample, neighbour and in_units as functions: sample(rng), "
+            "neighbour(rng, params), in_units(factor, params)."
         )
     probe = SetProbe(
         constraint=constraint,
         dimension=dimension,
         sample=sample,
         neighbour=neighbour,
+        in_units=in_units,
         tolerance=tolerance,
         effort=effort,
         reach=reach,
@@ -167,6 +177,7 @@ _RULES: dict[str, Callable[[SetProbe, Generator], Finding | None]] = {
     "fixed-sum": optional.fixed_sum,
     "minimize-linear": optional.minimize_linear,
     "sum-reports": optional.sum_reports,
+    "other-units": units.other_units,
     "l1-bound": partial(bounds.bound_holds, order=1),
     "l2-bound": partial(bounds.bound_holds, order=2),
 }

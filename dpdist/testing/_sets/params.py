@@ -43,7 +43,7 @@ def typical_size(params: Params) -> float:
 
 
 def as_params(source: str, result: Any) -> Params:
-    """Copy what `sample` or `neighbour` returned into float64 arrays with equally many rows."""
+    """Copy what the author's function returned into float64 arrays with equally many rows."""
     remedy = "Return a dict of numeric arrays, each with one row a user."
     if not isinstance(result, Mapping) or not result:
         raise InputError(f"{source} returned {result!r:.60}. {remedy}")
@@ -58,6 +58,22 @@ def as_params(source: str, result: Any) -> Params:
         shapes = {name: values.shape for name, values in params.items()}
         raise InputError(f"{source} returned the shapes {shapes}. {remedy}")
     return params
+
+
+def copied(params: Params) -> Params:
+    return {name: values.copy() for name, values in params.items()}
+
+
+def alike(source: str, result: Any, params: Params) -> Params:
+    """Like `as_params`, for a `result` that must have the names and shapes of `params`."""
+    others = as_params(source, result)
+    wanted, got = ({k: v.shape for k, v in p.items()} for p in (params, others))
+    if wanted != got:
+        raise InputError(
+            f"{source} was given {wanted} and returned {got}. Return every param with its "
+            "shape, as in {**params, 'changed': ...}."
+        )
+    return others
 
 
 def finite_rows(params: Params) -> NDArray[np.bool_]:

@@ -17,7 +17,9 @@ from dpdist.interfaces import ConstraintSet
 from dpdist.privacy.sensitivity import Sensitivity
 from dpdist.testing._sets.params import (
     Params,
+    alike,
     as_params,
+    copied,
     count,
     finite_rows,
     frozen,
@@ -30,6 +32,7 @@ from dpdist.testing._shared.rules import Violation, raised
 
 Sampler: TypeAlias = Callable[[np.random.Generator], Mapping[str, ArrayLike]]
 Neighbour: TypeAlias = Callable[[np.random.Generator, Params], Mapping[str, ArrayLike]]
+InUnits: TypeAlias = Callable[[float, Params], tuple[ConstraintSet, Mapping[str, ArrayLike]]]
 
 #: A comparison involves several projections, each of which may be off by the tolerance.
 MARGIN = 10
@@ -58,6 +61,7 @@ class SetProbe:
     dimension: int = attrs.field(**checked(whole))
     sample: Sampler
     neighbour: Neighbour | None
+    in_units: InUnits | None
     tolerance: float = attrs.field(**checked(number))
     effort: float = attrs.field(**checked(number))
     reach: float | None = attrs.field(**checked(number, optional=True))
@@ -74,15 +78,7 @@ class SetProbe:
 
     def adjacent(self, rng: np.random.Generator, params: Params) -> Params:
         assert self.neighbour is not None
-        copies = {name: values.copy() for name, values in params.items()}
-        others = as_params("neighbour", self.neighbour(rng, copies))
-        wanted, got = ({k: v.shape for k, v in p.items()} for p in (params, others))
-        if wanted != got:
-            raise InputError(
-                f"neighbour was given {wanted} and returned {got}. Return every param with its "
-                "shape, as in {**params, 'changed': ...}."
-            )
-        return others
+        return alike("neighbour", self.neighbour(rng, copied(params)), params)
 
     def users(self, rng: np.random.Generator, rows: int) -> Params:
         """Exactly `rows` users, from several batches in case a batch has one kind of user."""
