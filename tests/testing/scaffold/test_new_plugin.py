@@ -6,39 +6,51 @@ import pytest
 from dpdist import InputError
 from dpdist.cli import main
 from dpdist.testing import new_plugin
+from dpdist.testing._scaffold.write import KINDS
 from tests.testing.installing import command, install, run
 
 TUTORIAL = Path(__file__).parents[3] / "docs" / "plugin-tutorial.md"
+OTHERS = {kind: f"my-{kind}" for kind in KINDS if kind != "constraint-set"}
+PACKAGES = {"constraint-set": "dpdist-water-tank", **OTHERS}
 
 
 @pytest.fixture(scope="module")
 def site(tmp_path_factory):
-    """A package as generated, and the tutorial's as its reader leaves it, both installed."""
+    """A package of each kind as generated, and the tutorial's as its reader leaves it."""
     root = tmp_path_factory.mktemp("plugins")
     assert main(["new-plugin", "dpdist-water-tank", "--directory", str(root)]) == 0
+    for kind, name in OTHERS.items():
+        assert main(["new-plugin", name, "--kind", kind, "--directory", str(root)]) == 0
     backup = new_plugin("nightly-backup", root)
     for path, code in re.findall(r":caption: (\S+)\n\n(.*?)```", TUTORIAL.read_text("utf-8"), re.S):
         assert (backup / path).exists()
         (backup / path).write_text(code, "utf-8")
-    install(root / "site", root / "dpdist-water-tank", backup)
+    install(root / "site", *(root / name for name in PACKAGES.values()), backup)
     return root / "site"
 
 
 def test_the_packages_are_listed(site):
     listing = command(site, "plugins")
     assert "water-tank (dpdist-water-tank 0.1.0)\n  constraint sets: water-tank\n" in listing
+    for kind, name in OTHERS.items():
+        assert f"{name} ({name} 0.1.0)\n  {kind}s: {name}\n" in listing
     assert re.search(r"```text\n(.*?)```", TUTORIAL.read_text("utf-8"), re.S)[1] in listing
 
 
-def test_the_generated_package_passes_its_own_tests(site):
-    output = run(site, "-m", "pytest", "-v", site.parent / "dpdist-water-tank")
-    assert "test_conforms[nearest-point] PASSED" in output
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_generated_package_passes_its_own_tests(site, kind):
+    output = run(site, "-m", "pytest", "-v", site.parent / PACKAGES[kind])
+    assert "test_conforms[pickles] PASSED" in output
     assert "test_is_registered PASSED" in output
 
 
-def test_the_generated_readme_runs(site):
-    readme = (site.parent / "dpdist-water-tank" / "README.md").read_text()
-    assert "whole record" in run(site, "-c", re.search(r"```python\n(.*?)```", readme, re.S)[1])
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_generated_readme_solves_with_the_component_by_name(site, kind):
+    readme = (site.parent / PACKAGES[kind] / "README.md").read_text()
+    code = re.search(r"```python\n(.*?)```", readme, re.S)[1]
+    assert f'"{PACKAGES[kind].removeprefix("dpdist-")}"' in code
+    check = "assert np.allclose(result.private.aggregate, [500, 900, 1200, 700], atol=400)"
+    assert "whole record" in run(site, "-c", code + check)
 
 
 def test_the_tutorial_ends_with_a_short_plugin_whose_bounds_are_tight(site):
@@ -47,9 +59,15 @@ def test_the_tutorial_ends_with_a_short_plugin_whose_bounds_are_tight(site):
     assert output.count("of the declared 5 (100.0%)") == 2
 
 
-@pytest.mark.parametrize("name", ["x", "My_Set2", "dpdist-a-b", "w" * 40])
-def test_the_generated_package_is_clean_whatever_its_name(name, tmp_path):
-    folder = new_plugin(name, tmp_path)
+@pytest.mark.parametrize(
+    ("name", "kind"),
+    [
+        *((name, "constraint-set") for name in ("My_Set2", "dpdist-a-b")),
+        *((name, kind) for name in ("x", "w" * 40) for kind in KINDS),
+    ],
+)
+def test_a_generated_package_is_clean_whatever_its_name(name, kind, tmp_path):
+    folder = new_plugin(name, tmp_path, kind=kind)
     rules = "B,C4,E,F,I,NPY,PT,RUF,SIM,UP,W"
     assert "passed" in run(folder, "-m", "ruff", "check", "--select", rules, cwd=folder)
     run(folder, "-m", "ruff", "format", "--check", cwd=folder)
@@ -69,6 +87,25 @@ def test_the_generated_package_is_clean_whatever_its_name(name, tmp_path):
 def test_a_bad_name_is_refused_and_nothing_is_written(name, message, tmp_path):
     with pytest.raises(InputError, match=message):
         new_plugin(name, tmp_path)
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("name", "kind", "message"),
+    [
+        ("peak", "objectives", "Did you mean 'objective'"),
+        ("peak", "../objective", "no kind of plugin"),
+        ("tracking", "objective", "already uses"),
+        ("laplace", "mechanism", "already uses"),
+        ("constant", "schedule", "already uses"),
+        ("objective", "objective", "reserved"),
+        ("step-schedule", "schedule", "reserved"),
+        ("SLOTS", "constraint-set", "reserved"),
+    ],
+)
+def test_a_bad_kind_or_a_name_that_its_kind_has_taken_is_refused(name, kind, message, tmp_path):
+    with pytest.raises(InputError, match=message):
+        new_plugin(name, tmp_path, kind=kind)
     assert not list(tmp_path.iterdir())
 
 
