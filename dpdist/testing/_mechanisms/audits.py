@@ -48,11 +48,10 @@ def audit_release(probe: MechanismProbe, rng: Generator) -> Finding:
         _audit(probe, rng, probe.typed([SENSITIVITY]), claim, 3000, fix, suspect=1.0)
         for claim in claims
     ]
+    at_two = _claims(probe, releases=1, epsilon=2.0)[0]
     shares += [
         _audit(probe, rng, probe.typed([0, 0, SENSITIVITY]), claims[0], 600, fix, suspect=1.0),
-        _audit(
-            probe, rng, probe.typed(spread), _claims(probe, releases=1, epsilon=2.0)[0], 800, fix
-        ),
+        _audit(probe, rng, probe.typed(spread), at_two, 800, fix),
     ]
     note = f"the audit's lower bound reached {max(shares):.0%} of the claimed epsilon."
     return Finding(note, tightness={"epsilon": max(shares)})
@@ -66,7 +65,8 @@ def audit_composition(probe: MechanismProbe, rng: Generator) -> None:
             _audit(probe, rng, shift, claim, 500, fix)
     # If an event of one release has a probability ratio of exp(e), then that event in each of k
     # releases has exp(k e). So a claim with no δ for many releases is a claim about a single one.
-    for delta, single in probe.claims(1.0, DELTAS, [1.0]):
+    for delta, calibrated in probe.claims(1.0, DELTAS, [1.0]):
+        single = _spending(probe, calibrated, 1.0, delta)
         for releases in _RELEASES:
             many = probe.compose(single.multipliers * releases, delta)
             each = Claim(single.multipliers, many.epsilon / releases, 0.0)
@@ -83,23 +83,24 @@ def _claims(probe: MechanismProbe, *, releases: int, epsilon: float = 1.0) -> li
     """
     shares = [1 / releases] * releases
     accepted = list(probe.claims(epsilon, DELTAS, shares))
-    accepted = accepted or list(probe.claims(1.0, DELTAS, shares))
+    if not accepted and epsilon > 1:  # some analyses hold up to 1 only
+        return _claims(probe, releases=releases)
     if not accepted:
         raise nothing_accepted()
-    first, last = (
-        _spending(probe, claim, epsilon, delta) for delta, claim in (accepted[0], accepted[-1])
-    )
-    with contextlib.suppress(Violation):  # compose may refuse a δ that calibrate refuses
-        first = _spending(probe, probe.compose(first.multipliers, DELTAS[0]), epsilon, DELTAS[0])
+    first = _spending(probe, accepted[0][1], epsilon, DELTAS[0])
+    least_delta, last = accepted[-1]
+    last = _spending(probe, last, epsilon, least_delta)
     return [first] if first == last else [first, last]
 
 
 def _spending(probe: MechanismProbe, claim: Claim, epsilon: float, delta: float) -> Claim:
-    """The claim once the noise is so small that it nears `epsilon`. No audit sees a tiny ε."""
-    for _ in range(_MOST_STEPS):
-        if claim.epsilon >= _LEAST_SPENT * epsilon:
-            break
-        claim = probe.compose([_LESS_NOISE * each for each in claim.multipliers], delta)
+    """The claim at `delta`, with so little noise that it nears `epsilon`, where audits see."""
+    with contextlib.suppress(Violation):  # compose may refuse what calibrate never returns
+        claim = probe.compose(claim.multipliers, delta)
+        for _ in range(_MOST_STEPS):
+            if claim.epsilon >= _LEAST_SPENT * epsilon:
+                break
+            claim = probe.compose([_LESS_NOISE * each for each in claim.multipliers], delta)
     return claim
 
 

@@ -254,6 +254,13 @@ class WantsASmallDelta(FloatGaussian):
         return super().compose(multipliers, delta)
 
 
-@pytest.mark.parametrize("kind", [SpendsLittle, WantsASmallDelta])
+class HoldsUpToOne(Plain):
+    def calibrate(self, epsilon, delta, shares):
+        if epsilon > 1:
+            raise ValueError("epsilon is above 1")
+        return super().calibrate(epsilon, delta, shares)
+
+
+@pytest.mark.parametrize("kind", [SpendsLittle, WantsASmallDelta, HoldsUpToOne])
 def test_cautious_accounting_that_is_right_passes(kind):
     assert "composition" in check_mechanism(kind(), effort=0.2).passed
