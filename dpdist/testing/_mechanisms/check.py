@@ -53,7 +53,7 @@ def check_mechanism(mechanism: Mechanism, *, effort: float = 1.0, seed: int = 0)
         The mechanism. It may ignore ``rng`` and use a secure source of its own; the check is
         then not repeatable, and fails by chance less than once in 10,000 times.
     effort
-        A factor on the number of draws. At 1 there are about 12,000 calls of ``perturb``,
+        A factor on the number of draws. At 1 there are about 14,000 calls of ``perturb``,
         and over twice as many for a mechanism that uses δ.
     seed
         The same seed gives the same result.

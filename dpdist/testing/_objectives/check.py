@@ -49,7 +49,7 @@ def check_objective(
         The relative error allowed in the gradient and in the Lipschitz constant. Its square is
         allowed in a value, so single precision needs 1e-3.
     effort
-        A factor on the work. At 1 there are about 10,000 calls, and more for a narrow bend.
+        A factor on the work. At 1 there are about 8,000 to 20,000 calls.
     seed
         The same seed gives the same result.
 
