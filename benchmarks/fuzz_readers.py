@@ -3,10 +3,12 @@
     python benchmarks/fuzz_readers.py --cases 20000 --seed 0 --keep failures
 
 Each case has its own seed, so ``--seed N --cases 1`` repeats case N. A log that is read must also
-account for its rows and energy, and a load must give finite numbers.
+account for its rows and energy, and give the same through its saved format. That file is then
+damaged too, and must be refused unless what it now says is valid. A load must give finite numbers.
 """
 
 import argparse
+import contextlib
 import csv
 import gzip
 import io
@@ -14,6 +16,7 @@ import json
 import random
 import sys
 import tempfile
+import tomllib
 import traceback
 import warnings
 import zipfile
@@ -26,7 +29,7 @@ import numpy as np
 import pandas as pd
 
 from dpdist.errors import InputError
-from dpdist.problems.ev_charging.readers import read_load, read_sessions
+from dpdist.problems.ev_charging.readers import LogFormat, read_load, read_sessions
 
 Grid = list[list[Any]]
 
@@ -167,7 +170,7 @@ WRITERS: list[Callable[[Grid, random.Random], bytes]] = [as_csv] * 5
 WRITERS += [as_json, as_parquet, as_workbook]
 
 
-def check_log(source: Any, options: dict[str, Any]) -> None:
+def check_log(source: Any, options: dict[str, Any], saved: Path, rng: random.Random) -> None:
     """Read a log and check what must hold of any."""
     log = read_sessions(source, **options)
     sessions = log.sessions
@@ -177,6 +180,34 @@ def check_log(source: Any, options: dict[str, Any]) -> None:
     assert (sessions["energy_kwh"] >= 0).all()
     assert not (sessions["power_kw"] <= 0).any()
     assert len({*sessions["line"], *log.rejected["line"]}) == log.rows_read
+    saved.unlink(missing_ok=True)
+    log.format.save(saved)
+    try:
+        again = read_sessions(source, format=saved, timezone=log.timezone)
+    except InputError as error:
+        raise AssertionError("it is refused by its own format") from error
+    read = [each.sessions.drop(columns="session") for each in (log, again)]
+    assert read[0].equals(read[1])
+    assert log.rejected.equals(again.rejected)
+    check_damaged_format(source, saved, rng)
+
+
+def check_damaged_format(source: Any, saved: Path, rng: random.Random) -> None:
+    """A damaged format is refused, or else no key of it was lost or passed over."""
+    lines = saved.read_bytes().splitlines(keepends=True)
+    keyed = [at for at, line in enumerate(lines) if line[:1] not in b"#\n"]
+    at, other = rng.choices(keyed, k=2)
+    value = rng.choice([lines[other].partition(b"=")[2], json.dumps(rng.choice(CELLS)).encode()])
+    lines[at] = rng.choice(
+        [b"", damage_bytes(lines[at], rng), lines[at].partition(b"=")[0] + b"=" + value + b"\n"]
+    )
+    data = b"".join(lines)
+    saved.write_bytes(damage_bytes(data, rng) if rng.random() < 0.2 else data)
+    with contextlib.suppress(InputError):
+        format = LogFormat.load(saved)
+        written = tomllib.loads(saved.read_text("utf-8"))
+        assert tomllib.loads(str(format)).items() <= written.items()
+        json.dumps(read_sessions(source, format=format).to_dict(), allow_nan=False)
 
 
 def check_load(source: Any, options: dict[str, Any]) -> None:
@@ -202,15 +233,18 @@ def run_case(seed: int, path: Path) -> str:
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         try:
-            (check_log if is_log else check_load)(source, options)
+            if is_log:
+                check_log(source, options, path.with_suffix(".toml"), rng)
+            else:
+                check_load(source, options)
         except InputError:
             return "refused"
     return "read"
 
 
-def main() -> int:
+def main(run_case: Callable[[int, Path], str], description: str | None) -> int:
     """Run the cases and print each different failure once."""
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--cases", type=int, default=2_000)
     parser.add_argument("--seed", type=int, default=0, help="the seed of the first case")
     parser.add_argument("--keep", type=Path, help="a folder for the files that failed")
@@ -231,9 +265,10 @@ def main() -> int:
                 if args.keep:
                     args.keep.mkdir(exist_ok=True)
                     (args.keep / f"case-{seed}").write_bytes(path.read_bytes())
-    print(", ".join(f"{outcomes[name]:,} {name}" for name in ("read", "refused", "failed")))
-    return int(outcomes["failed"] > 0)
+    failed = outcomes.pop("failed", 0)
+    print(*(f"{count:,} {name}," for name, count in sorted(outcomes.items())), f"{failed} failed")
+    return int(failed > 0)
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(main(run_case, __doc__))

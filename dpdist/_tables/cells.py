@@ -1,6 +1,7 @@
 """Operations on whole columns of text. Patterns run in RE2, whose time is linear in the text."""
 
 import datetime
+import decimal
 import unicodedata
 from collections.abc import Callable
 from typing import Any, Literal, TypeAlias
@@ -78,7 +79,15 @@ def spell(cell: Any) -> str:
     if isinstance(cell, float | np.floating):
         return "" if np.isnan(cell) else str(cell).removesuffix(".0")
     if isinstance(cell, datetime.timedelta):
-        seconds = round(cell.total_seconds())
-        minutes, second = divmod(abs(seconds), 60)
-        return f"{'-' * (seconds < 0)}{minutes // 60}:{minutes % 60:02}:{second:02}"
+        return spell_span(cell.total_seconds())
+    if type(cell) is int:
+        return str(decimal.Decimal(cell))  # str() refuses thousands of digits
     return cell.decode("utf-8", "backslashreplace") if isinstance(cell, bytes) else str(cell)
+
+
+def spell_span(seconds: float) -> str:
+    """Write a length of time as hours, minutes and seconds."""
+    if np.isnan(seconds):
+        return ""
+    minutes, second = divmod(abs(round(seconds)), 60)
+    return f"{'-' * (round(seconds) < 0)}{minutes // 60}:{minutes % 60:02}:{second:02}"

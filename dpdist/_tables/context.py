@@ -1,4 +1,4 @@
-"""What the caller said about a file, and what the reader has chosen for it so far."""
+"""What the caller said about a file, and what the reader has chosen or must ask about it."""
 
 import contextlib
 import difflib
@@ -12,6 +12,10 @@ import attrs
 from dpdist.errors import InputError
 
 _MAPPINGS = {"columns": "--column", "units": "--unit", "where": "--load-where"}
+
+
+class Unanswered(Exception):
+    """A step cannot go on, because of a question that has been recorded."""
 
 
 def show(value: object) -> str:
@@ -70,6 +74,8 @@ class Context:
     sheet: str | None = None
     choices: list[str] = attrs.Factory(list)
     warnings: list[str] = attrs.Factory(list)
+    _questions: list[str] = attrs.field(factory=list, init=False)
+    _suspicion: tuple[str, bool] = attrs.field(default=("", False), init=False)
 
     def __attrs_post_init__(self) -> None:
         self.check("date_order", self.date_order, ("dmy", "mdy", "ymd"))
@@ -98,6 +104,39 @@ class Context:
         """Record something that the file's owner should check."""
         if sentence not in self.warnings:
             self.warnings.append(sentence)
+
+    def suspect(self, sentence: str, *, is_likely: bool) -> None:
+        """Record a possible cause of any questions. A likely one is raised in their place."""
+        self._suspicion = sentence, is_likely
+
+    def ask(self, question: str) -> None:
+        """Record what the caller must settle, and go on, so that one run finds all questions."""
+        if question not in self._questions:
+            self._questions.append(question)
+
+    @contextlib.contextmanager
+    def going_on(self) -> Iterator[None]:
+        """Take an `InputError` as a question that ends this block only."""
+        try:
+            yield
+        except InputError as error:
+            self.ask(str(error))
+        except Unanswered:
+            assert self._questions
+
+    @contextlib.contextmanager
+    def asking(self) -> Iterator[None]:
+        """Raise all of a block's questions at its end, as one `InputError`."""
+        with self.going_on():
+            yield
+        if self._questions:
+            cause, is_likely = self._suspicion
+            raise InputError(cause if is_likely else together([*self._questions, cause]))
+
+
+def together(messages: Iterable[str]) -> str:
+    """Several messages as one."""
+    return "\nAlso: ".join(filter(None, messages))
 
 
 def source_name(source: Any) -> str:

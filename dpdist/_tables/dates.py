@@ -14,6 +14,8 @@ from .context import Context, show
 Meanings: TypeAlias = Mapping[str, datetime.date | None]
 
 ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
+#: In place of an order: only a date that means the same under all of them is read.
+UNAMBIGUOUS = "unambiguous"
 _FORMS = {"dmy": r"dd\W?mm\W?yy", "mdy": r"mm\W?dd\W?yy", "ymd": r"yy\W?mm\W?dd"}
 YEARS = range(1971, 2100)  # beyond these lie placeholders: 1900, 1970, 9999
 _MONTHS = (  # English, German, French, Spanish, Italian, Dutch, Portuguese and Scandinavian
@@ -84,17 +86,28 @@ def meanings(text: str) -> Meanings:
     return {"dmy": _date(c, b, a), "mdy": _date(c, a, b), "ymd": _date(a, b, c)}
 
 
+def read(meanings: Meanings, order: str) -> datetime.date | None:
+    """The date that is meant under `order`."""
+    days = set(meanings.values())
+    return days.pop() if len(days) == 1 else meanings.get(order)
+
+
+def contradicts(meanings: Meanings, order: str) -> bool:
+    """Whether a text is a date, but only in another order."""
+    return not read(meanings, order) and bool(meanings.get("dmy") or meanings.get("mdy"))
+
+
 def settle_order(
     dates: Mapping[str, Meanings], lines: Mapping[str, int], header: str, context: Context
 ) -> str:
     """Find the one order that all of a file's dates allow, or ask."""
     telling = {text: each for text, each in dates.items() if len(set(each.values())) > 1}
     if not telling:
-        return "ymd"
+        return context.date_order or UNAMBIGUOUS
     if context.date_order:
         context.choose(f"Dates are read {ORDERS[context.date_order]}, as asked.")
         for text, each in telling.items():
-            if not each[context.date_order] and (each["dmy"] or each["mdy"]):
+            if contradicts(each, context.date_order):
                 context.warn(f"{show(text)} on line {lines[text]} is not in the order asked for.")
                 break
         return context.date_order

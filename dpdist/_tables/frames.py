@@ -10,12 +10,12 @@ import pyarrow.compute as pc
 
 from dpdist._extras import require
 
-from .context import Context
+from .cells import Text, spell_span
 from .limits import enforce, enforce_shape
 from .table import Column, Table
 
 
-def read_frame(frame: Any, context: Context) -> Table:
+def read_frame(frame: Any) -> Table:
     """Read a DataFrame or Series. An index that is named or holds times counts as a column."""
     frame = frame.to_frame(frame.name or "") if isinstance(frame, pd.Series) else frame
     enforce_shape(*frame.shape)
@@ -35,7 +35,6 @@ def read_frame(frame: Any, context: Context) -> Table:
             columns.append(_column(name, pa.array(_typed(series), from_pandas=True)))
         except (pa.ArrowException, TypeError, ValueError):
             columns.append(Column.of_cells(name, series.tolist()))
-    context.choose("A line number counts the table's rows from 1.")
     return Table.build(columns, np.arange(1, len(frame) + 1))
 
 
@@ -45,7 +44,7 @@ def _typed(series: Any) -> Any:
     return series
 
 
-def read_parquet(data: bytes, context: Context) -> Table:
+def read_parquet(data: bytes) -> Table:
     """Read the flat columns of a Parquet file."""
     parquet = require("pyarrow.parquet", extra="cli")
     file = parquet.ParquetFile(io.BytesIO(data))
@@ -61,7 +60,6 @@ def read_parquet(data: bytes, context: Context) -> Table:
     table = parquet.ParquetFile(io.BytesIO(data), read_dictionary=names).read(columns=names)
     table.validate(full=True)
     enforce("bytes", sum(_expanded(chunk) for array in table.columns for chunk in array.chunks))
-    context.choose("The file is Parquet, so a line number counts its rows from 1.")
     columns = [
         _column(name, array)
         for name, array in zip(table.column_names, table.columns, strict=True)
@@ -80,13 +78,26 @@ def _column(name: str, array: Any) -> Column:
     if pa.types.is_dictionary(array.type):
         array = array.cast(array.type.value_type)
     kind, zone = array.type, None
-    if pa.types.is_duration(kind) or "binary" in str(kind) or "extension" in str(kind):
+    if pa.types.is_duration(kind):
+        seconds = array.to_numpy(zero_copy_only=False) / np.timedelta64(1, kind.unit)
+        seconds /= np.timedelta64(1, "s") / np.timedelta64(1, kind.unit)
+        return Column.of_cells(name, [spell_span(each) for each in seconds.tolist()])
+    if "binary" in str(kind) or "extension" in str(kind):
         return Column.of_cells(name, array.to_pylist())
     if pa.types.is_floating(kind):
-        array = pc.if_else(pc.is_nan(array), pa.scalar(None, kind), array)
+        return Column.build(name, _spelled_floats(array), True)
     if pa.types.is_timestamp(kind) and kind.tz:
         # Written in UTC, so that nothing depends on Arrow finding a database of zones.
         zone, array = kind.tz, array.cast(pa.timestamp(kind.unit)).cast(pa.string())
         array = pc.binary_join_element_wise(array, "Z", "")
-    native = pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind)
+    native = pa.types.is_integer(kind) or pa.types.is_decimal(kind)
     return Column.build(name, array.cast(pa.large_string()), native, zone)
+
+
+def _spelled_floats(array: Any) -> Text:
+    """One missing id turns a column of integers into floats, and must not respell the others."""
+    values = array.to_numpy(zero_copy_only=False).astype(np.float64)
+    whole = (np.abs(values) <= 2**53) & (values == np.floor(values))
+    integers = pa.array(np.where(whole, values, 0).astype(np.int64)).cast(pa.large_string())
+    text = pc.if_else(whole, integers, array.cast(pa.large_string()))
+    return pc.if_else(np.isnan(values), "", text)

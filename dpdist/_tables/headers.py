@@ -117,7 +117,7 @@ def named(table: Table, name: str) -> Column:
         found = [column for column in table.columns if same(column.name) == same(name) != ""]
         if len(found) == 1:
             return found[0]
-    position = re.fullmatch(r"column ([1-9][0-9]{0,3})", name)
+    position = re.fullmatch(r"(?:.* \()?column ([1-9][0-9]{0,3})\)?", name)
     if position and int(position[1]) <= len(table.columns):
         return table.columns[int(position[1]) - 1]
     raise InputError(

@@ -6,18 +6,19 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeAlias
 
+import attrs
 import numpy as np
 import pyarrow as pa
 
 from dpdist.errors import InputError
 
 from .cells import Mask, Text, spell
-from .context import Context, show
+from .context import Context, listing, show, suggestion
 from .limits import enforce_shape
 from .spellings import PERIODS_A_DAY
-from .table import PADDING, Column, Table, spelled
+from .table import PADDING, Column, Fault, Table, spelled, unique_names
 
-Row: TypeAlias = tuple[int, Sequence[Any]]  # a line number and its cells
+Row: TypeAlias = tuple[int, Sequence[Any] | Fault]  # a line number and its cells
 Recogniser: TypeAlias = Callable[[list[str]], int]  # how many roles a would-be header names
 
 HEADER_SEARCH = 100  # rows that may come before the header
@@ -31,15 +32,25 @@ _UNIT_CELL = re.compile(r"[\[(].{1,20}[\])]|[kmg]?wh?|units?|-", re.IGNORECASE)
 _ZONE_REMARK = re.compile(r"\b(utc|gmt|time ?zone|zeitzone|tidssone)\b", re.IGNORECASE)
 
 
-def _labels(cells: Sequence[Any]) -> list[str]:
-    return [spell(cell).strip(PADDING) for cell in cells]
+@attrs.frozen
+class Header:
+    """The columns' names, the rows that gave them as in `HEADERS`, and the last of their lines."""
+
+    names: list[str]
+    rows: str
+    last_line: int
+
+
+def _labels(cells: Sequence[Any] | Fault) -> list[str]:
+    return [] if isinstance(cells, Fault) else [spell(cell).strip(PADDING) for cell in cells]
 
 
 def _count_values(labels: list[str]) -> int:
     return sum(len(label) < 80 and bool(_VALUE.fullmatch(label)) for label in labels)
 
 
-def _usual(counts: Sequence[int]) -> int:
+def usual(counts: Sequence[int]) -> int:
+    """The most common count."""
     return Counter(counts).most_common(1)[0][0] if counts else 0
 
 
@@ -58,7 +69,7 @@ def slot_labels(labels: list[str]) -> dict[int, str]:
     )
 
 
-def find_header(rows: Sequence[Row], recognise: Recogniser) -> tuple[int | None, int]:
+def best_header(rows: Sequence[Row], recognise: Recogniser) -> tuple[int | None, int]:
     """Return the header's index among `rows` (None if there is none) and the roles that it names.
 
     The header is the row of labels that names the most roles, and among equals the fullest.
@@ -66,41 +77,102 @@ def find_header(rows: Sequence[Row], recognise: Recogniser) -> tuple[int | None,
     best, best_score = None, (0, 0)
     labels = [_labels(cells) for _, cells in rows]
     filled = [sum(map(bool, cells)) for cells in labels]
-    usual, in_data = _usual(filled), False
+    width, in_data = usual(filled), False
     for index, cells in enumerate(labels):
         slots = slot_labels(cells)
         values = _count_values([cell for at, cell in enumerate(cells) if at not in slots])
         roles = recognise(cells) if values < filled[index] else 0
-        plain = not values and not in_data and 2 * filled[index] >= usual
-        if (plain or roles >= 2) and len(cells) >= min(usual, 2):
+        plain = not values and not in_data and 2 * filled[index] >= width
+        if (plain or roles >= 2) and len(cells) >= min(width, 2):
             if (roles, filled[index]) > best_score:
                 best, best_score = index, (roles, filled[index])
         else:
-            in_data |= values >= 2 and filled[index] >= usual
+            in_data |= values >= 2 and filled[index] >= width
     return best, best_score[0]
 
 
-def from_rows(rows: Iterator[Row], recognise: Recogniser, context: Context) -> Table:
-    """Find the header among rows that are not blank, and gather the rest under it."""
-    top = list(itertools.islice(rows, HEADER_SEARCH))
+def find_header(top: Sequence[Row], rows: str, names: Sequence[str], cells: int = 0) -> Header:
+    """The first header, made of `rows`, that has the given `names`. No row below it matters."""
+    if rows == "none":
+        headers = [Header(unique_names([""] * cells), rows, 0)]
+    else:
+        headers = [_header_at(top, start, rows) for start in range(len(top) - rows.count(","))]
+    header = max(headers or [Header([], rows, 0)], key=lambda each: len({*names} & {*each.names}))
+    require(header.names, names)
+    return header
+
+
+def require(found: Sequence[str], names: Sequence[str]) -> None:
+    """Refuse a file that lacks one of the `names` that its format gives."""
+    if missing := [name for name in names if name not in found]:
+        raise InputError(
+            f"It has no column {listing(missing)}, which the format names."
+            f"{suggestion(missing[0], found)} Read by the format, its header is "
+            f"{listing(found) or 'empty'}. If the export has changed, in its names, "
+            "separator or encoding, correct the format or make a new one."
+        )
+
+
+def guess_header(top: Sequence[Row], recognise: Recogniser, context: Context) -> Header:
+    """Find the header among the first rows that are not blank."""
     if not top:
         raise InputError("It is empty.")
-    enforce_shape(1, max(len(cells) for _, cells in top))
-    index, _ = find_header(top, recognise)
+    widths = [len(_labels(cells)) for _, cells in top]
+    enforce_shape(1, max(widths))
+    index, _ = best_header(top, recognise)
     if index is None:
-        names = [""] * _usual([len(cells) for _, cells in top])
         context.choose("No header was found, so the columns are called 'column 1' and so on.")
+        return find_header(top, "none", [], usual(widths))
+    rows = "names"
+    below = _labels(top[index + 1][1]) if index + 1 < len(top) else []
+    if any(map(_UNIT_CELL.fullmatch, below)) and not _count_values(below):
+        rows = "names, units"
+    if first := [at for at in (index - 1, index) if _has_groups(top, at)]:
+        rows, index = "groups, names", first[0]
+    header = _header_at(top, index, rows)
+    _skip_titles(top[:index], top[index][0], context)
+    if rows == "names, units":
+        context.choose(f"Line {header.last_line} holds the units of the columns.")
+    if rows == "groups, names":
+        context.choose(f"The header has two rows, which are joined: {listing(header.names)}.")
+    return header
+
+
+def _header_at(top: Sequence[Row], index: int, rows: str) -> Header:
+    names = _labels(top[index][1])
+    if rows == "names":
+        return Header(unique_names(names), rows, top[index][0])
+    line, cells = top[index + 1]
+    if rows == "names, units":
+        pairs = zip(names, itertools.chain(_labels(cells), itertools.repeat("")), strict=False)
+        names = [f"{name} ({unit.strip('[]()')})" if unit else name for name, unit in pairs]
     else:
-        names = _labels(top[index][1])
-        _skip_titles(top[:index], top[index][0], context)
-        top = top[index + 1 :]
-        below = _labels(top[0][1]) if top else []
-        if any(map(_UNIT_CELL.fullmatch, below)) and not _count_values(below):
-            context.choose(f"Line {top.pop(0)[0]} holds the units of the columns.")
-            pairs = zip(names, itertools.chain(below, itertools.repeat("")), strict=False)
-            names = [f"{name} ({unit.strip('[]()')})" if unit else name for name, unit in pairs]
-    widths = [len(names)] + [len(cells) for _, cells in top]
-    return _gather(itertools.chain(top, rows), names, _usual(widths))
+        names = _grouped(names, _labels(cells))
+    return Header(unique_names(names), rows, line)
+
+
+def _grouped(groups: list[str], names: list[str]) -> list[str]:
+    """Put its group before each name. A merged cell shows its group above the first name only."""
+    joined, group = [], ""
+    for name, above in itertools.zip_longest(names, groups[: len(names)], fillvalue=""):
+        group = above or group
+        joined.append(f"{group} {name}".strip())
+    return joined
+
+
+def _has_groups(top: Sequence[Row], index: int) -> bool:
+    """Whether a row of labels repeats some, and the row above it, at `index`, tells them apart."""
+    if not 0 <= index < len(top) - 1:
+        return False
+    groups, names = _labels(top[index][1]), _labels(top[index + 1][1])
+    filled, joined = [name for name in names if name], _grouped(groups, names)
+    are_words = not _count_values(names) and not all(map(_UNIT_CELL.fullmatch, filled[1:]))
+    return (
+        are_words
+        and len(groups) <= len(names)
+        and len(set(filled)) < len(filled)
+        and len(set(joined)) == len(joined)
+    )
 
 
 def _skip_titles(titles: Sequence[Row], header_line: int, context: Context) -> None:
@@ -115,26 +187,34 @@ def _skip_titles(titles: Sequence[Row], header_line: int, context: Context) -> N
             )
 
 
-def _gather(rows: Iterator[Row], names: list[str], usual_width: int) -> Table:
-    width, count = len(names), 0
-    parts: list[list[tuple[Text, Mask]]] = [[spelled([])] for _ in names]
-    lines, overlong, uneven = [np.zeros(0, np.int64)], [np.zeros(0, bool)], [np.zeros(0, bool)]
+def gather(rows: Iterator[Row], header: Header, usual_width: int) -> Table:
+    """Make a table of the rows below the `header`."""
+    width = len(header.names)
+    rows = itertools.dropwhile(lambda row: row[0] <= header.last_line, rows)
+    parts: list[list[tuple[Text, Mask]]] = [[spelled([])] for _ in header.names]
+    lines: list[int] = []
+    faults: dict[int, Fault] = {}
+    uneven: list[int] = []
     while batch := list(itertools.islice(rows, _BATCH // width + 1)):
-        count += len(batch)
-        enforce_shape(count, width)
-        cells = [row for _, row in batch]
-        widths = np.fromiter(map(len, cells), np.int64, len(cells))
-        lines.append(np.array([line for line, _ in batch]))
-        uneven.append((widths != width) & (widths != usual_width))
-        overlong.append(np.zeros(len(cells), dtype=bool))
-        for row in np.flatnonzero(widths != width):
-            overlong[-1][row] = any(_labels(cells[row][width:]))
-            cells[row] = [*cells[row][:width], *[""] * (width - len(cells[row]))]
-        for part, column in zip(parts, zip(*cells, strict=True), strict=True):
+        enforce_shape(len(lines) + len(batch), width)
+        fitted = []
+        for row, (line, cells) in enumerate(batch, len(lines)):
+            if isinstance(cells, Fault):
+                faults[row], cells = cells, [""] * width
+            elif len(cells) != width:
+                if any(_labels(cells[width:])):
+                    faults[row] = Fault.OVERLONG
+                uneven += [row] * (len(cells) != usual_width)
+                cells = [*cells[:width], *[""] * (width - len(cells))]
+            fitted.append(cells)
+            lines.append(line)
+        for part, column in zip(parts, zip(*fitted, strict=True), strict=True):
             part.append(spelled(column))
     columns = []
-    for name, part in zip(names, parts, strict=True):
+    for name, part in zip(header.names, parts, strict=True):
         texts, natives = zip(*part, strict=True)
         columns.append(Column.build(name, pa.concat_arrays(texts), np.concatenate(natives)))
         part.clear()
-    return Table.build(columns, *map(np.concatenate, (lines, overlong, uneven)))
+    fault_of = np.full(len(lines), None)
+    fault_of[list(faults)] = list(faults.values())
+    return Table.build(columns, lines, fault_of, np.isin(np.arange(len(lines)), uneven))

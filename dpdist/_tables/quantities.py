@@ -9,8 +9,9 @@ from dpdist.errors import InputError
 
 from .cells import Mask, Text, distinct, field, floats, matches, normalised
 from .context import Context, show
+from .sections import key
 from .spellings import DAY
-from .table import Column
+from .table import Column, Table
 
 ENERGY = {"Wh": 1e-3, "kWh": 1.0, "MWh": 1e3, "GWh": 1e6}
 POWER = {"W": 1e-3, "kW": 1.0, "MW": 1e3, "GW": 1e6}
@@ -30,6 +31,7 @@ UNITS = {unit.lower(): unit for unit in (*ENERGY, *POWER)} | {
     for word in words.split()
 }
 
+_LARGEST = 1e15
 _MARKS = {".": "point", ",": "comma"}
 _SUFFIX = r"^(?P<number>.*[\d.,]) ?(?P<unit>[kmg]?wh?|h|hrs?|hours|mins?|minutes|s|secs?|seconds)$"
 _SPAN = (
@@ -40,20 +42,56 @@ _SPAN = (
 )
 
 
+@attrs.frozen(kw_only=True)
+class Numbers:
+    """How a column spells its numbers."""
+
+    unit: str = key("The unit of a cell that states none.")
+    decimal: str = key("The decimal mark.", *_MARKS, "either")
+    thousands: bool = key(
+        "Whether the other mark may stand between thousands. A cell that breaks the rule, or "
+        "that it leaves with two meanings, is unreadable."
+    )
+
+
+@attrs.frozen(kw_only=True)
+class Durations(Numbers):
+    """How a column spells lengths of time."""
+
+    colons: str = key(
+        'What colons part. With "hh:mm" and "mm:ss", three parts are hh:mm:ss.',
+        *("hh:mm", "mm:ss", "dd:hh:mm"),
+    )
+
+
 @attrs.frozen(eq=False)
 class _Readings:
     """Each cell's value under either decimal mark (NaN where it has none), and its own unit."""
 
     by_mark: dict[str, Array]
+    grouped: dict[str, Mask]  # for each decimal mark, the cells that hold the other one
     units: list[str]
     unit_of: IntArray
+
+    def only(self, mark: str) -> Mask:
+        """Cells that are numbers under this decimal mark alone."""
+        return np.isnan(self.by_mark[_other(mark)]) & ~np.isnan(self.by_mark[mark])
+
+    def doubtful(self) -> Mask:
+        """Cells that are one number under one mark, and another under the other."""
+        return np.abs(self.by_mark["."] - self.by_mark[","]) > 0
+
+
+def _other(mark: str) -> str:
+    return "," if mark == "." else "."
 
 
 def _under(text: Text, mark: str) -> Array:
     point, group = (r"\.", ",") if mark == "." else (",", r"\.")
     whole = rf"(\d+|[1-9]\d{{0,2}}({group}\d{{3}})+|[1-9]\d{{0,2}}( \d{{3}})+)"
     valid = matches(text, rf"^-?({whole}({point}\d*)?|{point}\d+)(e[-+]?\d{{1,3}})?$")
-    return floats(pc.replace_substring_regex(pc.if_else(valid, text, ""), f"[ {group}]", ""))
+    values = floats(pc.replace_substring_regex(pc.if_else(valid, text, ""), f"[ {group}]", ""))
+    return np.where(np.isinf(values), np.nan, values)
 
 
 def _read(column: Column) -> _Readings:
@@ -68,8 +106,9 @@ def _read(column: Column) -> _Readings:
     text = pc.coalesce(pc.struct_field(parts, "number"), text)
     point = _under(text, ".")[cell]
     by_mark = {".": point, ",": np.where(column.native, point, _under(text, ",")[cell])}
+    grouped = {m: matches(text, f"[{_other(m)}]")[cell] & ~column.native for m in _MARKS}
     units, unit_of = distinct(field(parts, "unit"))
-    return _Readings(by_mark, [UNITS.get(unit, "") for unit in units], unit_of[cell])
+    return _Readings(by_mark, grouped, [UNITS.get(unit, "") for unit in units], unit_of[cell])
 
 
 def holds_numbers(column: Column) -> bool:
@@ -78,41 +117,64 @@ def holds_numbers(column: Column) -> bool:
     return bool(3 * np.count_nonzero(~np.isnan(values)) >= max(len(values), 1))
 
 
-def _numbers(
-    column: Column, read: _Readings, lines: IntArray, likely: str | None, context: Context
-) -> Array:
-    """Settle the decimal mark. `likely` is "small" or a mark, for when the cells do not tell."""
+def read_numbers(column: Column, form: Numbers, allowed: dict[str, float]) -> Array:
+    """Each cell's value times its unit's factor in `allowed`, or NaN. A cell's own unit wins."""
+    read = _read(column)
+    if form.decimal in _MARKS:
+        is_unreadable = read.grouped[form.decimal] & (not form.thousands)
+        values = read.by_mark[form.decimal]
+    else:
+        is_unreadable = read.doubtful() & form.thousands
+        point, comma = read.by_mark["."], read.by_mark[","]
+        values = np.where(np.isnan(point) | (abs(comma) < abs(point)), comma, point)
+    factors = [allowed.get(own or form.unit, np.nan) for own in read.units]
+    factor = np.array(factors, dtype=np.float64)[read.unit_of]
+    with np.errstate(all="ignore"):
+        # Dividing keeps 9632 Wh exactly 9.632 kWh.
+        values = np.where(factor < 1, values / np.round(1 / factor), values * factor)
+    return np.where(~is_unreadable & (np.abs(values) < _LARGEST), values, np.nan)
+
+
+def read_durations(column: Column, form: Durations) -> Array:
+    """Each cell's length of time in seconds, or NaN."""
+    text = column.text
+    if form.colons == "dd:hh:mm":
+        text = pc.replace_substring_regex(text, r"^(\d+):(\d\d?:\d\d)$", r"\1d \2")
+    if form.colons == "mm:ss":
+        text = pc.replace_substring_regex(text, r"^(\d+):([0-5]\d)$", r"\1m \2s")
+    seconds = spans(attrs.evolve(column, text=text))
+    return np.where(np.isnan(seconds), np.round(read_numbers(column, form, DURATION)), seconds)
+
+
+def _guess_mark(
+    column: Column, read: _Readings, table: Table, *, small: bool, context: Context
+) -> str:
+    """The decimal mark, or "either" where no cell needs it settled."""
+    name, doubtful = show(column.name), read.doubtful()
     point, comma = read.by_mark["."], read.by_mark[","]
-    name = show(column.name)
+    proved = [mark for mark in _MARKS if read.only(mark).any()]
     if context.decimal:
         context.choose(f"{name} has a decimal {_MARKS[context.decimal]}, as asked.")
-        return read.by_mark[context.decimal]
-    only: dict[str, Mask] = {
-        ".": np.isnan(comma) & ~np.isnan(point),
-        ",": np.isnan(point) & ~np.isnan(comma),
-    }
-    proved = [mark for mark in _MARKS if only[mark].any()]
-    doubtful = (point != comma) & ~np.isnan(point) & ~np.isnan(comma)
-    values = np.where(only[","], comma, point)
-    if not doubtful.any():
-        if proved:
-            context.choose(f"{name} has a decimal {' or '.join(_MARKS[m] for m in proved)}.")
-        return values
-    if likely == "small" and len(proved) != 1:
-        context.choose(f"{name} has no thousands separators, which would make it too large.")
-        return np.where(doubtful & (abs(comma) < abs(point)), comma, values)
+        return context.decimal
+    if len(proved) == 1 or (proved and not doubtful.any()):
+        context.choose(f"{name} has a decimal {' or '.join(_MARKS[m] for m in proved)}.")
     if len(proved) == 1:
-        context.choose(f"{name} has a decimal {_MARKS[proved[0]]}.")
-        return read.by_mark[proved[0]]
-    if not proved and likely == "." and (abs(point) < abs(comma))[doubtful].all():
+        return proved[0]
+    if not doubtful.any():
+        return "either"
+    if small:
+        context.choose(f"{name} has no thousands separators, which would make it too large.")
+        return "either"
+    if not proved and table.separator == "," and (abs(point) < abs(comma))[doubtful].all():
         context.choose(f"{name} has a decimal point, as commas separate the cells.")
-        return point
+        return "."
     row = doubtful.argmax()
-    raise InputError(
-        f"{show(column.cell(row))} in {name} on line {lines[row]} could be {point[row]:g} or "
+    context.ask(
+        f"{show(column.cell(row))} in {name} on line {table.lines[row]} could be {point[row]:g} or "
         f"{comma[row]:g}. Give {context.option('decimal', '.')} for the first or "
         f"{context.option('decimal', ',')} for the second."
     )
+    return "either"  # to go on with, which leaves the doubtful cells out
 
 
 def asked_unit(role: str, allowed: dict[str, float], context: Context) -> str | None:
@@ -128,47 +190,51 @@ def asked_unit(role: str, allowed: dict[str, float], context: Context) -> str | 
     return unit
 
 
-def read_quantity(
+def guess_numbers(
     column: Column,
     role: str,
     allowed: dict[str, float],
     header: str | None,
-    lines: IntArray,
+    table: Table,
     context: Context,
     *,
-    separator: str | None,
     small: bool = False,
-) -> tuple[Array, str | None]:
-    """Return a column's values times the factors in `allowed`, and its unit if one is stated.
+) -> Numbers:
+    """How a column of the `table` spells its numbers. The unit is empty if none is stated.
 
-    A unit in a cell comes first, then the caller's, then the `header`'s. With `small`, values in
-    kW or kWh are known to lie under a thousand, which settles what "6,146" means.
+    The caller's unit comes first, then the `header`'s, then that of the cells. With `small`,
+    values in kW or kWh are known to lie under a thousand, which settles what "6,146" means.
     """
     read = _read(column)
     inline = [unit for unit in read.units if unit]
     asked = asked_unit(role, allowed, context)
-    unit = asked or header or (inline[0] if len(set(inline)) == 1 else None)
-    if unit is None and inline:
+    unit = asked or header or ""
+    if not unit and inline:
         unit = read.units[np.bincount(read.unit_of).argmax()] or inline[0]
     name = show(column.name)
-    if unit is not None and unit not in allowed:
+    if unit and unit not in allowed:
         raise InputError(
             f"{name} is in {unit}, which is not a unit of {role}. Choose another column with "
             f"{context.option('columns', 'NAME', role)}, or give its true unit with "
             f"{context.option('units', list(allowed)[1], role)}."
         )
-    in_kilo = allowed.get(unit or "", 1.0) >= 1
-    likely = "small" if small and in_kilo else "." if separator == "," else None
-    values = _numbers(column, read, lines, likely, context)
+    small = small and allowed.get(unit, 1.0) >= 1
+    mark = _guess_mark(column, read, table, small=small, context=context)
+    filled = np.flatnonzero(~column.missing())
+    values = read.by_mark.get(mark, np.fmax(*read.by_mark.values()))
+    if len(filled) and np.isnan(values).all():
+        raise InputError(
+            f"{name} does not hold numbers"
+            f"{' with the decimal mark that was asked for' * bool(context.decimal)}: line "
+            f"{table.lines[filled[0]]} has {show(column.cell(filled[0]))}. Correct it, or name "
+            f"another column with {context.option('columns', 'NAME', role)}."
+        )
     if unit:
-        how = "as asked" if asked else "as the file says"
-        context.choose(f"{name} is in {unit}, {how}.")
-    factors = [allowed.get(own or unit or "", np.nan if own else 1.0) for own in read.units]
-    factor = np.array(factors, dtype=np.float64)[read.unit_of]
-    with np.errstate(all="ignore"):
-        # Dividing keeps 9632 Wh exactly 9.632 kWh.
-        values = np.where(factor < 1, values / np.round(1 / factor), values * factor)
-    return np.where(np.abs(values) < 1e15, values, np.nan), unit
+        context.choose(f"{name} is in {unit}, {'as asked' if asked else 'as the file says'}.")
+    if mark not in _MARKS:
+        return Numbers(unit=unit, decimal=mark, thousands=not small)
+    thousands = (read.grouped[mark] & ~np.isnan(values)).any()
+    return Numbers(unit=unit, decimal=mark, thousands=bool(thousands))
 
 
 def spans(column: Column) -> Array:

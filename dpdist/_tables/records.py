@@ -1,145 +1,208 @@
-"""JSON files: a list of records, bare, inside an object (ACN-Data's ``_items``) or one a line."""
+"""JSON files as tables: a list of records or an object of columns, at any depth."""
 
-import json
+import functools
 import re
-from typing import Any
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, TypeAlias
 
+import attrs
 import numpy as np
 
-from dpdist._checks import IntArray
 from dpdist.errors import InputError
 
 from .context import Context, listing, show
-from .limits import enforce, enforce_shape
-from .table import Column, Table
+from .file_formats import Json
+from .json_text import Record, parse, parse_lines
+from .layout import Recogniser
+from .limits import LIMITS, enforce, enforce_shape
+from .table import Column, Fault, Table, unique_names
 
-_BLOCK = 2**22
-_STEP = np.zeros(256, dtype=np.int8)
-_STEP[list(b"[{")], _STEP[list(b"]}")] = 1, -1
+Path: TypeAlias = tuple[str, ...]
+
+_SAMPLE = 100  # objects whose keys stand for those of a whole list
+_ROLES_OF_A_WHOLE_RECORD = 3
+_ZONE_KEY = re.compile(r"(?i)(^|\.)time_?zone$")
+_TABLE_WORD = re.compile(
+    "(?i)items|data|records|results|rows|entries|list|content|sessions|transactions|cdrs|^values?$"
+)
 
 
-def looks_like_json(data: bytes) -> bool:
-    """Whether UTF-8 text begins as JSON does, and not as a header such as ``[Start]``."""
-    return bool(re.match(rb'(\s*//.*)?\s*(\{\s*["}]|\[\s*[\[\]{"\d])', data))
+def read_json(data: bytes, form: Json, names: Sequence[str]) -> Table:
+    """Read UTF-8 JSON by `form`, with a column for each of the `names` and one for the rest."""
+    top = parse_lines(data) if form.kind == "json lines" else parse(data, refuse_depth=False)
+    records, lines = _records(top, form)
+    flats = [_fields(record) for record in records]
+    others = [repr(sorted((k, v) for k, v in flat.items() if k not in names)) for flat in flats]
+    rest = Column.of_cells("", ["" if text == "[]" else text for text in others])
+    faults = [None if isinstance(record, dict) else Fault.NO_RECORD for record in records]
+    return Table.build([*_columns(flats, names), rest], lines, faults)
 
 
-def read_json(data: bytes, context: Context) -> Table:
-    """Read UTF-8 JSON as a table with a row for each record."""
-    depths, lines = _openings(data)
-    several = int(np.count_nonzero(depths == 1)) > 1
-    document = _parse(data, several)
-    zones = _zones(document)
-    if not several and (by_name := _by_column(document)):
-        context.choose("The file is JSON by column, so a line number counts records from 1.")
-        rows = len(next(iter(by_name.values())))
-        enforce_shape(rows, len(by_name))
-        built = [Column.of_cells(name, cells) for name, cells in by_name.items()]
-        return Table.build(built, np.arange(1, rows + 1))
-    if isinstance(document, dict) and not any(isinstance(v, list) for v in document.values()):
-        document, several = [document], True  # JSON Lines, with one line
-    if isinstance(document, dict):
-        key = _list_key(document)
-        context.choose(f"The file is JSON, with its records under {show(key)}.")
-        records = document[key]
-        containers = [name for name, value in document.items() if isinstance(value, dict | list)]
-        inside = np.cumsum(depths == 2) == containers.index(key) + 1
-        lines = lines[inside & (depths == 3)]
-    else:
-        context.choose("The file is JSON.")
-        records, lines = document, lines[depths == (1 if several else 2)]
-    enforce("rows", len(records))
-    if len(np.unique(lines)) != len(records):
-        context.choose("Records share lines, so a line number counts records from 1.")
-        lines = np.arange(1, len(records) + 1)
+def guess_json(
+    data: bytes, encoding: str, recognise: Recogniser, context: Context
+) -> tuple[Table, Json]:
+    """Read UTF-8 JSON as a table with a row for each record, and say how it was read."""
+    top = parse(data, refuse_depth=True)
+    kind, path = _find_table(top, recognise)
+    form = Json(kind=kind, encoding=encoding, path=path, numbering="lines")
+    records, lines = _records(top, form)
+    if not path and kind == "json" and len(top) == len(records) == _filled_lines(data):
+        form = attrs.evolve(form, kind="json lines" if isinstance(top[0], dict) else kind)
+    under = f", with its table under {show('.'.join(path))}" * bool(path)
+    context.choose(f"The file is JSON{' by column' * (kind == 'json columns')}{under}.")
+    if form.kind != "json lines" and (len(set(lines)) < len(lines) or lines == [1]):
+        context.choose("A line number counts its records from 1.")
+        form = attrs.evolve(form, numbering="records")
+        records, lines = _records(top, form)
     names: dict[str, None] = {}
-    for index, record in enumerate(records):
+    flats = []
+    for number, record in enumerate(records, 1):
         if not isinstance(record, dict):
-            raise InputError(f"Record {index + 1} is {show(record)}. Each must be a JSON object.")
-        records[index] = _flat(record)
-        names |= dict.fromkeys(records[index])
+            raise InputError(f"Record {number} is {show(record)}. Each must be a JSON object.")
+        flats.append(_fields(record))
+        names |= dict.fromkeys(flats[-1])
         enforce_shape(len(records), len(names))
-    columns = [Column.of_cells(name, [record.get(name) for record in records]) for name in names]
-    if zones and not any(re.search("(?i)time_?zone", name) for name in names):
-        columns.append(Column.of_cells("timezone", zones[:1] * len(records)))
-    return Table.build(columns, lines)
+    return Table.build(_columns(flats, names), lines), form
 
 
-def _openings(data: bytes) -> tuple[IntArray, IntArray]:
-    """The depth and line of each outer bracket that opens. Refuses deep nesting unparsed."""
-    plain = data.replace(b"\\\\", b"__").replace(b'\\"', b"__")
-    depths, lines = [], []
-    quotes, depth, line, count = 0, 0, 1, 0
-    for at in range(0, len(plain), _BLOCK):
-        block = np.frombuffer(plain[at : at + _BLOCK], dtype=np.uint8)
-        marks, breaks = np.flatnonzero(block == ord('"')), np.flatnonzero(block == ord("\n"))
-        brackets = np.flatnonzero(_STEP[block])
-        brackets = brackets[(quotes + np.searchsorted(marks, brackets)) % 2 == 0]
-        steps = _STEP[block[brackets]]
-        levels = depth + np.cumsum(steps, dtype=np.int64)
-        enforce("levels of nesting", int(levels.max(initial=0)))
-        outer = (steps > 0) & (levels <= 3)
-        count += int(outer.sum())
-        enforce("rows", count // 4)  # a record may hold a few objects of its own
-        depths.append(levels[outer])
-        lines.append(line + np.searchsorted(breaks, brackets[outer]))
-        quotes, depth, line = quotes + len(marks), depth + int(steps.sum()), line + len(breaks)
-    enforce("cells", data.count(b","))
-    return np.concatenate(depths), np.concatenate(lines)
+def _filled_lines(data: bytes) -> int:
+    return sum(1 for line in data.splitlines() if line.strip())
 
 
-def _parse(data: bytes, several: bool) -> Any:
-    text, decoder = data.decode(), json.JSONDecoder()
-    space, values, at = re.compile(r"\s*"), [], 0
-    try:
-        if not several:
-            return decoder.decode(text)
-        while (gap := space.match(text, at)) and gap.end() < len(text):
-            value, at = decoder.raw_decode(text, gap.end())
-            values.append(value)
-    except ValueError as error:
+def _columns(flats: list[dict[str, Any]], names: Iterable[str]) -> list[Column]:
+    return [Column.of_cells(name, [flat.get(name) for flat in flats]) for name in names]
+
+
+def _spread(values: Sequence[Any]) -> list[Any]:
+    """The values, with each list replaced by its items."""
+    return [item for value in values for item in (value if isinstance(value, list) else [value])]
+
+
+def _below(values: Sequence[Any], key: str) -> list[Any]:
+    return [each[key] for each in _spread(values) if isinstance(each, dict) and key in each]
+
+
+def _records(top: list[Any], form: Json) -> tuple[list[Any], list[int]]:
+    """The records of a document, and the number that reports give each."""
+    if form.kind == "json lines":
+        return top, [getattr(record, "line", record) for record in top]
+    records = [record for document in top for record in _records_in(document, form)]
+    enforce("rows", len(records))
+    if form.numbering == "records" or form.kind == "json columns":
+        return records, list(range(1, len(records) + 1))
+    lines = [record.line if isinstance(record, Record) else 0 for record in records]
+    return records, np.maximum.accumulate(lines, dtype=np.int64).tolist()
+
+
+def _records_in(document: Any, form: Json) -> list[Any]:
+    """The records at the format's path. They inherit a time zone that stands beside them."""
+    values = [document]
+    for key in form.path:
+        if len(values) == 1 and isinstance(values[0], dict) and key not in values[0]:
+            raise InputError(
+                f"It has no key {show(key)}, which the format names. If the export has changed, "
+                "correct the format or make a new one."
+            )
+        values = _below(values, key)
+    is_by_column = form.kind == "json columns"
+    records = _spread([_transposed(value) for value in values] if is_by_column else values)
+    inside = ".".join(form.path) + "."
+    for key, zone in _fields(document).items() if form.path else ():
+        if zone and _ZONE_KEY.search(key) and not key.startswith(inside):
+            for record in records:
+                if record and isinstance(record, dict) and not _names_a_zone(record):
+                    record["timezone"] = str(zone)[:60]
+    return records
+
+
+def _names_a_zone(record: dict[str, Any]) -> bool:
+    return any(re.search("(?i)time_?zone", name) for name in _fields(record))
+
+
+def _transposed(columns: Any) -> list[dict[str, Any]]:
+    """The records of ``{name: [cell]}`` or, as pandas writes a frame, ``{name: {row: cell}}``."""
+    is_object = isinstance(columns, dict)
+    if not is_object or len({len(c) for c in columns.values() if isinstance(c, list)}) > 1:
         raise InputError(
-            f"It is not valid JSON ({error}). Correct it, or download it again."
-        ) from None
-    return values
+            "It is not JSON by column, with columns of one length, as the format says."
+        )
+    records: dict[object, dict[str, Any]] = {}
+    for name, cells in columns.items():
+        if isinstance(cells, dict | list):
+            enforce("rows", len(cells))
+            for row, cell in cells.items() if isinstance(cells, dict) else enumerate(cells):
+                records.setdefault(row, {})[name] = cell
+    return list(records.values())
 
 
-def _by_column(document: Any) -> dict[str, list[Any]]:
-    """The cells of ``{name: [cell]}`` or, as pandas writes a frame, ``{name: {row: cell}}``."""
-    if not isinstance(document, dict) or len(document) < 2:
-        return {}
-    first = next(iter(document.values()))
-    columns = {}
-    for name, cells in document.items():
-        if isinstance(first, dict) and isinstance(cells, dict) and list(cells) == list(first):
-            columns[name] = list(cells.values())
-        elif isinstance(first, list) and isinstance(cells, list) and len(cells) == len(first):
-            columns[name] = cells
-    nested = any(isinstance(cell, dict | list) for cells in columns.values() for cell in cells)
-    return {} if nested or len(columns) < len(document) else columns
+def _is_by_column(value: Any) -> bool:
+    if not isinstance(value, dict) or len(value) < 2:
+        return False
+    shapes, cells = set[object](), list[Any]()
+    for column in value.values():
+        if not isinstance(column, dict | list):
+            return False
+        shapes.add(tuple(column) if isinstance(column, dict) else len(column))
+        cells += column.values() if isinstance(column, dict) else column
+    return len(shapes) == 1 and not any(isinstance(cell, dict | list) for cell in cells)
 
 
-def _zones(document: Any) -> list[str]:
-    """The time zones that are stated beside the records."""
-    outer = _flat(document).items() if isinstance(document, dict) else ()
-    return [str(v)[:60] for key, v in outer if v and re.search(r"(?i)(^|\.)time_?zone$", key)]
+def _tables(
+    values: list[Any], path: Path, recognise: Recogniser
+) -> Iterator[tuple[int, str, Path]]:
+    """Each place at or below `path` that could be the table: its roles, its kind and its path."""
+    if len(values) == 1 and _is_by_column(values[0]):
+        yield recognise(list(values[0])), "json columns", path
+        return
+    objects = [each for each in _spread(values)[:_SAMPLE] if isinstance(each, dict)]
+    roles = recognise(list({name for each in objects for name in _fields(each)}))
+    is_list = any(isinstance(value, list) for value in values) or (len(values) > 1 and not path)
+    if is_list and (objects or not path or not _spread(values)):
+        yield roles, "json", path
+    if not is_list or roles < _ROLES_OF_A_WHOLE_RECORD:
+        keys = (k for each in objects for k, v in each.items() if isinstance(v, dict | list))
+        for key in list(dict.fromkeys(keys))[: LIMITS["columns"]]:
+            yield from _tables(_below(objects, key), (*path, key), recognise)
 
 
-def _list_key(document: dict[str, Any]) -> str:
-    if isinstance(document.get("_items"), list):
-        return "_items"
-    keys = [k for k, v in document.items() if isinstance(v, list) and v and isinstance(v[0], dict)]
-    if len(keys) != 1:
-        found = f"several: {listing(keys)}" if keys else "none"
-        raise InputError(f"The JSON must hold one list of records, and it has {found}.")
-    return keys[0]
+def _find_table(top: list[Any], recognise: Recogniser) -> tuple[str, Path]:
+    """The kind and the path of the table whose names are the best known."""
+    tables = list(_tables(top, (), recognise))
+    if len(top) == 1 and recognise(list(_fields(top[0]))) >= _ROLES_OF_A_WHOLE_RECORD:
+        # It is one record with a list of its own, unless that list is named as a table.
+        tables = [
+            (roles, kind, path)
+            for roles, kind, path in tables
+            if not path or (roles >= _ROLES_OF_A_WHOLE_RECORD and _TABLE_WORD.search(path[-1]))
+        ]
+    if not tables:
+        return "json", ()
+    scores = [(path == ("_items",), roles, not path) for roles, _, path in tables]
+    best = [table for table, score in zip(tables, scores, strict=True) if score == max(scores)]
+    best = [each for each in best if _TABLE_WORD.search("".join(each[2][-1:]))] or best
+    if len(best) > 1:
+        raise InputError(
+            "The JSON must hold one table, and it has several: "
+            f"{listing('.'.join(path) for _, _, path in best)}. Keep one."
+        )
+    return best[0][1:]
 
 
-def _flat(record: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+def _fields(record: Any) -> dict[str, Any]:
+    """A record's cells, under the names that their columns have. Empty if it is no object."""
+    cells = _flat(record, "", 1) if isinstance(record, dict) else ()
+    return {_tidy(name): cell for name, cell in cells}
+
+
+@functools.lru_cache(maxsize=4096)
+def _tidy(name: str) -> str:
+    return unique_names([name])[0]
+
+
+def _flat(record: dict[str, Any], prefix: str, level: int) -> Iterator[tuple[str, Any]]:
     """Name the fields of inner objects ``outer.inner``, and leave out lists."""
-    flat: dict[str, Any] = {}
     for key, value in record.items():
-        if isinstance(value, dict):
-            flat |= _flat(value, f"{prefix}{key[:200]}.")
-        elif not isinstance(value, list):
-            flat[prefix + key] = value
-    return flat
+        if isinstance(value, dict) and level < LIMITS["levels of nesting"]:
+            yield from _flat(value, f"{prefix}{key[:200]}.", level + 1)
+        elif not isinstance(value, dict | list):
+            yield prefix + key, value

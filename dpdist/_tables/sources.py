@@ -1,4 +1,4 @@
-"""Opening a source. The format is told from the content, never from the file's name."""
+"""Opening a source. Its kind is told from its content or a format, never from its name."""
 
 import bz2
 import gzip
@@ -7,22 +7,24 @@ import lzma
 import os
 import re
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
+import attrs
 import pandas as pd
 
 from dpdist.errors import DPDistError, InputError
 
-from .context import Context, listing, show
-from .delimited import read_delimited, to_utf8
+from . import decoding, delimited, json_text, layout, records, workbooks
+from .context import Context, line_list, listing, show
+from .file_formats import Delimited, FileFormat, Json, Typed, Workbook
 from .frames import read_frame, read_parquet
 from .layout import Recogniser
 from .limits import enforce
-from .records import looks_like_json, read_json
-from .table import Table
-from .workbooks import read_workbook
+from .table import Fault, Table
+
+T = TypeVar("T")
 
 _PACKERS: dict[str, tuple[bytes, Callable[[Any], Any]]] = {
     "gzip": (rb"\x1f\x8b", gzip.open),
@@ -37,18 +39,84 @@ _FOREIGN = {
 }
 
 
-def read_table(source: Any, recognise: Recogniser, context: Context) -> Table:
-    """Read a path or a DataFrame as a table with at least one row."""
+def read_table(source: Any, form: FileFormat, names: Sequence[str]) -> Table:
+    """Read a path or a DataFrame by `form`, each row by itself. It must have the columns `names`.
+
+    Nothing that a row holds is refused, and there may be no row at all.
+    """
     if isinstance(source, pd.DataFrame | pd.Series):
-        table = read_frame(source, context)
-    elif isinstance(source, str | os.PathLike):
-        table = _read_bytes(_contents(source), recognise, context)
+        table = read_frame(source)
     else:
-        raise InputError(f"It is a {type(source).__name__}. Give a path or a pandas DataFrame.")
-    return table.without_furniture(context)
+        table = _read_bytes(_contents(source), form, names)
+    layout.require(table.names, names)
+    return table.without_furniture()[0]
+
+
+def guess_table(source: Any, recognise: Recogniser, context: Context) -> tuple[Table, FileFormat]:
+    """Read a path or a DataFrame as a table with at least one row, and say how it was read."""
+    form: FileFormat = Typed()
+    if isinstance(source, pd.DataFrame | pd.Series):
+        table = read_frame(source)
+        context.choose("A line number counts the table's rows from 1.")
+    else:
+        table, form = _guess_bytes(_contents(source), recognise, context)
+    table, repeats = table.without_furniture()
+    if len(repeats):
+        context.choose(f"Skipped the repeated header on {line_list(repeats)}.")
+    if (other := table.having(Fault.OTHER_HEADER)).any():
+        raise InputError(
+            f"Line {table.lines[other.argmax()]} is a second header, with the columns in "
+            "another order. Give all rows one order, or split the file there."
+        )
+    if not len(table.lines):
+        raise InputError("It has no rows of data.")
+    return table, form
+
+
+def _read_bytes(data: bytes, form: FileFormat, names: Sequence[str]) -> Table:
+    if isinstance(form, Workbook | Typed) or form.may_be_compressed:
+        data, kind = _unpacked(data, Context())
+        if kind is Typed:
+            return _decoded("Parquet", read_parquet, data)
+        if isinstance(form, Typed) or (kind is Workbook) != isinstance(form, Workbook):
+            raise InputError(
+                f"It is not the kind of file that the format is for, which is {form.kind!r}. "
+                "Make a format from a sample of this kind."
+            )
+    if isinstance(form, Workbook):
+        return _decoded("xlsx", workbooks.read_workbook, data, form, names)
+    assert not isinstance(form, Typed)
+    data = decoding.to_utf8(data, form.encoding)
+    if isinstance(form, Json):
+        return records.read_json(data, form, names)
+    return delimited.read_delimited(data, form, names)
+
+
+def _guess_bytes(
+    contents: bytes, recognise: Recogniser, context: Context
+) -> tuple[Table, FileFormat]:
+    data, kind = _unpacked(contents, context)
+    if kind is Workbook:
+        return _decoded("xlsx", workbooks.guess_workbook, data, recognise, context)
+    if kind is Typed:
+        context.choose("The file is Parquet, so a line number counts its rows from 1.")
+        return _decoded("Parquet", read_parquet, data), Typed()
+    is_compressed = data is not contents
+    encoding = decoding.guess_encoding(data, recognise, context)
+    data = decoding.to_utf8(data, encoding)
+    decoding.refuse_damage(data, encoding, context)
+    form: Json | Delimited
+    if json_text.looks_like_json(data):
+        table, form = records.guess_json(data, encoding, recognise, context)
+    else:
+        table, form = delimited.guess_delimited(data, encoding, recognise, context)
+    begins_with_a_row = form.kind == "json lines" or getattr(form, "header", "") == "none"
+    return table, attrs.evolve(form, may_be_compressed=is_compressed or not begins_with_a_row)
 
 
 def _contents(path: Any) -> bytes:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"It is a {type(path).__name__}. Give a path or a pandas DataFrame.")
     try:
         with Path(path).expanduser().open("rb") as file:
             enforce("bytes", os.fstat(file.fileno()).st_size)
@@ -67,7 +135,7 @@ def _drain(stream: Any) -> bytes:
     return buffer.getvalue()
 
 
-def _decoded(kind: str, read: Callable[..., Any], *arguments: Any) -> Any:
+def _decoded(kind: str, read: Callable[..., T], *arguments: Any) -> T:
     """Run another library's decoder, which on a damaged file may raise nearly anything."""
     try:
         return read(*arguments)
@@ -79,29 +147,22 @@ def _decoded(kind: str, read: Callable[..., Any], *arguments: Any) -> Any:
         ) from None
 
 
-def _read_bytes(data: bytes, recognise: Recogniser, context: Context) -> Table:
-    for kind, (magic, opener) in _PACKERS.items():
+def _unpacked(data: bytes, context: Context) -> tuple[bytes, type[Workbook | Typed] | None]:
+    """The file inside any compression, and its kind unless it is text."""
+    for packer, (magic, opener) in _PACKERS.items():
         if re.match(magic, data):
-            context.choose(f"The file is compressed with {kind}.")
-            data = _decoded(kind, _drain, opener(io.BytesIO(data)))
+            context.choose(f"The file is compressed with {packer}.")
+            data = _decoded(packer, _drain, opener(io.BytesIO(data)))
             break
-    table: Table
     if data.startswith(b"PK\x03\x04"):
         member = _decoded("xlsx or zip", _only_member, data, context)
         if member is None:
-            table = _decoded("xlsx", read_workbook, data, recognise, context)
-            return table
+            return data, Workbook
         data = member
-    if data.startswith(b"PAR1"):
-        table = _decoded("Parquet", read_parquet, data, context)
-        return table
     for magic, what in _FOREIGN.items():
         if re.match(magic, data[:1000]):
             raise InputError(f"It is {what}. Save the table as CSV or xlsx.")
-    data = to_utf8(data, context)
-    if looks_like_json(data):
-        return read_json(data, context)
-    return read_delimited(data, recognise, context)
+    return data, Typed if data.startswith(b"PAR1") else None
 
 
 def _only_member(data: bytes, context: Context) -> bytes | None:

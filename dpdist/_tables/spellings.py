@@ -5,10 +5,14 @@ import pyarrow.compute as pc
 
 from dpdist._checks import Array
 
-from .cells import Text, as_text, floats, matches
+from .cells import Text, as_text, floats, matches, spell_span
 
 DAY = 86_400
 PERIODS_A_DAY = (24, 48, 96, 144, 288)  # where a file numbers them
+
+#: How a column with dates spells its times, and how one with only times of day does.
+STAMPS = ("date and time", "yyyymmddhh")
+CLOCKS = ("hh:mm", "hh.mm", "hhmm", "hours", "part of a day")
 
 _ZONE = r"(z|[-+]\d\d(?::?\d\d)?)?"
 _DATES_WITH_CLOCKS = (
@@ -50,10 +54,39 @@ def western(text: Text) -> Text:
     return _replaced(text, _SIGNS)
 
 
-def stamps(text: Text) -> Text:
-    """Rewrite Excel's serial dates, Unix times, 20240315T1830 and 15.03.2024 18.30."""
-    if matches(text, r"^20\d\d[01]\d[0-3]\d[0-2]\d$").all():  # as Unix time it is in the 2030s
+def respelled(text: Text, spelling: str) -> Text:
+    """Rewrite cells that have no ``h:mm`` in them, each by itself."""
+    if spelling == "yyyymmddhh":
         return _replaced(text, ((r"^(\d{8})(\d\d)$", r"\1 \2:00"),))
+    return _stamps(text) if spelling in STAMPS else _clocks(text, spelling)
+
+
+def guess_stamps(text: Text) -> str:
+    """Which of `STAMPS` such cells follow."""
+    by_hour = matches(text, r"^20\d\d[01]\d[0-3]\d[0-2]\d$")  # as Unix time it is in the 2030s
+    return "yyyymmddhh" if len(text) and by_hour.all() else "date and time"
+
+
+def guess_clocks(text: Text, *, hours: bool) -> str:
+    """Which of `CLOCKS` such cells follow. "hours" is among them only if asked for."""
+    text = _replaced(text, _RUN_MARKS)
+    numbers = _values(text)
+    numbers = numbers[~np.isnan(numbers)]
+    largest, whole = numbers.max(initial=0.0), not (numbers % 1).any()
+    # Decimals that cannot be minutes, or that are all quarters, are parts of an hour.
+    decimal = matches(text, r"^\d\d?[.,](\d|[6-9]\d|\d{3,})$").any()
+    decimal |= hours and not (numbers % 0.25).any()
+    if largest <= 1 and not whole:
+        return "part of a day"
+    if hours and decimal and largest <= 24:
+        return "hours"
+    if whole and 100 <= largest <= 2400 and (numbers % 100 < 60).all():
+        return "hhmm"
+    return "hh.mm" if not decimal and matches(text, r"^\d\d?\.\d\d$").any() else "hh:mm"
+
+
+def _stamps(text: Text) -> Text:
+    """Rewrite Excel's serial dates, Unix times, 20240315T1830 and 15.03.2024 18.30."""
     text = _replaced(text, _RUN_MARKS)
     values = _values(text)
     serial = (values >= 30_000) & (values < 73_000)  # days, from 1982 to 2099
@@ -68,24 +101,17 @@ def stamps(text: Text) -> Text:
     return pc.replace_with_mask(text, known, as_text(spelled.tolist()))
 
 
-def clocks(text: Text, *, hours: bool) -> Text:
-    """Rewrite 0.75 (of a day), 18.30 and 1830; with `hours`, also 18 and 18.5."""
+def _clocks(text: Text, spelling: str) -> Text:
+    """Rewrite 18.30, 1830, 18.5 or 0.75, whichever `spelling` says, and 18h30 or 6 pm."""
     text = _replaced(text, _RUN_MARKS)
-    values = _values(text)
-    known = ~np.isnan(values)
-    numbers = values[known]
-    largest, whole = numbers.max(initial=0.0), not (numbers % 1).any()
-    # Decimals that cannot be minutes, or that are all quarters, are parts of an hour.
-    decimal = matches(text, r"^\d\d?[.,](\d|[6-9]\d|\d{3,})$").any()
-    decimal |= hours and not (numbers % 0.25).any()
-    unit = DAY if largest <= 1 and not whole else 3600 if hours and decimal else None
-    if unit and largest <= 24:
-        seconds = np.round(numbers * unit).astype(np.int64).tolist()
-        spelled = [f"{s // 3600}:{s // 60 % 60:02}:{s % 60:02}" for s in seconds]
-        return pc.replace_with_mask(text, known, as_text(spelled))
-    if whole and 100 <= largest <= 2400 and (numbers % 100 < 60).all():
-        text = pc.if_else(known, pc.utf8_lpad(text, 4, "0"), text)
-        return _replaced(text, ((r"^(\d\d)(\d\d)$", r"\1:\2"),))
-    if not decimal:
+    if unit := {"hours": 3600, "part of a day": DAY}.get(spelling):
+        seconds = np.round(_values(text) * unit)
+        known = seconds <= DAY
+        spelled = [spell_span(each) for each in seconds[known].tolist()]
+        text = pc.replace_with_mask(text, known, as_text(spelled))
+    if spelling == "hhmm":
+        text = pc.if_else(matches(text, r"^\d+$"), pc.utf8_lpad(text, 4, "0"), text)
+        text = _replaced(text, ((r"^(\d\d)(\d\d)$", r"\1:\2"),))
+    if spelling == "hh.mm":
         text = _replaced(text, ((r"^(\d\d?)\.(\d\d)$", r"\1:\2"),))
     return _replaced(text, ((r"^(\d\d?)\.(\d\d)\.(\d\d)$", r"\1:\2:\3"), *_CLOCKS))

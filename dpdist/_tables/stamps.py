@@ -6,7 +6,7 @@ each of those is then read once.
 
 import functools
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import attrs
 import numpy as np
@@ -16,7 +16,7 @@ import pyarrow.compute as pc
 from dpdist._checks import Array, IntArray
 
 from . import dates, spellings, zones
-from .cells import Mask, distinct, field, floats, matches, normalised, rewritten
+from .cells import Mask, Text, distinct, field, floats, matches, normalised, rewritten
 from .context import Context
 from .spellings import DAY
 from .table import Column
@@ -43,7 +43,8 @@ _ISO_RANGE = r"^(?P<a>\d{4}-.*:.*)/(?P<b>\d{4}-.*:.*)$"
 class Stamps:
     """A column of times, taken apart. A cell's date and zone are indices into short lists."""
 
-    column: Column
+    name: str  # of the column
+    spelling: str
     date_texts: list[str]  # "" for a cell without a date
     date_of: IntArray
     seconds: Array  # since midnight; NaN without a clock time, infinite for an impossible one
@@ -65,21 +66,25 @@ class Stamps:
         """Which cells have something where a date would be."""
         return np.array([bool(text) for text in self.date_texts], dtype=bool)[self.date_of]
 
-    def with_clock(self, clock: "Stamps") -> "Stamps":
-        """Take the time of day from another column, and its zone if it has one."""
+    def with_clock(self, clock: "Stamps", *, date_has_zone: bool) -> "Stamps":
+        """Take the time of day from another column, and its zone where it has one."""
         seconds = np.where(np.isnan(clock.seconds), np.inf, clock.seconds)
-        both = attrs.evolve(self, seconds=seconds)
-        if any(clock.zone_words):
-            return attrs.evolve(both, zone_words=clock.zone_words, zone_of=clock.zone_of)
-        if not np.nan_to_num(self.seconds).any():
-            # Databases write a plain date as midnight UTC, whatever zone the clock times are in.
-            words = ["" if zones.resolve(w, None) == "+00:00" else w for w in self.zone_words]
-            return attrs.evolve(both, zone_words=words) if not any(words) else both
-        return both
+        lent = self.zone_words if date_has_zone else [""] * len(self.zone_words)
+        has_own = np.array([bool(word) for word in clock.zone_words], dtype=bool)[clock.zone_of]
+        zone_of = np.where(has_own, clock.zone_of + len(lent), self.zone_of)
+        words = lent + clock.zone_words
+        return attrs.evolve(self, seconds=seconds, zone_words=words, zone_of=zone_of)
+
+    def has_true_zone(self) -> bool:
+        """False for plain dates, which databases write as midnight UTC wherever they belong."""
+        in_utc = all(zones.resolve(word, None) == "+00:00" for word in self.zone_words if word)
+        return bool(np.nan_to_num(self.seconds).any()) or not in_utc
 
     def wall(self, order: str) -> Times:
         """The date and time that each cell shows. A date alone means its midnight."""
-        days = np.array([dates.meanings(t).get(order) for t in self.date_texts], dtype="M8[D]")
+        days = np.array(
+            [dates.read(dates.meanings(t), order) for t in self.date_texts], dtype="M8[D]"
+        )
         seconds = np.where(np.isnan(self.seconds), 0.0, self.seconds)
         return np.asarray(days[self.date_of] + to_span(seconds))
 
@@ -106,13 +111,25 @@ def split_ranges(column: Column) -> tuple[Column, Column | None]:
     return column, None
 
 
-def parse(column: Column, *, clock: bool = False, hours: bool = False) -> Stamps:
-    """Take a column apart. With `clock`, bare numbers are times of day: see `spellings.clocks`."""
+def parse(column: Column, spelling: str) -> Stamps:
+    """Take a column apart, each cell by itself. `spelling` is one of those in `spellings`."""
+    parsed: Stamps = column.parsed.get(spelling) or _parse(column, lambda _: spelling)
+    return parsed
+
+
+def guess(column: Column, *, clock: bool = False, hours: bool = False) -> Stamps:
+    """Take a column apart by the spelling that fits it. With `clock`, it holds times of day."""
+    of_clocks = functools.partial(spellings.guess_clocks, hours=hours)
+    return _parse(column, of_clocks if clock else spellings.guess_stamps)
+
+
+def _parse(column: Column, choose_spelling: Callable[[Text], str]) -> Stamps:
     text = pc.if_else(column.missing(), "", pc.utf8_lower(normalised(column.text, "NFKC")))
     text = pc.replace_substring_regex(text, r"\s{2,}|[\t\n\r]", " ")
     text = rewritten(text, ~np.asarray(pc.string_is_ascii(text)), spellings.western)
-    respell = functools.partial(spellings.clocks, hours=hours) if clock else spellings.stamps
-    text = rewritten(text, ~matches(text, r"(^|[^-+\d])\d{1,2}:\d\d|^$"), respell)
+    unusual = ~matches(text, r"(^|[^-+\d])\d{1,2}:\d\d|^$")
+    spelling = choose_spelling(text.filter(unusual))
+    text = rewritten(text, unusual, lambda cells: spellings.respelled(cells, spelling))
     parts = pc.extract_regex(text, _STAMP)
     hour, minute, second = (floats(field(parts, name)) for name in ("hour", "minute", "second"))
     second = np.nan_to_num(second)
@@ -128,7 +145,10 @@ def parse(column: Column, *, clock: bool = False, hours: bool = False) -> Stamps
     date_of, pairs = pd.factorize(before_of * len(afters) + after_of)
     texts = [f"{befores[p // len(afters)]} {tails[p % len(afters)][0]}".strip() for p in pairs]
     texts = ["" if _NO_DATE.fullmatch(text) else text for text in texts]
-    return Stamps(column, texts, date_of, seconds, [zone for _, zone in tails], after_of)
+    words = [zone for _, zone in tails]
+    parsed = Stamps(column.name, spelling, texts, date_of, seconds, words, after_of)
+    column.parsed[spelling] = parsed
+    return parsed
 
 
 def _split_zone(after: str) -> tuple[str, str]:
@@ -154,7 +174,7 @@ def date_order(columns: Sequence[Stamps], lines: IntArray, context: Context) -> 
     for stamps in columns:
         for code, row in zip(*np.unique(stamps.date_of, return_index=True), strict=True):
             first_line.setdefault(stamps.date_texts[code], int(lines[row]))
-    header = " ".join(stamps.column.name for stamps in columns)
+    header = " ".join(stamps.name for stamps in columns)
     return dates.settle_order(
         {t: dates.meanings(t) for t in first_line}, first_line, header, context
     )

@@ -1,6 +1,8 @@
 """The one form that every format is brought to: named columns of text, with line numbers."""
 
+import enum
 import numbers
+import re
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any
@@ -9,12 +11,11 @@ import attrs
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import NDArray
 
 from dpdist._checks import IntArray
-from dpdist.errors import InputError
 
 from .cells import Mask, Text, as_text, encodable, matches, spell
-from .context import Context, line_list
 
 PADDING = " \t\r\n\u00a0\u2007\u202f\u3000\u200b\u200e\u200f\ufeff"
 _SAMPLE = 300
@@ -25,6 +26,16 @@ _TOTAL = (
 )
 
 
+class Fault(enum.Enum):
+    """Why a row's cells cannot be trusted."""
+
+    OVERLONG = "more cells than the header"
+    UNCLOSED = "quotation mark that is not closed"
+    TOO_LONG = "line that is too long"
+    NO_RECORD = "not a JSON object"
+    OTHER_HEADER = "header in another order"
+
+
 @attrs.frozen(eq=False)
 class Column:
     """One column. `native` marks cells stored as numbers, whose decimal mark is not in doubt."""
@@ -33,6 +44,7 @@ class Column:
     text: Text
     native: Mask
     zone: str | None = None  # of a column stored as times with a zone
+    parsed: dict[str, Any] = attrs.field(factory=dict, init=False)  # times, by their spelling
 
     @classmethod
     def build(cls, name: str, text: Text, native: Any, zone: str | None = None) -> "Column":
@@ -79,42 +91,50 @@ class Table:
 
     columns: list[Column]
     lines: IntArray
-    overlong: Mask  # rows with filled cells beyond the header
+    faults: NDArray[np.object_]  # each row's `Fault`, or None
     uneven: Mask  # rows with neither as many cells as the header nor as most rows
     separator: str | None = None
 
     @classmethod
     def build(
-        cls, columns: list[Column], lines: Any, overlong: Any = False, uneven: Any = False
+        cls, columns: list[Column], lines: Any, faults: Any = None, uneven: Any = False
     ) -> "Table":
         """Make a table in which every column has a name of its own."""
-        seen: Counter[str] = Counter()
-        named = []
-        for position, column in enumerate(columns, 1):
-            name = " ".join(encodable(column.name).strip(PADDING).split()) or f"column {position}"
-            seen[name] += 1
-            again = f" (column {position})" if seen[name] > 1 else ""
-            named.append(attrs.evolve(column, name=name + again))
-        masks = (np.broadcast_to(mask, len(lines)) for mask in (overlong, uneven))
-        return cls(named, np.asarray(lines, dtype=np.int64), next(masks), next(masks))
+        names = unique_names([column.name for column in columns])
+        return cls(
+            [attrs.evolve(column, name=name) for column, name in zip(columns, names, strict=True)],
+            np.asarray(lines, dtype=np.int64),
+            np.broadcast_to(np.asarray(faults, dtype=object), len(lines)),
+            np.broadcast_to(uneven, len(lines)),
+        )
 
     @property
     def names(self) -> list[str]:
         """The columns' names."""
         return [column.name for column in self.columns]
 
+    def __getitem__(self, name: str) -> Column:
+        return self.columns[self.names.index(name)]
+
+    def having(self, *faults: Fault) -> Mask:
+        """The rows with one of the `faults`, or with any if none is given."""
+        found = self.faults.astype(bool)
+        found[found] = [not faults or fault in faults for fault in self.faults[found]]
+        return found
+
     def keep(self, wanted: Mask) -> "Table":
         """The rows where `wanted` is true."""
-        if wanted.all():
-            return self
-        rows = np.flatnonzero(wanted)
+        return self if wanted.all() else self.take(np.flatnonzero(wanted))
+
+    def take(self, rows: IntArray) -> "Table":
+        """The given rows."""
         columns = [column.take(rows) for column in self.columns]
         return Table(
-            columns, self.lines[rows], self.overlong[rows], self.uneven[rows], self.separator
+            columns, self.lines[rows], self.faults[rows], self.uneven[rows], self.separator
         )
 
-    def without_furniture(self, context: Context) -> "Table":
-        """Drop blank rows and repeats of the header."""
+    def without_furniture(self) -> tuple["Table", IntArray]:
+        """Drop blank rows and repeats of the header, and return the lines of the latter."""
         filled, echoes, labels = np.zeros((3, len(self.lines)), dtype=np.int64)
         names = as_text(self.names)
         worded = np.zeros(len(self.lines), dtype=bool)  # a number may equal a label by chance
@@ -124,22 +144,20 @@ class Table:
             worded |= np.asarray(pc.is_in(column.text, words))
             echoes += np.asarray(pc.equal(column.text, column.name))
             labels += np.asarray(pc.is_in(column.text, names))
-        repeated = worded & (labels >= 2) & (2 * labels > filled)
-        if (other := repeated & (labels > echoes)).any():
-            raise InputError(
-                f"Line {self.lines[other.argmax()]} is a second header, with the columns in "
-                "another order. Give all rows one order, or split the file there."
-            )
-        if repeated.any():
-            context.choose(f"Skipped the repeated header on {line_list(self.lines[repeated])}.")
-        table = self.keep(((filled > 0) | self.overlong) & ~repeated)
-        if not len(table.lines):
-            raise InputError("It has no rows of data.")
-        return table
+        header = worded & (labels >= 2) & (2 * labels > filled)
+        repeated = header & (labels == echoes)
+        faults = np.where(header, np.asarray(Fault.OTHER_HEADER), self.faults)
+        table = attrs.evolve(self, faults=faults)
+        return table.keep(((filled > 0) | table.having()) & ~repeated), self.lines[repeated]
+
+    def is_wordless(self, row: int) -> bool:
+        """Whether no cell of a row has a letter in it."""
+        return not any(re.search(r"[^\W\d]", column.cell(row)) for column in self.columns)
 
     def remarks(self, timeless: Mask) -> Mask:
         """Which of the rows without any time are totals, comments or lone lines of prose."""
         found = np.zeros(len(self.lines), dtype=bool)
+        timeless = timeless & ~self.having()
         if timeless.any():
             part = self.keep(timeless)
             total = np.any([matches(column.text, _TOTAL) for column in part.columns], axis=0)
@@ -148,6 +166,17 @@ class Table:
             prose = alone & matches(first, r"\pL{2}.*\s|\s.*\pL{2}")
             found[timeless] = total | prose | matches(first, r"^#(\s|$)")
         return found
+
+
+def unique_names(labels: Sequence[str]) -> list[str]:
+    """Tidy a header's labels, and name those that are blank or repeated by their position."""
+    seen: Counter[str] = Counter()
+    names = []
+    for position, label in enumerate(labels, 1):
+        name = " ".join(encodable(label).strip(PADDING).split()) or f"column {position}"
+        seen[name] += 1
+        names.append(f"{name} (column {position})" if seen[name] > 1 else name)
+    return names
 
 
 def spelled(cells: Sequence[Any]) -> tuple[Text, Mask]:

@@ -5,23 +5,40 @@ import datetime
 import io
 import itertools
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
-
-import attrs
-import numpy as np
 
 from dpdist._extras import require
 from dpdist.errors import InputError
 
+from . import layout
 from .context import Context, listing, show
-from .layout import HEADER_SEARCH, Recogniser, Row, find_header, from_rows
-from .limits import enforce, enforce_shape
+from .file_formats import Workbook
+from .layout import HEADER_SEARCH, Header, Recogniser, Row
+from .limits import enforce
 from .table import Table
 
 
-def read_workbook(data: bytes, recognise: Recogniser, context: Context) -> Table:
+def read_workbook(data: bytes, form: Workbook, names: Sequence[str]) -> Table:
+    """Read a workbook by `form`. Its header must have the given `names`."""
+    with _sheets(data) as sheets:
+        sheet = sheets[min(sheets) if len(sheets) == 1 else _named_sheet(sheets, form.sheet)]
+        header = layout.find_header(_top(sheet), form.header, names, form.cells)
+        return _gather(sheet, header)
+
+
+def guess_workbook(data: bytes, recognise: Recogniser, context: Context) -> tuple[Table, Workbook]:
     """Read the sheet that is asked for, or else the only one that holds such a table."""
+    with _sheets(data) as sheets:
+        name = _choose_sheet(sheets, recognise, context)
+        context.choose(f"The file is a workbook; sheet {show(name)} is read.")
+        header = layout.guess_header(_top(sheets[name]), recognise, context)
+        form = Workbook(sheet=name, header=header.rows, cells=len(header.names))
+        return _gather(sheets[name], header), form
+
+
+@contextlib.contextmanager
+def _sheets(data: bytes) -> Iterator[dict[str, Any]]:
     openpyxl = require("openpyxl", extra="cli")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about styles and extensions, which are not read
@@ -29,24 +46,33 @@ def read_workbook(data: bytes, recognise: Recogniser, context: Context) -> Table
             io.BytesIO(data), read_only=True, data_only=True, keep_links=False
         )
         with contextlib.closing(book):
-            sheets = {sheet.title: sheet for sheet in book.worksheets}
-            name = _choose_sheet(sheets, recognise, context)
-            context.choose(f"The file is a workbook; sheet {show(name)} is read.")
-            table = from_rows(_rows(sheets[name]), recognise, context)
+            yield {sheet.title: sheet for sheet in book.worksheets}
+
+
+def _top(sheet: Any) -> list[Row]:
+    return list(itertools.islice(_rows(sheet), HEADER_SEARCH))
+
+
+def _gather(sheet: Any, header: Header) -> Table:
     # Cells cannot slip sideways in a sheet, so a short or long row is no fault.
-    even = np.zeros(len(table.lines), dtype=bool)
-    return attrs.evolve(table, overlong=even, uneven=even)
+    width = len(header.names)
+    rows = ((line, [*cells, *[None] * width][:width]) for line, cells in _rows(sheet))
+    return layout.gather(rows, header, width)
+
+
+def _named_sheet(sheets: dict[str, Any], wanted: object) -> str:
+    for name in sheets:
+        if name.casefold() == str(wanted).casefold():
+            return name
+    raise InputError(f"It has no sheet {show(wanted)}, only {listing(sheets)}.")
 
 
 def _choose_sheet(sheets: dict[str, Any], recognise: Recogniser, context: Context) -> str:
     if context.sheet is not None:
-        for name in sheets:
-            if name.casefold() == str(context.sheet).casefold():
-                return name
-        raise InputError(f"It has no sheet {show(context.sheet)}, only {listing(sheets)}.")
+        return _named_sheet(sheets, context.sheet)
     sheets = {name: s for name, s in sheets.items() if s.sheet_state == "visible"} or sheets
-    tops = {name: list(itertools.islice(_rows(s), HEADER_SEARCH)) for name, s in sheets.items()}
-    roles = {name: find_header(top, recognise)[1] for name, top in tops.items() if top}
+    tops = {name: _top(sheet) for name, sheet in sheets.items()}
+    roles = {name: layout.best_header(top, recognise)[1] for name, top in tops.items() if top}
     best = [name for name, count in roles.items() if count >= min(3, max(roles.values()))]
     if not best:
         raise InputError("It is empty.")
@@ -58,7 +84,7 @@ def _choose_sheet(sheets: dict[str, Any], recognise: Recogniser, context: Contex
     return best[0]
 
 
-def _rows(sheet: Any) -> Iterator[Row]:
+def _rows(sheet: Any) -> Iterator[tuple[int, list[Any]]]:
     sheet.reset_dimensions()  # some writers state a wrong size, which would cut rows off
     seen, characters = 0, 0
     for line, cells in enumerate(sheet.iter_rows(values_only=True), 1):
@@ -67,7 +93,7 @@ def _rows(sheet: Any) -> Iterator[Row]:
         used = len(cells)
         while used and cells[used - 1] is None:  # cells that are only formatted
             used -= 1
-        enforce_shape(line, used)
+        enforce("rows", line - HEADER_SEARCH)
         # A long text is stored once however many cells show it.
         characters += sum(len(cell) for cell in cells[:used] if isinstance(cell, str))
         enforce("bytes", characters)

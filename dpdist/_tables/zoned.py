@@ -43,7 +43,7 @@ class Zoned:
     def unstated(self) -> Mask:
         """Which times come without a zone or an offset."""
         bare = np.array([zone is None for zone in self.zones], dtype=bool)[self.zone_of]
-        return bare & ~np.isnat(self.wall)
+        return np.asarray(bare & ~np.isnat(self.wall))
 
     def instants(self, timezone: str | None) -> tuple[Times, Times, Mask]:
         """As `zones.localise`, with `timezone` for the times that state none."""
@@ -61,31 +61,51 @@ def clock_of(stated: set[str | None]) -> str:
 
 
 def with_zones(
+    stamps: Stamps, wall: Times, zone: str, beside: Column | None, timezone: str | None
+) -> tuple[Zoned, Mask]:
+    """Give each time its own zone, or else `zone`, or else that of the column `beside` it.
+
+    Also return the times whose zone is unknown. `timezone` settles words such as CST.
+    """
+    words, word_of = _zone_words(stamps, zone, beside)
+    resolved = [zones.resolve(word, timezone) if word else None for word in words]
+    known = {each: code for code, each in enumerate(dict.fromkeys([None, *resolved]))}
+    codes = np.array([known[each] for each in resolved], dtype=np.int64)[word_of]
+    is_stated = np.array([bool(word) for word in words], dtype=bool)[word_of]
+    return Zoned(wall, list(known), codes), is_stated & (codes == 0) & ~np.isnat(wall)
+
+
+def _zone_words(stamps: Stamps, zone: str, beside: Column | None) -> tuple[list[str], IntArray]:
+    words, word_of = [word or zone for word in stamps.zone_words], stamps.zone_of
+    if beside is None:
+        return words, word_of
+    bare = np.array([not word for word in words], dtype=bool)[word_of]
+    more, more_of = distinct(pc.if_else(beside.missing(), "", beside.text))
+    return words + more, np.where(bare, more_of + len(words), word_of)
+
+
+def guess_zone(
     stamps: Stamps, wall: Times, time: Column, beside: Column | None, role: str, context: Context
-) -> Zoned:
-    """Give each time its own zone, or else its header's, or else that of the column `beside` it.
+) -> str:
+    """The `zone` for `with_zones`, which is the header's. It says where the zones come from.
 
     `role` is that of `beside`. A caller who gives it sets the header's zone aside.
     """
-    words, word_of = stamps.zone_words, stamps.zone_of
     name, timed = show(time.name), ~np.isnat(wall)
-    bare = np.array([not word for word in words], dtype=bool)[word_of]
-    header = headers.analyse(time.name).zone or headers.analyse(stamps.column.name).zone
+    bare = np.array([not word for word in stamps.zone_words], dtype=bool)[stamps.zone_of]
+    zone = headers.analyse(time.name).zone or headers.analyse(stamps.name).zone or ""
+    zone = "" if role in context.columns else zone
     if (~bare & timed).any():
         over = f" {show(beside.name)} does not shift them." if beside else ""
         context.choose(f"Times in {name} carry their own offset or zone.{over}")
-    if (bare & timed).any() and header and role not in context.columns:
-        context.choose(f"Times in {name} are in {header}, as its name says.")
-        words = [word or header for word in words]
+    if (bare & timed).any() and zone:
+        context.choose(f"Times in {name} are in {zone}, as its name says.")
     elif (bare & timed).any() and beside:
         context.choose(f"Times in {name} are in the zone given in {show(beside.name)}.")
-        more, more_of = distinct(pc.if_else(beside.missing(), "", beside.text))
-        words, word_of = words + more, np.where(bare, more_of + len(words), word_of)
-    known: dict[str | None, int] = {None: 0}
-    codes = np.zeros(len(words), dtype=np.int64)
-    for code in np.unique(word_of[timed]):
-        if words[code]:
-            codes[code] = known.setdefault(_zone_of(words[code], name, role, context), len(known))
+    words, word_of = _zone_words(stamps, zone, beside)
+    for word in (words[code] for code in np.unique(word_of[timed])):
+        if word and not zones.resolve(word, context.timezone):
+            raise _unknown_zone(word, name, role, context)
     summer = timed & np.isin(wall.astype("M8[M]").astype(np.int64) % 12, range(3, 9))
     for word in {words[code].lower() for code in np.unique(word_of[summer])} & _WINTER_NAMES:
         context.warn(
@@ -93,18 +113,16 @@ def with_zones(
             "time. If they follow the clocks, remove the mark and give "
             f"{context.option('timezone', 'ZONE')}."
         )
-    return Zoned(wall, list(known), codes[word_of])
+    return zone
 
 
-def _zone_of(word: str, column: str, role: str, context: Context) -> str:
-    if zone := zones.resolve(word, context.timezone):
-        return zone
+def _unknown_zone(word: str, column: str, role: str, context: Context) -> InputError:
     if example := zones.SHARED.get(word.lower()):
-        raise InputError(
+        return InputError(
             f"The zone {word.upper()} of {column} means different offsets in different countries. "
             f"Name the place, as in {context.option('timezone', example)}."
         )
-    raise InputError(
+    return InputError(
         f"{show(word)}, the zone of {column}, is not a known time zone. Set it aside with "
         f"{context.option('columns', '', role)} and give {context.option('timezone', 'ZONE')}."
     )

@@ -6,7 +6,7 @@ import textwrap
 from collections.abc import Iterator
 from typing import Any
 
-from dpdist.cli.reading import add_reading_arguments, load_from, sessions_from
+from dpdist.cli.reading import add_reading_arguments, load_from, read_all, sessions_from
 from dpdist.errors import InputError
 
 
@@ -17,6 +17,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--base-load", metavar="FILE", help="show how this load file is read")
     parser.add_argument("--json", action="store_true", help="print JSON, with every faulty line")
+    parser.add_argument(
+        "--save-format",
+        metavar="FILE",
+        help="write how the log is read, for --format; use a sample or an older export",
+    )
     add_reading_arguments(parser)
 
 
@@ -26,30 +31,43 @@ def run(args: argparse.Namespace) -> int:
 
     if args.sessions is None and args.base_load is None:
         raise InputError("Give a sessions file, or a load file with --base-load FILE.")
-    found: dict[str, Any] = {"format_version": FORMAT_VERSION}
-    if args.sessions is not None:
-        found |= _sessions(args)
-    if args.base_load is not None:
-        curve = load_from(args, args.base_load)
+    if args.save_format is not None and args.sessions is None:
+        raise InputError("--save-format needs a sample of the log to take the format from.")
+    (about_log, log), curve = read_all(
+        lambda: ({}, None) if args.sessions is None else _sessions(args),
+        lambda: None if args.base_load is None else load_from(args, args.base_load),
+    )
+    found: dict[str, Any] = {"format_version": FORMAT_VERSION, **about_log}
+    if curve is not None:
         found["base_load"] = {key: getattr(curve, key) for key in ("dated", "choices", "warnings")}
+    if args.save_format is not None:
+        log.format.save(args.save_format)
     print(json.dumps(found, indent=2) if args.json else "\n".join(_report(found, args)).rstrip())
     return 0
 
 
-def _sessions(args: argparse.Namespace) -> dict[str, Any]:
-    from dpdist.problems.ev_charging.readers.sessions.amounts import NotALogError, read_user_power
+def _sessions(args: argparse.Namespace) -> tuple[dict[str, Any], Any]:
+    """What there is to say about the file, and its `SessionLog` if it is a log."""
+    from dpdist.problems.ev_charging.readers.sessions.user_power import (
+        NotALogError,
+        read_user_power,
+    )
 
     try:
-        return sessions_from(args, args.sessions).to_dict()
+        log = sessions_from(args, args.sessions)
     except NotALogError as error:
+        if args.save_format is not None:
+            raise
         table = read_user_power(args.sessions, dict(args.unit))
-        return {
+        about = {
             "rows_read": table.rows_read,
             "energy_read_kwh": 0.0,
             "users": len(table.power_kw),
             "choices": table.choices,
             "warnings": [str(error)],
         }
+        return about, None
+    return log.to_dict(), log
 
 
 def _report(found: dict[str, Any], args: argparse.Namespace) -> Iterator[str]:
@@ -69,9 +87,18 @@ def _report(found: dict[str, Any], args: argparse.Namespace) -> Iterator[str]:
         yield from _faults("Rejected rows", found.get("rejected", {}))
         yield from _faults("Rows kept, but worth a look", found.get("notes", {}))
         yield from _sentences("Warnings", found["warnings"])
+    if args.save_format is None:
+        yield from _sentences("Conditions of a guarantee", found.get("conditions", []))
     if "base_load" in found:
         yield from _sentences(f"How {args.base_load} is read", found["base_load"]["choices"])
         yield from _sentences("Warnings", found["base_load"]["warnings"])
+    if args.save_format is not None:
+        advice = (
+            f"Review it, the user column above all. Then give --format {args.save_format} with "
+            "this system's other exports. The guarantee takes the format as public, so make it "
+            "once, from a sample or an older export, and not from the log that you release."
+        )
+        yield from _sentences(f"The format is saved in {args.save_format}", [advice])
 
 
 def _sentences(title: str, sentences: list[str]) -> Iterator[str]:

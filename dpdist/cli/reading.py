@@ -1,6 +1,7 @@
 """The flags that say how files are read, shared by the commands that read them."""
 
 import argparse
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from dpdist.errors import InputError
@@ -51,6 +52,12 @@ def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
         **pairs,
     )
     sessions = parser.add_argument_group("reading the sessions")
+    sessions.add_argument(
+        "--format",
+        metavar="FILE",
+        help="read each row by this format, from `dpdist inspect SAMPLE --save-format FILE`; "
+        "without one, the guarantee has conditions",
+    )
     _add_per_file(sessions, "--")
     sessions.add_argument(
         "--user-power", metavar="FILE", help="a table of each user's highest charging power"
@@ -81,6 +88,30 @@ def _by_role(
     return {role: value for role, value in given.items() if role in mine}
 
 
+def timezone_from(args: argparse.Namespace) -> str | None:
+    """The zone that --timezone gives, or else the format."""
+    from dpdist.problems.ev_charging.readers import LogFormat
+
+    if args.timezone is None and args.format is not None:
+        return LogFormat.load(args.format).timezone
+    return None if args.timezone is None else str(args.timezone)
+
+
+def read_all(*readers: Callable[[], Any]) -> list[Any]:
+    """Call each reader, and raise the questions about all their files together."""
+    from dpdist._tables.context import together
+
+    found, questions = [], []
+    for read in readers:
+        try:
+            found.append(read())
+        except InputError as error:
+            questions.append(str(error))
+    if questions:
+        raise InputError(together(dict.fromkeys(questions)))
+    return found
+
+
 def sessions_from(args: argparse.Namespace, path: Any) -> "SessionLog":
     """Read a sessions file as the flags say."""
     from dpdist.problems.ev_charging.readers.load import reader as load
@@ -88,6 +119,7 @@ def sessions_from(args: argparse.Namespace, path: Any) -> "SessionLog":
 
     return sessions.read_sessions(
         path,
+        format=args.format,
         timezone=args.timezone,
         columns=_by_role("column", args.column, sessions.ROLES, load.ROLES),
         units=_by_role("unit", args.unit, sessions.UNIT_ROLES, load.UNIT_ROLES),
@@ -103,7 +135,7 @@ def load_from(args: argparse.Namespace, path: Any) -> "LoadCurve":
 
     return load.read_load(
         path,
-        timezone=args.load_timezone or args.timezone,
+        timezone=args.load_timezone or timezone_from(args),
         columns=_by_role("column", args.column, load.ROLES, sessions.ROLES),
         units=_by_role("unit", args.unit, load.UNIT_ROLES, sessions.UNIT_ROLES),
         where=dict(args.load_where),

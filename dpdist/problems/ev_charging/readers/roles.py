@@ -7,7 +7,7 @@ from dpdist._tables.context import Context, listing, show
 from dpdist._tables.dates import fold
 from dpdist._tables.headers import analyse, named, plain
 from dpdist._tables.layout import Recogniser
-from dpdist._tables.quantities import ENERGY, POWER
+from dpdist._tables.quantities import DURATION, ENERGY, POWER
 from dpdist._tables.table import Column, Table
 from dpdist.errors import InputError
 
@@ -68,7 +68,7 @@ _TOKEN = _any(
 )
 _LOAD = _any(
     "load demand power consumption usage energy last leistung verbrauch forbruk forbrug effekt"
-    " consommation puissance demanda carga verbruik"
+    " consommation puissance demanda carga verbruik 需要 负荷 負荷 负载 用电 부하 수요 нагрузка"
 )
 
 
@@ -100,7 +100,7 @@ _PATTERNS = {
         f"{_PERSON}{_ID}+|{_ID}{_PERSON}",
         f"{_OF_PERSON}*{_PERSON}(?:{_OF_PERSON}|{_ID})*|{_PERSON}?e?mail",
         f"account(?:{_ID}|name)*",
-        f"(?:start|ocpp|cdr|id|charge|charging)?{_TOKEN}{{1,2}}(?:{_ID}|serial)*",
+        f"(?:start|ocpp|cdr|charge|charging|{_ID}(?:de|du)?)?{_TOKEN}{{1,2}}(?:{_ID}|serial)*",
         f"owner(?:{_ID}|name)*",
         f"(?:vehicle|car|ev){_ID}|vehicle|car|fahrzeug|vehicule|voertuig|vin|licen[cs]eplate",
     ),
@@ -125,7 +125,26 @@ _OTHER = re.compile(
 _A_PART = "solar|^pv|green|renewable|discharg|export"
 _NOT_DELIVERED = re.compile(f"{_A_PART}|loss|initial|final|^max|limit|target|before|after")
 _INTENDED = re.compile("plan(?!t)|estimat|expect|request|schedul|desired")
-SUPPLY = re.compile(f"{_A_PART}|wind|hydro|generat|produ[ck]|feedin|einspeis|inject|erzeug")
+SUPPLY = re.compile(
+    f"{_A_PART}|wind|hydro|generat|produ[ck]|feedin|einspeis|inject|erzeug"
+    "|发电|発電|太陽光|[水風风火]力|발전"
+)
+_LENGTH = re.compile(
+    f"{_SPAN}|length|elapsed|spent|(?:lade|laad|stand|park)(?:zeit|tid|tijd)|(?:temps|tiempo)de"
+    f"|(?:^|total)(?:{_CHARGE}|{_STAY}|total|active|idle|use|usage|plugged(?:in)?)+(?:time|hours)"
+)
+_OF_A_SESSION = re.compile(  # what describes a session, its place or its equipment
+    f"{_OTHER.pattern}|{_LENGTH.pattern}|session|transaction|event|category|status|reason|model"
+    "|station|site|location|address|city|state|province|country|zip|postal|garage|space|cluster"
+    "|charger|chargepoint|^cp|evse|connector|port|socket|outlet|^ccs|chademo|group|currency"
+    "|date|time|hour|month|week|year|^day|zone|latitude|longitude"
+)
+_HINT_OF_USER = re.compile(f"{_PERSON}|{_TOKEN}|account|owner|mail|phone|plate|^vin|holder")
+_THE_WHOLE = re.compile("^(?:tot|sum|all|national|system|whole|overall|gesamt|nd$|tsd$)|total")
+_NOT_A_LOAD = re.compile(
+    f"{_OTHER.pattern}|{SUPPLY.pattern}|temp|humid|pressure|irradi|volt|current|frequen|count"
+)
+_OF_ANY_LOAD = _any("actual base metered measured net gross mean average avg electric(?:ity|al)?")
 _NOT_A_LIMIT = re.compile("avg|average|mean|median|mittel|snitt|min(?!al)")
 
 
@@ -142,6 +161,8 @@ def rank(role: str, name: str) -> int | None:
         return None
     if role == "power" and "rate" in parts.words and parts.unit is None:  # it may be a price
         return None
+    if role in ("time", "end") and parts.key == "tot":  # a total, and not "to" with "t"
+        return None
     if role in ("start", "end") and (parts.unit in ENERGY | POWER or _INTENDED.search(parts.whole)):
         return None
     if parts.unit in ENERGY and re.fullmatch(f"{_START}|{_END}", parts.key):  # as in "Start kWh"
@@ -155,6 +176,53 @@ def rank(role: str, name: str) -> int | None:
     if in_watts and re.fullmatch(f"(?:{_OF_POWER}|{_CHARGE})*", parts.key):  # such as "Max kW"
         return 0 if re.search(_OF_POWER, parts.key) else 1
     return None
+
+
+def measures_electricity(name: str) -> bool:
+    """Whether a name has a unit of energy or power."""
+    return analyse(name).unit in ENERGY | POWER
+
+
+def is_a_length(name: str) -> bool:
+    """Whether a name says that its column holds lengths of time, of the stay or any other."""
+    parts = analyse(name)
+    is_named_so = rank("duration", name) is not None or bool(_LENGTH.search(parts.key))
+    return is_named_so or (parts.unit in DURATION and "hour" not in parts.words)
+
+
+def is_not_energy_delivered(name: str) -> bool:
+    """Whether a name is that of a price, a capacity, a request or the like."""
+    whole = analyse(name).whole
+    return bool(_OTHER.search(whole) or _NOT_DELIVERED.search(whole))
+
+
+def hints_at_user(name: str) -> bool:
+    """Whether a name has a word for a person or their badge, and is not that of a kind of user."""
+    whole = analyse(name).whole
+    return bool(_HINT_OF_USER.search(whole)) and not re.search("type|category|group", whole)
+
+
+def is_something_else(name: str) -> bool:
+    """Whether a name describes a session, its place or its equipment, and so no person."""
+    is_row_id = rank("session", name) is not None
+    return is_row_id or bool(_OF_A_SESSION.search(analyse(name).whole))
+
+
+def is_the_whole(name: str) -> bool:
+    """Whether a name says that its column is a total."""
+    return bool(_THE_WHOLE.search(analyse(name).whole))
+
+
+def may_be_a_part(name: str) -> bool:
+    """Whether a load's name has more in it than general words, as a region's or a sector's has."""
+    key = analyse(name).key
+    return not is_the_whole(name) and not re.fullmatch(f"(?:{_LOAD}|{_OF_ANY_LOAD})*", key[:48])
+
+
+def is_no_load(name: str) -> bool:
+    """Whether a name is that of generation, a price, the weather or the like."""
+    parts = analyse(name)
+    return bool(_NOT_A_LOAD.search(parts.whole)) or parts.unit not in (None, *ENERGY, *POWER)
 
 
 def edge(name: str) -> str | None:
@@ -194,13 +262,20 @@ def best(columns: list[Column], role: str, context: Context, option: str = "") -
     """The column that fits `role` best. Equals are asked about, unless their cells are the same."""
     ranks = [rank(role, column.name) or 0 for column in columns]
     top = [column for column, each in zip(columns, ranks, strict=True) if each == min(ranks)]
-    if any(not column.text.equals(top[0].text) for column in top[1:]):
-        ways = (context.option("columns", column.name, option or role) for column in top[:2])
-        raise InputError(
-            f"The columns {listing(column.name for column in top)} could each be the "
-            f"{option or role}. Name one, as in {' or '.join(ways)}."
-        )
-    return top[0] if top else None
+    return one_of(top, option or role, context) if top else None
+
+
+def one_of(columns: list[Column], role: str, context: Context) -> Column:
+    """Ask which of the `columns` has the role, unless they are alike, and go on with one."""
+    if all(column.text.equals(columns[0].text) for column in columns):
+        return columns[0]
+    ways = (context.option("columns", column.name, role) for column in columns[:2])
+    context.ask(
+        f"The columns {listing(column.name for column in columns)} could each be the {role}. "
+        f"Name one, as in {' or '.join(ways)}."
+    )
+    # If one states its unit, asking for a unit could make the caller overrule it.
+    return max(columns, key=lambda column: measures_electricity(column.name))
 
 
 def find(
@@ -229,5 +304,5 @@ def not_found(table: Table, role: str, what: str, context: Context, by: str = ""
         problem = f"No column is recognised as {what}. Name"
     return InputError(
         f"{problem} the column with {context.option('columns', 'NAME', role)}. "
-        + " ".join([f"The columns are {listing(table.names)}.", *context.warnings])
+        f"The columns are {listing(table.names)}."
     )

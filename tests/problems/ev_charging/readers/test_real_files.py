@@ -18,12 +18,16 @@ LONG = "stay of a week or more"
         ("epfl.xlsx", 1_878, 60_441.936, {}),
     ],
 )
-def test_a_published_log_gives_its_known_totals(data_dir, name, rows, kwh, counts):
+def test_a_published_log_gives_its_known_totals(data_dir, tmp_path, name, rows, kwh, counts):
     log = read_sessions(data_dir / "sessions" / name)
     assert (log.rows_read, round(log.energy_read_kwh, 3)) == (rows, kwh)
     found = pd.concat([log.rejected["reason"], log.notes["reason"]]).value_counts()
     assert {reason: found[reason] for reason in counts} == counts
     assert bool(log.warnings) == (name == "dundee.csv")
+    log.format.save(tmp_path / "format.toml")
+    again = read_sessions(data_dir / "sessions" / name, format=tmp_path / "format.toml")
+    assert again.sessions.equals(log.sessions)
+    assert again.rejected.equals(log.rejected)
 
 
 @pytest.mark.parametrize(

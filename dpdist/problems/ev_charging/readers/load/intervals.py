@@ -116,9 +116,8 @@ def build(readings: Readings, timezone: str | None, *, cyclic: bool) -> Interval
     steps = np.append(steps, closing)
     length = _lengths(steps, usual)
     if readings.ending:
-        length = length[::-1]
-    else:
-        length = np.where(stated > 0, np.fmin(stated, steps), length).astype(np.int64)
+        length, steps = length[::-1], steps[::-1]
+    length = np.where(stated > 0, np.fmin(stated, steps), length).astype(np.int64)
     start = moments - length if readings.ending else moments
     kw = values * (3600 * SECOND / length) if readings.energy else values
     kw = np.where(rival > 0, np.nan, kw)

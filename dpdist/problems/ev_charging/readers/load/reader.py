@@ -4,16 +4,17 @@ import datetime
 import os
 import re
 from collections.abc import Mapping
+from typing import Any
 
 import attrs
 import numpy as np
 import pandas as pd
 
-from dpdist._checks import IntArray
+from dpdist._checks import Array, IntArray
 from dpdist._tables import headers, zones
 from dpdist._tables.cells import Mask, distinct
 from dpdist._tables.context import Context, by_role, line_list, listing, naming, show, source_name
-from dpdist._tables.sources import read_table
+from dpdist._tables.sources import guess_table
 from dpdist._tables.table import Column, Table
 from dpdist._tables.zoned import Zoned, clock_of
 from dpdist._tables.zones import Times
@@ -22,12 +23,15 @@ from dpdist.problems.ev_charging.readers import roles
 
 from .curve import LoadCurve
 from .intervals import SECOND, WHOLE_DAY, Readings, resolutions, usual_step
-from .load_values import find_load, given_rows, read_values
+from .load_values import coarse_steps, find_load, read_values
 from .reshape import joined, one_row_a_time
 from .timeline import Timeline, read_timeline, stamps_are_ends
 
 ROLES = ("time", "load", "date", "time_zone")
 UNIT_ROLES = ("load",)
+
+_MOST_LABELS = 4  # that a message offers
+_MORE = 1.05  # a label that only tells the runs of a repeated hour apart adds fewer rows
 
 
 def read_load(
@@ -95,9 +99,10 @@ def read_load(
     if where is not None and not isinstance(where, Mapping):
         raise InputError(f"where is {show(where)}. Give a dict from column to value.")
     name = source_name(source)
-    with naming(name):
-        table = read_table(source, roles.recogniser(ROLES[:2], context), context)
-        return _read(table, name, where or {}, date, stamps, context)
+    with naming(name), context.asking():
+        table, _ = guess_table(source, roles.recogniser(ROLES[:2], context), context)
+        curve = _read(table, name, where or {}, date, stamps, context)
+    return curve
 
 
 def _date(day: object, context: Context) -> datetime.date:
@@ -117,9 +122,9 @@ def _read(
     stamps: str | None,
     context: Context,
 ) -> LoadCurve:
-    if table.overlong.any():
+    if table.having().any():
         raise InputError(
-            f"Line {table.lines[table.overlong.argmax()]} has more cells than the header. If "
+            f"Line {table.lines[table.having().argmax()]} has more cells than the header. If "
             "decimal commas split the numbers, save the file with semicolons between cells."
         )
     table = joined(one_row_a_time(table, context), context)
@@ -133,12 +138,15 @@ def _read(
             rows[::-1],
             values[::-1],
         )  # newest first; the order tells repeated hours apart
-    if np.isnan(timeline.length).all():
-        filled = given_rows(timeline.times.wall[rows], values, context)
-        rows, values = rows[filled], values[filled]
     kept = timeline.take(rows)
-    times = kept.times
     ending = stamps_are_ends(kept, stamps, context)
+    if np.isnan(kept.length).all():
+        lengths = coarse_steps(kept.times.wall, values, ending=ending)
+        _report_coarse_steps(lengths, context)
+        given = np.flatnonzero(lengths != 0)
+        kept = attrs.evolve(kept, length=lengths).take(given)
+        rows, values = rows[given], values[given]
+    times = kept.times
     readings = Readings(times, kept.length, values, table.lines[rows], energy, ending)
     labels = _labels(table, rows, [column, *timeline.columns])
     _check_one_series(readings, labels, context)
@@ -158,7 +166,12 @@ def _read(
         raise InputError("It has one time only, so the length of its interval is not known.")
     _describe(readings, dated, context)
     advice = f"To use one of its days for any date, give {context.option('day', str(days[0]))}"
-    by_day = {n: v for n, v in labels.items() if len(days) > 1}
+    day_of = _days(times.wall, ending)
+    by_day = {
+        name: cells
+        for name, cells in labels.items()
+        if len(pd.DataFrame({"day": day_of, "cell": cells}).drop_duplicates()) == len(days)
+    }
     return LoadCurve(
         dated=dated,
         timezone=context.timezone,
@@ -205,37 +218,67 @@ def _selected(
     return rows
 
 
-def _labels(table: Table, rows: IntArray, used: list[Column]) -> dict[str, list[str]]:
-    """The other columns that sort the rows into a few kinds, with their values."""
+def _report_coarse_steps(lengths: Array, context: Context) -> None:
+    minutes = [f"{each / (60 * SECOND):g}" for each in np.unique(lengths[lengths > 0])]
+    if len(minutes) == 1:
+        context.choose(f"The load is given every {minutes[0]} minutes, and blank between.")
+    elif minutes:
+        context.warn(
+            f"Its step changes ({' or '.join(minutes)} minutes), with blank rows where it is "
+            "longer. Those are not counted as gaps."
+        )
+
+
+def _labels(table: Table, rows: IntArray, used: list[Column]) -> dict[str, Any]:
+    """The other columns that sort the rows into a few kinds, as categorical arrays by name."""
     labels = {}
-    for column in table.columns:
-        cells = [] if column in used else distinct(column.take(rows).text)[0]
+    for column in (column for column in table.columns if column not in used):
+        cells, cell_of = distinct(column.take(rows).text)
         if 1 < len(cells) <= min(100, len(rows) // 2) and not re.search(
             r"\d[.,]\d", " ".join(cells)
         ):
-            labels[column.name] = cells
-    return dict(list(labels.items())[:4])
+            labels[column.name] = pd.Categorical.from_codes(cell_of, cells)
+    return labels
 
 
-def _picking(labels: dict[str, list[str]], context: Context) -> str:
+def _picking(labels: dict[str, Any], context: Context) -> str:
     return " and ".join(
-        f"{context.option('where', cells[0], name)}, among {listing(cells, 12)}"
-        for name, cells in labels.items()
+        f"{context.option('where', cells.categories[0], name)}, "
+        f"among {listing(cells.categories, 12)}"
+        for name, cells in list(labels.items())[:_MOST_LABELS]
     )
 
 
-def _check_one_series(readings: Readings, labels: dict[str, list[str]], context: Context) -> None:
+def _check_one_series(readings: Readings, labels: dict[str, Any], context: Context) -> None:
     """Refuse a file in which times recur with other loads, more than clock changes explain."""
     times = readings.times
     rows = pd.DataFrame({"wall": times.wall, "zone": times.zone_of, "load": readings.values})
     rows = rows.dropna().drop_duplicates()
     again = rows[rows.duplicated(["wall", "zone"])]
     if 3 * len(again) >= len(rows) and np.ptp(again["wall"].to_numpy()) > np.timedelta64(1, "h"):
-        remedy = f"Pick one by {_picking(labels, context)}" if labels else "Keep one in the file"
+        telling = _telling_apart(times.wall, labels)
+        remedy = f"Pick one by {_picking(telling, context)}" if telling else "Keep one in the file"
         raise InputError(
             f"It holds several loads for the same times, from line "
             f"{readings.lines[again.index[0]]} on. {remedy}."
         )
+
+
+def _telling_apart(wall: Times, labels: dict[str, Any]) -> dict[str, Any]:
+    """A few labels that tell rows of one time apart, and of which one value covers most times."""
+
+    def different_rows(names: list[str]) -> int:
+        return len(pd.DataFrame({0: wall} | {n: labels[n] for n in names}).drop_duplicates())
+
+    def times_covered(name: str) -> int:
+        return len(np.unique(wall[labels[name].codes == 0]))
+
+    chosen: list[str] = []
+    for name in sorted(labels, key=times_covered, reverse=True):
+        covers_most = 2 * times_covered(name) > len(np.unique(wall))
+        if covers_most and different_rows([*chosen, name]) > _MORE * different_rows(chosen):
+            chosen.append(name)
+    return {name: labels[name] for name in chosen}
 
 
 def _days(wall: Times, ending: bool) -> Times:

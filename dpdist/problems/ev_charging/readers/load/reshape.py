@@ -18,7 +18,7 @@ _PARTS = {"date": (("year", "month", "day"), "-"), "time": (("hour", "minute"), 
 
 
 def _tells_time(column: Column) -> bool:
-    seconds = stamps.parse(column.sample(), clock=True, hours=True).seconds
+    seconds = stamps.guess(column.sample(), clock=True, hours=True).seconds
     return (
         len(np.unique(seconds[np.isfinite(seconds)])) > 2
         and (roles.rank("time", column.name) is not None or not holds_numbers(column))

@@ -15,7 +15,7 @@ from dpdist._tables.quantities import holds_numbers
 from dpdist._tables.spellings import DAY, PERIODS_A_DAY
 from dpdist._tables.stamps import Stamps
 from dpdist._tables.table import Column, Table
-from dpdist._tables.zoned import Zoned, with_zones
+from dpdist._tables.zoned import Zoned, guess_zone, with_zones
 from dpdist.errors import InputError
 from dpdist.problems.ev_charging.readers import roles
 
@@ -57,9 +57,9 @@ def _periods(column: Column) -> tuple[Array, int] | None:
 def _parse(column: Column) -> tuple[Stamps, str | None]:
     """Parse the first end of a column's times, and say what kind they are."""
     column = stamps.split_ranges(column)[0]
-    parsed = stamps.parse(column)
+    parsed = stamps.guess(column)
     if (kind := parsed.kind()) is None:
-        parsed = stamps.parse(column, clock=True, hours=True)
+        parsed = stamps.guess(column, clock=True, hours=True)
         return parsed, "clock" if parsed.kind() == "clock" else None
     return parsed, "date" if kind == "stamp" and not np.nan_to_num(parsed.seconds).any() else kind
 
@@ -129,7 +129,8 @@ def read_timeline(table: Table, context: Context) -> Timeline:
     if kind == "clock" and "date" not in context.columns:
         date = _pick(kinds, "date", "date", context)
     if date is not None:
-        parsed = stamps.parse(_filled_down(date, context)).with_clock(parsed)
+        dates = stamps.guess(_filled_down(date, context))
+        parsed = dates.with_clock(parsed, date_has_zone=dates.has_true_zone())
     parsed = _rounded_up(parsed, context)
     used = [each for each in (date, column) if each is not None]
     context.choose(f"The time is {' with '.join(show(each.name) for each in used)}.")
@@ -142,7 +143,8 @@ def read_timeline(table: Table, context: Context) -> Timeline:
         seconds = np.where(parsed.dated(), np.nan, parsed.seconds)
         wall = np.datetime64(0, "us") + stamps.to_span(seconds)
     zone = roles.find(table, "time_zone", context)
-    times = with_zones(parsed, wall, column, zone, "time_zone", context)
+    in_header = guess_zone(parsed, wall, column, zone, "time_zone", context)
+    times, _ = with_zones(parsed, wall, in_header, zone, context.timezone)
     if periods:
         context.choose(f"It numbers periods of {periods[1] // 60} minutes from midnight.")
         times = attrs.evolve(times, elapsed=stamps.to_span(np.nan_to_num(periods[0])))
@@ -230,7 +232,7 @@ def stamps_are_ends(timeline: Timeline, asked: str | None, context: Context) -> 
         moments = np.unique(wall)
         first, last = (moments if timeline.dated else wall)[[0, -1]] % WHOLE_DAY
         if len(moments) > 2 and first == usual_step(moments) and last == 0:
-            raise InputError(
+            context.ask(
                 "Its times run from one step after midnight up to midnight, so each may be the "
                 f"end of its interval. Give {context.option('stamps', 'end')} or "
                 f"{context.option('stamps', 'start')}."

@@ -5,6 +5,8 @@ from typing import Any
 
 import attrs
 
+from .format import LogFormat
+
 FORMAT_VERSION = 1
 
 
@@ -17,9 +19,10 @@ class SessionLog:
     Attributes
     ----------
     sessions : pandas.DataFrame
-        The usable rows, in the file's order: ``line``, ``session`` (text, unique), ``user`` (text
-        or missing), ``start`` and ``end`` (UTC), ``energy_kwh`` and ``power_kw`` (NaN where the
-        file gives none).
+        The usable rows, in the file's order: ``line``, ``session`` (text), ``user`` (text or
+        missing), ``start`` and ``end`` (UTC), ``energy_kwh`` and ``power_kw`` (NaN where the file
+        gives none). Session ids are unique, except that with a saved format two users may share
+        one.
     rejected : pandas.DataFrame
         The other rows: ``line``, ``reason`` and ``energy_kwh`` (0 where it cannot be read).
     notes : pandas.DataFrame
@@ -39,6 +42,8 @@ class SessionLog:
         published with the guarantee.
     has_power : bool
         Whether there is a column of power or a table of power by user, whatever the cells hold.
+    format : LogFormat
+        The format that was given, or else the one that was guessed.
 
     Examples
     --------
@@ -62,6 +67,7 @@ class SessionLog:
     warnings: tuple[str, ...]
     conditions: tuple[str, ...] = ()
     has_power: bool = True
+    format: LogFormat = attrs.field(default=None)
 
     @property
     def naive(self) -> bool:
@@ -95,6 +101,7 @@ class SessionLog:
             "last_end": self._moment(sessions["end"].max()) if any_usable else None,
             "choices": list(self.choices),
             "warnings": list(self.warnings),
+            "conditions": list(self.conditions),
             "rejected": {
                 reason: {"rows": len(r), "energy_kwh": _total(r), "lines": r["line"].tolist()}
                 for reason, r in self.rejected.groupby("reason")

@@ -5,22 +5,23 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
+import attrs
 import pandas as pd
-import pyarrow as pa
-import pyarrow.compute as pc
 
-from dpdist._tables.cells import Mask, normalised
-from dpdist._tables.context import Context, by_role, line_list, naming, show, source_name
-from dpdist._tables.sources import read_table
+from dpdist._tables.context import Context, by_role, line_list, naming, show, source_name, together
+from dpdist._tables.sources import guess_table, read_table
 from dpdist._tables.table import Table
 from dpdist._tables.zones import checked_zone
 from dpdist.errors import InputError
 from dpdist.problems.ev_charging.readers import roles
 
-from . import amounts, rules
+from . import account, doubts
+from .format import LogFormat
+from .guessing import guess_format
 from .log import SessionLog
-from .stays import Stays, read_stays
+from .options import check_options
+from .rows import Outcome, read_ids, read_rows
+from .user_power import NotALogError, UserPower, lists_user_power, read_user_power
 
 ROLES = (
     *("start", "end", "energy", "power", "user", "session"),
@@ -32,6 +33,7 @@ UNIT_ROLES = ("energy", "power", "duration")
 def read_sessions(
     source: "str | os.PathLike[str] | pd.DataFrame",
     *,
+    format: LogFormat | str | os.PathLike[str] | None = None,
     timezone: str | datetime.tzinfo | None = None,
     columns: Mapping[str, str | None] | None = None,
     units: Mapping[str, str] | None = None,
@@ -41,17 +43,22 @@ def read_sessions(
     sheet: str | None = None,
     user_power: "str | os.PathLike[str] | pd.DataFrame | None" = None,
 ) -> SessionLog:
-    """Read a log of charging sessions, one a row.
+    """Read a log of charging sessions, one per row.
 
-    Every option can be left out. What the file leaves open is asked about with an `InputError`
-    that names the option. A faulty row does not stop the reading: it is listed with its reason.
+    For a release, give a `format`. Each row is then read from that row alone, and one that does
+    not fit is listed with its reason. Without a format, it is guessed from all rows together:
+    the guarantee then has conditions, and an `InputError` asks about all that the file leaves open.
 
     Parameters
     ----------
     source
         A DataFrame, or the path of a CSV, TSV, xlsx, Parquet or JSON file, compressed or not.
+    format
+        A `LogFormat`, or the path of a saved one. The options below, from `columns` to `sheet`,
+        must then agree with it or be left out.
     timezone
-        The zone of times that state none: an IANA name or an offset such as ``"+01:00"``.
+        The zone of times that state none: an IANA name or an offset such as ``"+01:00"``. A zone
+        in the format goes before it.
     columns
         The column for each role that is not recognised by name, or None to use no column. Roles:
         ``start``, ``end``, ``energy``, ``power`` (the highest), ``user``, ``session``;
@@ -93,122 +100,115 @@ def read_sessions(
         encoding=encoding,
         sheet=sheet,
     )
-    by_user = None if user_power is None else amounts.read_user_power(user_power, context.units)
+    if format is None:
+        return _read_by_guessing(source, user_power, context)
+    if not isinstance(format, LogFormat | str | os.PathLike):
+        raise InputError(f"format is {show(format)}. Give a LogFormat, or the path of a saved one.")
+    format = format if isinstance(format, LogFormat) else LogFormat.load(format)
+    return _read_by_format(source, format, user_power, context)
+
+
+def _read_by_format(source: Any, format: LogFormat, powers: Any, context: Context) -> SessionLog:
+    """Refuse for the options, the header, the container or the size, but never for a row."""
+    by_user = None if powers is None else read_user_power(powers, context.units, format.user_power)
     with naming(source_name(source)):
-        table = read_table(source, roles.recogniser(ROLES[:6], context), context)
-        if amounts.lists_user_power(table, context):
-            raise amounts.NotALogError(
+        table = read_table(source, format.file, format.columns.names)
+        check_options(table, format, context, has_user_power=by_user is not None)
+    zoned = _in_zone(format, context.timezone)
+    outcome = read_rows(table, zoned, by_user and by_user.power_kw, shared_ids=True)
+    for sentence in account.spellings_read(zoned):
+        context.choose(sentence)
+    if len(outcome.skipped):
+        context.choose(f"Skipped totals or remarks on {line_list(outcome.skipped)}.")
+    doubts.doubt_the_format(table, zoned, outcome, context)
+    if by_user and not outcome.sessions["user"].isin(by_user.power_kw.index).any():
+        context.warn(_no_user_has_a_power(context))
+    guessed = by_user is not None and format.user_power is None
+    format = attrs.evolve(format, user_power=by_user.format) if by_user else format
+    conditions = account.conditions(context, log_guessed=False, power_guessed=guessed)
+    return _log(table, zoned, outcome, by_user, context, conditions=conditions, format=format)
+
+
+def _read_by_guessing(source: Any, powers: Any, context: Context) -> SessionLog:
+    by_user, problems = None, []
+    try:
+        by_user = None if powers is None else read_user_power(powers, context.units)
+    except InputError as error:
+        problems.append(str(error))
+    try:
+        table, format, place = _guess(source, by_user, context)
+    except InputError as error:
+        raise type(error)(together([*problems, str(error)])) from None
+    if problems:
+        raise InputError(problems[0])
+    zoned = _in_zone(format, place)
+    rows = attrs.evolve(format.rows, merge_anonymous_repeats=True)
+    outcome = read_rows(
+        table, attrs.evolve(zoned, rows=rows), by_user and by_user.power_kw, shared_ids=False
+    )
+    rows = attrs.evolve(rows, merge_anonymous_repeats=outcome.merged_anonymous_rows)
+    format = attrs.evolve(format, rows=rows, user_power=by_user.format if by_user else None)
+    conditions = account.conditions(context, log_guessed=True, power_guessed=by_user is not None)
+    return _log(table, zoned, outcome, by_user, context, conditions=conditions, format=format)
+
+
+def _guess(
+    source: Any, by_user: UserPower | None, context: Context
+) -> tuple[Table, LogFormat, str | None]:
+    with naming(source_name(source)):
+        with context.asking():
+            table, file = guess_table(source, roles.recogniser(ROLES[:6], context), context)
+            is_power_table = lists_user_power(table, context)
+        if is_power_table:
+            raise NotALogError(
                 "It lists each user's power and holds no sessions. Give it beside a log, with "
                 f"{context.option('user_power', 'FILE')}."
             )
-        return _read(table, by_user, context)
+        with context.asking():
+            format, place = guess_format(table, file, context)
+            users = read_ids(table, format.columns.user)
+            if by_user and not users.isin(by_user.power_kw.index).any():
+                context.ask(_no_user_has_a_power(context))
+    return table, format, place
 
 
-def _read(table: Table, by_user: amounts.UserPower | None, context: Context) -> SessionLog:
-    _check_width(table)
-    stays = read_stays(table, context)
-    table, stays = _without(
-        table.remarks(stays.timeless), "totals or remarks", table, stays, context
+def _no_user_has_a_power(context: Context) -> str:
+    return (
+        "None of its users has a power in the table of power by user. Check that both spell the "
+        f"ids alike, or name the log's column with {context.option('columns', 'NAME', 'user')}."
     )
-    energy, energy_missing, total = amounts.read_energy(table, stays.timeless, context)
-    table, stays = _without(total, "the sum", table, stays, context)
-    energy, energy_missing = energy[~total], energy_missing[~total]
-    power, power_faulty = amounts.read_power(table, context)
-    rows = pd.DataFrame(
-        {
-            "line": table.lines,
-            "session": _ids(table, "session", "A session is named after its line.", context),
-            "user": _ids(table, "user", "No column names the user.", context),
-            "start": pd.DatetimeIndex(stays.start).tz_localize("UTC"),
-            "end": pd.DatetimeIndex(stays.end).tz_localize("UTC"),
-            "energy_kwh": energy,
-            "power_kw": power,
-        }
-    )
-    if by_user is not None:
-        rows["power_kw"] = rows["power_kw"].fillna(_power_by_user(rows, by_user, context))
-    reasons = rules.rejections(table, rows, stays, energy, energy_missing)
-    notes = {"unusable power": power_faulty, "not as many cells as the other rows": table.uneven}
-    has_users = roles.find(table, "user", context) is not None
-    return _sorted_out(rows, reasons, stays.notes | notes, stays, has_users, context)
 
 
-def _without(
-    rows: Mask, what: str, table: Table, stays: Stays, context: Context
-) -> tuple[Table, Stays]:
-    if rows.all():
-        raise InputError("It has no rows with times.")
-    if rows.any():
-        context.choose(f"Skipped {what} on {line_list(table.lines[rows])}.")
-    return table.keep(~rows), stays.keep(~rows)
+def _in_zone(format: LogFormat, timezone: str | None) -> LogFormat:
+    """The format, with `timezone` if it has none."""
+    calendar = attrs.evolve(format.calendar, timezone=format.timezone or timezone or "")
+    return attrs.evolve(format, calendar=calendar)
 
 
-def _check_width(table: Table) -> None:
-    long = table.overlong
-    if 2 * long.sum() > len(long):
-        raise InputError(
-            f"Most rows have more cells than the header, line {table.lines[long.argmax()]} for "
-            "one. If decimal commas split the numbers, save the file with semicolons between "
-            "cells; otherwise add the missing name to the header."
-        )
-
-
-def _ids(table: Table, role: str, otherwise: str, context: Context) -> Any:
-    column = roles.find(table, role, context)
-    context.choose(f"The {role} is {show(column.name)}." if column else otherwise)
-    if column is None:
-        return pa.nulls(len(table.lines), pa.string()).to_pandas()
-    if (like_none := column.missing() & ~column.empty()).any():
-        context.choose(f"{show(column.cell(like_none.argmax()))} in it is an id like any other.")
-    return pc.if_else(column.empty(), None, normalised(column.text, "NFC")).to_pandas()
-
-
-def _power_by_user(rows: Any, by_user: amounts.UserPower, context: Context) -> Any:
-    power = rows["user"].map(by_user.power_kw).astype(np.float64)
-    if power.isna().all():
-        raise InputError(
-            "None of its users has a power in the table of power by user. Check that both spell "
-            "the ids alike, or name the log's column with "
-            f"{context.option('columns', 'NAME', 'user')}."
-        )
-    context.choose(f"The table of power by user covers {power.notna().sum():,} rows.")
-    return power
-
-
-def _sorted_out(
-    rows: Any,
-    reasons: dict[str, Mask],
-    notes: dict[str, Mask],
-    stays: Stays,
-    has_users: bool,
+def _log(
+    table: Table,
+    used: LogFormat,
+    outcome: Outcome,
+    by_user: UserPower | None,
     context: Context,
+    **fields: Any,
 ) -> SessionLog:
-    applies = np.array(list(reasons.values()))
-    usable = ~applies.any(axis=0)
-    rejected = pd.DataFrame(
-        {
-            "line": rows["line"].to_numpy()[~usable],
-            "reason": np.array(list(reasons))[applies[:, ~usable].argmax(axis=0)],
-            "energy_kwh": rows["energy_kwh"].fillna(0.0).to_numpy()[~usable],
-        }
-    )
-    if 4 * len(rejected) > len(rows):
-        context.warn(
-            f"{len(rejected):,} of {len(rows):,} rows cannot be used, most often for this reason: "
-            f"{rejected['reason'].mode()[0]}."
-        )
-    sessions = rows[usable].reset_index(drop=True)
-    notes = rules.remarks(sessions) | {reason: mask[usable] for reason, mask in notes.items()}
-    row, reason = np.nonzero(np.array(list(notes.values())).T)
-    noted = {"line": sessions["line"].to_numpy()[row], "reason": np.array(list(notes))[reason]}
-    sessions["session"] = rules.unique_ids(sessions["session"], sessions["line"])
+    for sentence in account.columns_read(used):
+        context.choose(sentence)
+    if by_user:
+        covered = outcome.sessions["user"].isin(by_user.power_kw.index).sum()
+        context.choose(f"The table of power by user covers {covered:,} sessions.")
+    doubts.doubt_any_log(table, used, outcome, context)
+    doubts.say_who_is_protected(table, used, context)
     return SessionLog(
-        sessions=sessions,
-        rejected=rejected,
-        notes=pd.DataFrame(noted),
-        has_users=has_users,
-        timezone=stays.timezone,
-        clock=stays.clock,
+        sessions=outcome.sessions,
+        rejected=outcome.rejected,
+        notes=outcome.notes,
+        has_users=bool(used.columns.user),
+        has_power=bool(used.columns.power or by_user),
+        timezone=used.timezone,
+        clock=used.calendar.clock,
         choices=tuple(context.choices),
-        warnings=tuple(context.warnings),
+        warnings=(*context.warnings, *(by_user.warnings if by_user else ())),
+        **fields,
     )

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import pyarrow.compute as pc
 
-from dpdist._checks import Array
+from dpdist._checks import Array, IntArray
 from dpdist._tables.cells import Mask
-from dpdist._tables.table import Table
+from dpdist._tables.table import Fault, Table
 
 from .stays import Stays
 
@@ -16,11 +16,35 @@ _DAY = np.timedelta64(1, "D")
 _MOST_KWH = 2_000.0  # beyond any road vehicle's battery
 
 
-def repeated_rows(table: Table, rows: Any) -> Mask:
-    """Rows that repeat an earlier one: in every cell, or in their id and all that is read."""
+def rejections(
+    table: Table, stays: Stays, energy: Array, energy_missing: Mask, damaged_id: Mask
+) -> dict[str, Mask]:
+    """Each reason to reject a row by itself, in order, with the rows that it applies to."""
+    return {
+        **{fault.value: table.having(fault) for fault in Fault},
+        "id that is not valid text": damaged_id,
+        "missing start": stays.start_missing,
+        "impossible start": np.isnat(stays.start),
+        "missing end": stays.end_missing,
+        "impossible end": np.isnat(stays.end),
+        "time zone that is unknown, missing or unexpected": stays.unclear_zone,
+        "end before start": stays.end < stays.start,
+        "stay of no length": stays.end == stays.start,
+        "missing energy": energy_missing,
+        "unreadable energy": np.isnan(energy),
+        "negative energy": energy < 0,
+    }
+
+
+def repeated_rows(table: Table, rows: Any, among: Mask) -> Mask:
+    """Rows that repeat an earlier one: in every cell, or in their id and all that is read.
+
+    The user is among what is read, so a row can only repeat one of the same user.
+    """
     read = rows.drop(columns="line")
     # Equal rows are equal in what was read, so only those need their other cells compared.
-    suspect = np.array(read.duplicated(keep=False), dtype=bool)
+    suspect = among.copy()
+    suspect[among] = read[among].duplicated(keep=False)
     if not suspect.any():
         return suspect
     read = read[suspect]
@@ -34,26 +58,7 @@ def repeated_rows(table: Table, rows: Any) -> Mask:
     return repeated
 
 
-def rejections(
-    table: Table, rows: Any, stays: Stays, energy: Array, energy_missing: Mask
-) -> dict[str, Mask]:
-    """Each reason to reject a row, in order, with the rows that it applies to."""
-    return {
-        "more cells than the header": table.overlong,
-        "missing start": stays.start_missing,
-        "impossible start": np.isnat(stays.start),
-        "missing end": stays.end_missing,
-        "impossible end": np.isnat(stays.end),
-        "end before start": stays.end < stays.start,
-        "stay of no length": stays.end == stays.start,
-        "missing energy": energy_missing,
-        "unreadable energy": np.isnan(energy),
-        "negative energy": energy < 0,
-        "repeated row": repeated_rows(table, rows),
-    }
-
-
-def remarks(sessions: Any) -> dict[str, Mask]:
+def remarks(sessions: Any, owners: IntArray, *, has_users: bool) -> dict[str, Mask]:
     """Each thing worth noting about usable `sessions`, with the rows that it applies to."""
     stay = (sessions["end"] - sessions["start"]).to_numpy()
     energy = sessions["energy_kwh"].to_numpy()
@@ -65,10 +70,9 @@ def remarks(sessions: Any) -> dict[str, Mask]:
         "more energy than a vehicle holds": energy > _MOST_KWH,
         "more energy than its power can deliver": energy > reach * (1 + 1e-9),
         "overlaps an earlier stay of the same user": _overlaps(sessions),
-        "no user": sessions["user"].isna().to_numpy() & bool(sessions["user"].notna().any()),
-        "id that an earlier session has": (
-            sessions["session"].notna() & sessions["session"].duplicated()
-        ).to_numpy(),
+        "no user": sessions["user"].isna().to_numpy() & has_users,
+        "id that an earlier session has": sessions["session"].notna().to_numpy()
+        & _recurs(sessions["session"], owners),
     }
 
 
@@ -80,13 +84,21 @@ def _overlaps(sessions: Any) -> Mask:
     return np.array(found, dtype=bool)
 
 
-def unique_ids(ids: Any, lines: Any) -> Any:
-    """Name a session without an id after its line, and add the line to an id used before."""
+def unique_ids(ids: Any, lines: Any, owners: IntArray) -> Any:
+    """Name a session without an id after its line, and add the line to an id that its owner has."""
     line = lines.astype(str)
-    given = ids.notna() & ~ids.duplicated()
+    given = ids.notna() & ~_recurs(ids, owners)
     if given.all():
         return ids
     ids = ids.where(given, (ids + "@").fillna("") + "line-" + line)
-    while (clash := ids.duplicated(keep=False) & ~given).any():
+    while (clash := _recurs(ids, owners, given_first=given)).any():
         ids = ids.where(~clash, ids + "@line-" + line)
     return ids
+
+
+def _recurs(ids: Any, owners: IntArray, given_first: Any = None) -> Mask:
+    """Which ids their owner has had before. Those in `given_first` count as the earliest."""
+    pairs = pd.DataFrame({"id": ids, "owner": owners})
+    if given_first is not None:
+        pairs = pd.concat([pairs[given_first], pairs[~given_first]])
+    return np.asarray(pairs.duplicated().sort_index(), dtype=bool)

@@ -3,10 +3,9 @@
 import attrs
 import numpy as np
 
-from dpdist._tables import headers, stamps
-from dpdist._tables.cells import Mask
-from dpdist._tables.context import Context, show
-from dpdist._tables.stamps import Stamps
+from dpdist._tables import headers, quantities, stamps
+from dpdist._tables.context import Context, Unanswered, show
+from dpdist._tables.spellings import DAY
 from dpdist._tables.table import Column, Table
 from dpdist.errors import InputError
 from dpdist.problems.ev_charging.readers import roles
@@ -19,28 +18,15 @@ class Edge:
     time: Column
     date: Column | None = None
 
-    def parse(self) -> Stamps:
-        """Take the times apart."""
-        if self.date is None:
-            return stamps.parse(self.time)
-        return stamps.parse(self.date).with_clock(stamps.parse(self.time, clock=True))
 
-    def missing(self) -> Mask:
-        """Rows where either cell is blank."""
-        return self.time.missing() | self.date.missing() if self.date else self.time.missing()
-
-    def __str__(self) -> str:
-        return " with ".join(show(column.name) for column in (self.date, self.time) if column)
-
-
-def _kind(column: Column) -> str | None:
+def kind_of(column: Column) -> str | None:
     """As `Stamps.kind`, with "midnight" for dates as databases export them."""
     sample = column.sample()
-    parsed = stamps.parse(sample)
+    parsed = stamps.guess(sample)
     kind = parsed.kind()
     if kind == "stamp" and not np.nan_to_num(parsed.seconds).any():
         return "midnight"
-    if kind is None and stamps.parse(sample, clock=True).kind() == "clock":
+    if kind is None and stamps.guess(sample, clock=True).kind() == "clock":
         return "clock"
     return kind
 
@@ -89,10 +75,10 @@ class _Search:
 
     def _check_no_rival(self, stamp: Column, rank: int) -> None:
         """Ask about dates whose midnight was shifted to UTC, beside the true times of day."""
-        seconds = stamps.parse(stamp.sample()).seconds
+        seconds = stamps.guess(stamp.sample()).seconds
         for clock, kind in self.kinds.items():
             if kind == "clock" and self.rank(clock) == rank and len(np.unique(seconds)) <= 2:
-                other = stamps.parse(clock.sample(), clock=True).seconds
+                other = stamps.guess(clock.sample(), clock=True).seconds
                 if not np.isin(np.floor(other / 60), np.floor(seconds / 60)).all():
                     option = self.context.option
                     raise InputError(
@@ -102,14 +88,71 @@ class _Search:
                     )
 
 
-def find_edge(table: Table, role: str, start: Edge | None, context: Context) -> Edge | None:
+def find_stay(table: Table, context: Context) -> tuple[dict[str, Edge], Column | None]:
+    """The start and the end by role, and the duration if the end or its date is missing."""
+    start = end = None
+    with context.going_on():
+        start = _find_edge(table, "start", None, context)
+        if start is None:
+            raise roles.not_found(table, "start", "the time of plugging in", context)
+    if context.columns.get("end") or not context.columns.get("duration"):
+        end = _find_edge(table, "end", start, context)
+    taken = [start.time, start.date] if start else []
+    duration = None
+    if end is None or (end.date is not None and end.date in taken):
+        duration = roles.find(table, "duration", context, lambda c: c not in taken and _spans(c))
+    if end is None and duration is None:
+        duration = _ask_for_the_end(table, taken, context)
+    if start is None:
+        raise Unanswered
+    return {"start": start} | ({"end": end} if end else {}), duration
+
+
+def holds_lengths(column: Column) -> bool:
+    """Whether cells such as 01:30 are lengths of time, by the column's name or by their size."""
+    seconds = quantities.spans(column.sample())
+    if roles.rank("end", column.name) is not None or kind_of(column) == "stamp":
+        return False
+    return (roles.is_a_length(column.name) and _spans(column)) or bool((seconds > DAY).any())
+
+
+def _spans(column: Column) -> bool:
+    return quantities.holds_numbers(column) or not np.isnan(quantities.spans(column.sample())).all()
+
+
+def _ask_for_the_end(table: Table, taken: list[Column | None], context: Context) -> Column:
+    """Offer the columns that could give the end. Return a duration to go on with, or raise."""
+    unused = [column for column in table.columns if column not in taken]
+    if lengths := [column for column in unused if holds_lengths(column)]:
+        context.ask(
+            "No column is recognised as the time of unplugging, or as the length of the stay. If "
+            f"{show(lengths[0].name)} is how long the car was plugged in, give "
+            f"{context.option('columns', lengths[0].name, 'duration')}."
+        )
+        return lengths[0]
+    unnamed = [column for column in unused if roles.rank("end", column.name) is None]
+    for column in unnamed:
+        if not quantities.holds_numbers(column) and kind_of(column) == "clock":
+            raise InputError(
+                f"No column is recognised as the time of unplugging. {show(column.name)} holds "
+                f"cells such as {show(column.sample().cell(0))}. If they are lengths of stay, "
+                f"give {context.option('columns', column.name, 'duration')}. If they are times "
+                f"of day, give {context.option('columns', column.name, 'end')}."
+            )
+    error = roles.not_found(table, "end", "the time of unplugging", context)
+    raise InputError(
+        f"{error} For a length of stay, give {context.option('columns', 'NAME', 'duration')}."
+    )
+
+
+def _find_edge(table: Table, role: str, start: Edge | None, context: Context) -> Edge | None:
     """Find the start or, given the `start`, the end."""
     if context.columns.get(role) == "":
         return None
-    kinds = {column: _kind(column) for column in roles.candidates(table, role, context)}
+    kinds = {column: kind_of(column) for column in roles.candidates(table, role, context)}
     search = _Search(role, kinds, context)
     time, date = (roles.asked(table, each, context) for each in (role, f"{role}_date"))
-    if time and not date and _kind(time) in ("date", "midnight") and search.clock():
+    if time and not date and kind_of(time) in ("date", "midnight") and search.clock():
         time, date = None, time
     if time is None and date is not None:
         time = search.clock(date)
@@ -118,10 +161,10 @@ def find_edge(table: Table, role: str, start: Edge | None, context: Context) -> 
         if found is None:
             return None
         time, date = found.time, found.date
-    kind = _kind(time)
+    kind = kind_of(time)
     if kind == "clock" and date is None:
         date = search.date() or ((start.date or start.time) if start else None)
-        date = date or roles.find(table, "date", context, lambda c: _kind(c) is not None)
+        date = date or roles.find(table, "date", context, lambda c: kind_of(c) is not None)
     _check(time, date, kind, role, table, context)
     return Edge(time, date)
 

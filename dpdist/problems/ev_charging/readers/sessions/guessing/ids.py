@@ -1,0 +1,54 @@
+"""Guessing the columns that name the user and the session."""
+
+import attrs
+
+from dpdist._tables import headers, stamps
+from dpdist._tables.cells import distinct, matches
+from dpdist._tables.context import Context, show
+from dpdist._tables.table import Column, Table
+from dpdist.problems.ev_charging.readers import roles
+from dpdist.problems.ev_charging.readers.sessions.format import LogFormat
+
+
+def guess_ids(table: Table, format: LogFormat, context: Context) -> LogFormat:
+    """Add the session and the user to `format`, or else the columns that could be the user."""
+    for role in ("session", "user"):
+        if column := roles.find(table, role, context):
+            format = format._with(role, column.name)
+            if (like_none := column.missing() & ~column.empty()).any():
+                cell, name = show(column.cell(like_none.argmax())), show(column.name)
+                context.choose(f"{cell} in {name} is an id like any other.")
+    is_unnamed = not format.columns.user or table[format.columns.user].empty().all()
+    if not is_unnamed or "user" in context.columns:
+        return format
+    unused = [column for column in table.columns if column.name not in format.columns.names]
+    fitting = sorted(filter(_could_be_user, unused), key=_unlikeliness)
+    rows = attrs.evolve(format.rows, could_be_user=tuple(column.name for column in fitting))
+    return attrs.evolve(format, rows=rows)
+
+
+def holds_amounts_or_times(column: Column) -> bool:
+    """Whether a column's unit or most of its cells show that it holds no ids."""
+    sample = column.sample()
+    is_decimal = matches(sample.text, r"^-?\d*[.,]\d+$")
+    has_colon = matches(sample.text, r"\d:\d\d").any()
+    return bool(
+        roles.measures_electricity(column.name)
+        or 2 * is_decimal.sum() > len(is_decimal)
+        or (has_colon and stamps.guess(sample).kind() == "stamp")
+    )
+
+
+def _could_be_user(column: Column) -> bool:
+    if roles.hints_at_user(column.name):
+        return not column.empty().all() and not holds_amounts_or_times(column)
+    is_other = roles.is_something_else(column.name) or headers.analyse(column.name).unit
+    is_time = matches(column.sample().text, r"^\d+:\d\d(:\d\d)?$").all()  # and true if empty
+    return not (is_other or is_time or holds_amounts_or_times(column))
+
+
+def _unlikeliness(column: Column) -> tuple[bool, bool, int]:
+    """A user's column has a fitting name, or else many different cells of which some recur."""
+    cells = column.text.filter(~column.empty())
+    different = len(distinct(cells)[0])
+    return not roles.hints_at_user(column.name), different == len(cells), -different

@@ -1,0 +1,269 @@
+"""With a saved format, each row is read from that row alone."""
+
+import json
+import tomllib
+
+import pandas as pd
+import pytest
+
+from benchmarks import fuzz_neighbours
+from dpdist._tables import limits
+from dpdist.errors import InputError
+from dpdist.problems.ev_charging.readers import LogFormat, read_sessions
+
+from .test_formats import FORMS, ROWS, rows_of
+from .test_other_exports import LOGS, ZONE
+
+HEADER = "user,session,start,end,kWh"
+STAY = "2025-01-15 18:30,2025-01-16 07:10"
+GOOD = [f"u{i},s{i},{STAY},9.5" for i in range(3)]
+
+
+@pytest.fixture
+def saved(tmp_path):
+    """Save the format of a sample, and return its path."""
+
+    def save(sample, **options):
+        read_sessions(sample, **options).format.save(tmp_path / "format.toml")
+        return tmp_path / "format.toml"
+
+    return save
+
+
+@pytest.mark.parametrize("seed", range(2 * len(fuzz_neighbours.WRITERS)))
+def test_one_user_s_rows_change_nothing_for_the_others(seed, tmp_path):
+    assert fuzz_neighbours.run_case(seed, tmp_path / "case") in fuzz_neighbours.WRITERS
+
+
+SPLIT = "user,start date,start time,end date,end time,kWh"
+
+
+@pytest.mark.parametrize(
+    ("header", "row", "added", "start"),
+    [
+        (
+            SPLIT,
+            "2025-01-15T00:00:00Z,18:30,2025-01-16T00:00:00Z,7:10,9",
+            "x,2025-01-15T18:00:00Z,18:00,2025-01-16T07:00:00Z,7:00,10",
+            "2025-01-15 18:30",
+        ),
+        (
+            SPLIT,
+            "2025-01-15,18.45,2025-01-16,7.15,9",
+            "x,2025-01-15,18.3,2025-01-16,7.00,10",
+            "2025-01-15 18:45",
+        ),
+        (
+            "user,start,end,kWh",
+            "05.02.2025 18:30,06.02.2025 7:10,9",
+            "x,02.13.2025 18:00,02.14.2025 07:00,10",
+            "2025-02-05 18:30",
+        ),
+        ("RFID,user_id,start,end,kWh", f",{STAY},9", f"tx,x,{STAY},10", "2025-01-15 18:30"),
+        ("user,start,end,kWh", f"{STAY},9", f"x,{STAY},1e9\n" * 9, "2025-01-15 18:30"),
+    ],
+    ids=["dates at midnight", "clock with a dot", "date order", "empty user column", "median"],
+)
+def test_a_row_that_would_sway_a_guess_sways_nothing(write, saved, header, row, added, start):
+    lines = [header, *(f"u{i},{row}" for i in range(5))]
+    format = saved(write(*lines), timezone="America/Denver")
+    sessions = read_sessions(write(*lines, added), format=format).sessions[:5]
+    assert sessions["user"].tolist() == [f"u{i}" for i in range(5)]
+    assert set(sessions["start"]) == {pd.Timestamp(start, tz="America/Denver")}
+    assert set(sessions["energy_kwh"]) == {9}
+
+
+@pytest.mark.parametrize(
+    ("row", "reason"),
+    [
+        (f'x,"s,{STAY},1'.encode(), "quotation mark that is not closed"),
+        (b"x\xff" + f",s,{STAY},1".encode(), "id that is not valid text"),
+        (b"x" * 1_000_001, "line that is too long"),
+        (f"x,s,{STAY},1{',1' * 1_500}".encode(), "more cells than the header"),
+        (b"user,session,end,start,kWh", "header in another order"),
+        (b"x,s,01/02/2025 10:00,01/02/2025 11:00,1", "impossible start"),
+        (f"x,s,{STAY}Z,1".encode(), "time zone that is unknown, missing or unexpected"),
+        (f'x,s,{STAY},"7,400"'.encode(), "unreadable energy"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_row_that_does_not_fit_is_rejected_and_counted(write, saved, row, reason):
+    format = saved(write(HEADER, *GOOD))
+    log = read_sessions(
+        write(b"\n".join([HEADER.encode(), row, *map(str.encode, GOOD)])), format=format
+    )
+    assert log.rejected[["line", "reason"]].to_numpy().tolist() == [[2, reason]]
+    assert log.sessions["line"].tolist() == [3, 4, 5]
+
+
+@pytest.mark.parametrize("note", ["plain", '"two\nlines"'])
+def test_two_quotation_marks_cannot_swallow_the_rows_between(write, saved, note):
+    first = f"u9,{note},{STAY},1"
+    format = saved(write(HEADER, first, *GOOD))
+    log = read_sessions(write(HEADER, 'x,"open', *GOOD, f'x",{STAY},1', first), format=format)
+    assert log.sessions["user"].tolist() == ["u0", "u1", "u2", "u9"]
+
+
+def test_someone_else_s_id_neither_renames_nor_drops_a_session(write, saved):
+    format = saved(write(HEADER, *GOOD))
+    log = read_sessions(write(HEADER, f"x,s1,{STAY},9.5", *GOOD, GOOD[2]), format=format)
+    assert log.sessions["session"].tolist() == ["s1", "s0", "s1", "s2"]
+    assert log.rejected[["line", "reason"]].to_numpy().tolist() == [[6, "repeated row"]]
+    assert "line 4" in log.warnings[0]
+
+
+def test_identical_rows_with_no_user_are_merged_only_if_the_sample_had_some(write, saved):
+    header, rows = "id,start,end,kWh", [f"a,{STAY},1", f"a,{STAY},1"]
+    for sample, sessions in ((rows[:1], 2), (rows, 1)):
+        format = saved(write(header, *sample))
+        assert len(read_sessions(write(header, *rows), format=format).sessions) == sessions
+
+
+@pytest.mark.parametrize(
+    ("sample", "empty"),
+    [
+        (f"{HEADER}\n{GOOD[0]}", HEADER),
+        (FORMS["json items"], b'{"_items": []}'),
+        (FORMS["json lines"], b""),
+    ],
+    ids=["text", "json", "json lines"],
+)
+def test_a_log_that_has_lost_its_only_user_is_read(write, saved, sample, empty):
+    format = saved(write(sample))
+    log = read_sessions(write(empty), format=format)
+    assert (log.rows_read, log.has_users, log.warnings[0]) == (0, True, "The log has no rows.")
+
+
+def test_one_user_s_two_powers_do_not_stop_the_others(write, saved):
+    log, table = write(HEADER, *GOOD), write("user;kW", "u0;3,6", name="power.csv")
+    format = saved(log, user_power=table)
+    write("user;kW", "u1;7400", "u0;3,6", "u1;11", 'u2;"4', name="power.csv")
+    read = read_sessions(log, format=format, user_power=table)
+    assert read.sessions["power_kw"].fillna(0).tolist() == [3.6, 0, 0]
+    assert (read.conditions, "'u1' a second power" in read.warnings[-1]) == ((), True)
+
+
+def test_a_table_of_power_that_the_format_lacks_is_a_condition(write, saved):
+    log, table = write(HEADER, *GOOD), write("user,kW", "u0,3.6", name="power.csv")
+    assert "power by user" in read_sessions(log, format=saved(log), user_power=table).conditions[0]
+
+
+def test_a_missing_id_does_not_respell_the_others_in_a_data_frame():
+    rows = {"user": [12345678901, 2], "start": "2025-01-15 18:30", "duration": "1:00", "kWh": 1}
+    format = read_sessions(pd.DataFrame(rows)).format
+    log = read_sessions(pd.DataFrame(rows | {"user": [12345678901, None]}), format=format)
+    assert log.sessions["user"][0] == "12345678901"
+
+
+def test_conditions_follow_from_the_options_and_never_from_the_rows(write):
+    one = read_sessions(write(HEADER, *GOOD)).conditions
+    assert one == read_sessions(write("Date;From;To;Wh", "13.01.2025;18.30;19.45;9000")).conditions
+    assert "order of day and month" in " ".join(one)
+    assert "--save-format" in one[-1]
+    stated = read_sessions(write(HEADER, *GOOD), date_order="dmy").conditions
+    assert "order of day and month" not in " ".join(stated)
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_every_form_of_a_log_gives_the_same_through_its_format(write, saved, form):
+    path = write(FORMS[form])
+    assert rows_of(read_sessions(path, format=saved(path))) == ROWS
+
+
+@pytest.mark.parametrize("form", LOGS)
+def test_other_logs_give_the_same_through_their_format(write, saved, form):
+    path = write(*LOGS[form])
+    log = read_sessions(path, format=saved(path, timezone=ZONE))
+    assert log.sessions.equals(read_sessions(path, timezone=ZONE).sessions)
+    assert (log.warnings, log.conditions) == ((), ())
+
+
+def test_a_format_holds_no_cell(write, saved):
+    record = {"userID": "Zoë", "id": "k-81", "start": "13.01.2025 18:30", "duration": "9:41"}
+    record |= {"energy": "7.125 kWh", "timezone": "America/Denver"}
+    text = saved(write(json.dumps([record]))).read_text("utf-8")
+    assert [cell for cell in record.values() if cell in text] == []
+    assert tomllib.loads(text)["format_version"] == 1
+
+
+def test_a_format_that_has_lost_any_line_is_refused(write, saved):
+    path = saved(write("user,start,duration,kWh,kW", "a,2025-01-15 18:30,1:00,9,7"))
+    lines = path.read_text().splitlines()
+    for at in (at for at, line in enumerate(lines) if line and not line.startswith("#")):
+        path.write_text("\n".join(lines[:at] + lines[at + 1 :]))
+        with pytest.raises(InputError, match=r"format\.toml: "):
+            LogFormat.load(path)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("format_version = 1", "format_version = 2", "Upgrade dpdist"),
+        ("date_order =", "date_ordre =", "Did you mean 'date_order'"),
+        ('unit = "kWh"', 'unit = "kW"', r"\[energy\], unit is 'kW'"),
+        ('timezone = ""', 'timezone = "Europe/Olso"', "Did you mean 'Europe/Oslo'"),
+        ("line_breaks = false", 'line_breaks = "no"', "true or false"),
+        ('power = ""', 'power = "kW"', r"needs a section \[power\]"),
+        ('encoding = "utf-8"', 'encoding = "hex"', "not a text encoding"),
+        ('separator = ","', 'separator = ";"', "no column 'user'.* separator"),
+        ('user = "user"', 'user = "usr"', "Did you mean 'user'"),
+    ],
+)
+def test_a_mistake_in_a_format_is_named(write, saved, old, new, message):
+    log = write(HEADER, *GOOD)
+    path = saved(log)
+    path.write_text(path.read_text().replace(old, new))
+    with pytest.raises(InputError, match=message):
+        read_sessions(log, format=path)
+
+
+def test_saving_loses_no_file(write, saved):
+    log = write(HEADER, *GOOD)
+    path = saved(log)
+    path.write_text(reviewed := path.read_text() + "# reviewed\n")
+    assert saved(log).with_suffix(".toml.bak").read_text() == reviewed
+    with pytest.raises(InputError, match="not a format"):
+        LogFormat.load(path).save(log)
+
+
+def test_options_beside_a_format_must_agree_with_it(write, saved):
+    log, options = write(HEADER, *GOOD), {"columns": {"user": "USER"}, "encoding": "UTF8"}
+    format = saved(log)
+    assert read_sessions(log, format=format, units={"energy": "kwh"}, **options).rows_read == 3
+    with pytest.raises(InputError, match=r"user=session.*energy=Wh.*--decimal"):
+        read_sessions(
+            log, format=format, columns={"user": "session"}, units={"energy": "Wh"}, decimal=","
+        )
+
+
+@pytest.mark.parametrize(
+    ("row", "warning"),
+    [
+        ("a,s,13/01/2025 18:30,13/01/2025 19:30,9000", "read in kWh, and looks like Wh"),
+        ("a,s,01/13/2025 18:30,01/13/2025 19:30,9", "day and month swapped"),
+        (",s,13/01/2025 18:30,13/01/2025 19:30,9", "'user' is empty in every row"),
+    ],
+)
+def test_an_export_that_has_changed_is_warned_about(write, saved, row, warning):
+    format = saved(write(HEADER, "a,s,13/01/2025 18:30,13/01/2025 19:30,9"))
+    assert warning in read_sessions(write(HEADER, row), format=format).warnings[0]
+
+
+@pytest.mark.parametrize("form", ["text", "json"])
+def test_too_many_rows_are_refused_before_they_are_read(write, saved, monkeypatch, form):
+    def log(rows):
+        record = dict(zip(HEADER.split(","), GOOD[0].split(","), strict=True))
+        return (
+            write(HEADER, *GOOD[:1] * rows)
+            if form == "text"
+            else write(json.dumps([record] * rows))
+        )
+
+    format = saved(log(1))
+    monkeypatch.setitem(limits.LIMITS, "rows", 2_000)
+    assert read_sessions(log(2_000), format=format).rows_read == 2_000
+    monkeypatch.setattr("dpdist._tables.layout.gather", None)
+    monkeypatch.setattr("dpdist._tables.json_text._values", None)
+    for options in ({}, {"format": format}):
+        with pytest.raises(InputError, match="limit of 2,000 rows"):
+            read_sessions(log(2_001), **options)
