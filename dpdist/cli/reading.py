@@ -33,7 +33,7 @@ def _add_per_file(group: Any, prefix: str) -> None:
 def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the flags for reading a sessions file and a base load."""
     pairs: dict[str, Any] = {"type": _pair, "action": "append", "default": []}
-    both = parser.add_argument_group("reading files (needed only when a message asks)")
+    both = parser.add_argument_group("reading files")
     both.add_argument(
         "--timezone", metavar="ZONE", help="the zone of times that state none, such as Europe/Oslo"
     )

@@ -2,6 +2,7 @@
 
 Writes DIR/public, which may be published, and DIR/private, which may not.
 Everything but SESSIONS is public: take no flag's value from the log.
+Give --format, or the guarantee has conditions.
 """
 
 import argparse
@@ -15,7 +16,13 @@ from typing import Any
 from dpdist import Budget, DPDistError, InputError, Solver
 from dpdist._interrupts import stops_as_interrupts
 from dpdist.cli._values import count, positive, seed
-from dpdist.cli.reading import add_reading_arguments, load_from, sessions_from
+from dpdist.cli.reading import (
+    add_reading_arguments,
+    load_from,
+    read_all,
+    sessions_from,
+    timezone_from,
+)
 from dpdist.problems.ev_charging.planning import Horizon, OutputFolder, Schedule, schedule_sessions
 from dpdist.problems.ev_charging.planning.comparison import as_text
 from dpdist.problems.ev_charging.planning.schedule import DEFAULT_ENERGY_LIMIT, failure_of
@@ -95,7 +102,7 @@ def run(args: argparse.Namespace) -> int:
         args.start,
         args.end,
         slot_minutes=args.slot_minutes,
-        timezone=args.timezone,
+        timezone=timezone_from(args),
         fold_days=args.fold_days,
     )
     with (
@@ -104,7 +111,9 @@ def run(args: argparse.Namespace) -> int:
         OutputFolder(args.out, overwrite=args.overwrite) as out,
     ):
         warnings.filterwarnings("ignore", "The constraint set failed")  # told below, by line
-        log, base_load = sessions_from(args, args.sessions), load_from(args, args.base_load)
+        log, base_load = read_all(
+            lambda: sessions_from(args, args.sessions), lambda: load_from(args, args.base_load)
+        )
         budget = _budget(args)
         schedule = schedule_sessions(
             log,

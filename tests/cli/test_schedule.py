@@ -262,6 +262,8 @@ def test_a_budget_adds_runs_up_and_then_refuses(run):
         (["--fleet-size", "9" * 400], "--fleet-size"),
         (["--households", "nan"], "--households"),
         (["--seed", "-1"], "--seed"),
+        (["--column", "power="], "--max-rate"),
+        (["--format", "load.csv"], "--save-format"),
     ],
 )
 def test_a_refusal_names_its_cause_and_costs_nothing(run, monkeypatch, flags, message):
