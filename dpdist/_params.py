@@ -29,7 +29,6 @@ def as_params(constraint: ConstraintSet, params: Any) -> dict[str, Any]:
     if not given:
         raise InputError("params is empty. Give at least one array, with one row a user.")
     _check_names(constraint, given)
-    _check_order(given)
     arrays = {name: _as_array(name, value) for name, value in given.items()}
     if len({len(array) for array in arrays.values()}) > 1:
         lengths = ", ".join(f"{name} has {len(array)}" for name, array in arrays.items())
@@ -82,18 +81,6 @@ def _check_names(constraint: ConstraintSet, params: dict[str, Any]) -> None:
             f"The params {list(params)} do not fit {name_of(constraint, 'project')} ({error}). "
             f"It takes {list(signature.parameters)[1:]}."
         ) from None
-
-
-def _check_order(params: dict[str, Any]) -> None:
-    """Rows are matched by position, so labelled rows in different orders would be mixed up."""
-    indexed = [(name, value.index) for name, value in params.items() if hasattr(value, "iloc")]
-    for name, index in indexed[1:]:
-        first, reference = indexed[0]
-        if not is_lazy(index) and not index.equals(reference) and set(index) == set(reference):
-            raise InputError(
-                f"{first} and {name} list the same users in different orders. "
-                f"Align them first: {name}.loc[{first}.index]."
-            )
 
 
 def _as_array(name: str, value: Any) -> Any:

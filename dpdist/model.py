@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dpdist import registry
+from dpdist._alignment import check_alignment
 from dpdist._checks import IntArray, checked, whole
 from dpdist._guards import GuardedObjective, sensitivity_of
 from dpdist._params import as_counts, as_params, owner_starts
@@ -25,6 +26,9 @@ class Users:
     The params are checked here, except for Dask arrays, which are checked where they live when
     a solve starts. They are never modified. Memory maps and arrays over 32 MB are not copied, so
     leave those unchanged for as long as you use the problem and its results.
+
+    Rows of the params, `counts` and `owners` are matched by position. Pandas objects whose
+    indexes contradict that are refused.
 
     Parameters
     ----------
@@ -73,6 +77,7 @@ class Users:
             raise InputError("Both counts and owners are given. Repeat the rows, and drop counts.")
         if owners is not None:
             _require_clipping(constraint, "owners= protects several rows as one")
+        check_alignment(params, counts, owners)
         self.__attrs_init__(
             constraint,
             arrays,
