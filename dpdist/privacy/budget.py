@@ -10,6 +10,10 @@ from dpdist._checks import number
 from dpdist.errors import BudgetError, InputError
 from dpdist.privacy.ledger import Amount, FileLedger, MemoryLedger
 
+#: The part of a total by which the charge that fills it may be too large. Equal parts of a total
+#: add up to within 5e-16 of it. The noise's margin, `gate._MARGIN`, is 10,000 times this.
+_ROUNDING = Fraction(1, 10**14)
+
 
 class Budget:
     r"""A total privacy loss that solves are charged against, and cannot exceed.
@@ -36,8 +40,12 @@ class Budget:
     Notes
     -----
     Sums are exact, and a float counts as the number it was written as: ten charges of ``0.1``,
-    or 365 of ``1 / 365``, fill a budget of ``1.0``. A copy of a budget is the same budget. One
-    without a `path` cannot be pickled or used after a fork, since it could then be spent twice.
+    or 365 of ``1 / 365``, fill a budget of ``1.0``. So that any equal parts fit, the charge that
+    fills a total may pass it by one part in :math:`10^{14}`, which a solve's noise more than
+    covers. A total that is full takes no further charge, however small.
+
+    A copy of a budget is the same budget. One without a `path` cannot be pickled or used after a
+    fork, since it could then be spent twice.
 
     Examples
     --------
@@ -93,7 +101,7 @@ class Budget:
 
     @property
     def remaining(self) -> tuple[float, float]:
-        """The largest (ε, δ) that can still be charged."""
+        """The (ε, δ) that is left, which can always be charged. It is never negative."""
         return self._left(self._ledger.spent())
 
     def charge(self, epsilon: float, delta: float = 0.0) -> None:
@@ -107,16 +115,19 @@ class Budget:
             raise BudgetError("No budget covers an infinite charge. Give a finite ε and δ.")
         amount = _exact(epsilon), _exact(delta)
 
-        def approve(spent: Amount) -> None:
-            if any(a + b > c for a, b, c in zip(spent, amount, self._ledger.total, strict=True)):
+        def approve(spent: Amount) -> Amount:
+            total = self._ledger.total
+            left = total[0] - spent[0], total[1] - spent[1]
+            if not all(map(_fits, amount, left, total)):
                 raise BudgetError(
                     f"A charge of {_words(amount)} would overspend the budget"
                     f"{f' in {self.path}' if self.path else ''}, which has "
                     f"{_words(self._left(spent))} left of {_words(self._ledger.total)}. "
                     "Nothing was charged. Ask for no more than is left."
                 )
+            return min(amount[0], left[0]), min(amount[1], left[1])
 
-        self._ledger.append(amount, approve)
+        self._ledger.append(approve)
 
     def _left(self, spent: Amount) -> tuple[float, float]:
         epsilon, delta = self._ledger.total
@@ -131,6 +142,11 @@ class Budget:
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return self
+
+
+def _fits(charge: Fraction, left: Fraction, total: Fraction) -> bool:
+    """Only a total that is not yet full allows for rounding, so it does so once."""
+    return charge <= left + (_ROUNDING * total if left > 0 else 0)
 
 
 def _exact(value: float) -> Fraction:

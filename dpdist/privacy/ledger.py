@@ -52,11 +52,11 @@ class MemoryLedger:
         self._refuse_fork()
         return self._spent
 
-    def append(self, amount: Amount, approve: Callable[[Amount], None]) -> None:
-        """Record a charge, unless `approve` raises when shown what is spent, in one step."""
+    def append(self, approve: Callable[[Amount], Amount]) -> None:
+        """Show `approve` what is spent and record the charge that it returns, in one step."""
         self._refuse_fork()  # first, because a fork may have copied the lock while it was held
         with self._lock:
-            approve(self._spent)
+            amount = approve(self._spent)
             self._spent = self._spent[0] + amount[0], self._spent[1] + amount[1]
 
     def _refuse_fork(self) -> None:
@@ -96,12 +96,11 @@ class FileLedger:
             self._seen = fields = self._read(connection)
         return _sum(fields)
 
-    def append(self, amount: Amount, approve: Callable[[Amount], None]) -> None:
-        """Record a charge, unless `approve` raises when shown what is spent, in one step."""
+    def append(self, approve: Callable[[Amount], Amount]) -> None:
+        """Show `approve` what is spent and record the charge that it returns, in one step."""
         with self._transaction("BEGIN IMMEDIATE") as connection:
             fields = self._read(connection)
-            approve(_sum(fields))
-            fields += map(str, amount)
+            fields += map(str, approve(_sum(fields)))
             connection.execute(
                 "INSERT INTO charges (time, epsilon, delta) VALUES (?, ?, ?)",
                 (datetime.now(UTC).isoformat(timespec="seconds"), *fields[-2:]),

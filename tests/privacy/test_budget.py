@@ -7,13 +7,16 @@ import sqlite3
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
+from contextlib import closing, suppress
+from fractions import Fraction
 
 import pytest
 
+from dpdist import Sensitivity, Solver
 from dpdist.errors import BudgetError, InputError
 from dpdist.privacy import ledger
 from dpdist.privacy.budget import Budget
+from tests.toys import Caps, caps_problem
 
 # Files of this layout are in users' hands. Never edit it: add a version beside it.
 VERSION_1 = """
@@ -64,6 +67,56 @@ def test_equal_parts_fill_it_exactly(parts):
     for _ in range(parts):
         budget.charge(1 / parts)
     assert budget.remaining == (0.0, 0.0)
+
+
+@pytest.mark.parametrize("parts", [3, 7, 11, 30, 365, 10_000])
+@pytest.mark.parametrize("total", [(1.0, 1e-6), (0.1, 3e-9), (1.1, 0.0), (math.log(3), 2.0**-30)])
+def test_any_total_takes_its_last_equal_part_and_no_more(total, parts):
+    budget = Budget(*total)
+    for _ in range(parts):
+        budget.charge(total[0] / parts, total[1] / parts)
+    assert all(
+        0 <= left <= 1e-15 * each for left, each in zip(budget.remaining, total, strict=True)
+    )
+    assert all(spent <= each for spent, each in zip(budget.spent, total, strict=True))
+    for charge in (1e-13 * total[0], 0.0), (0.0, 1e-13 * total[1] or 5e-324):
+        with pytest.raises(BudgetError):
+            budget.charge(*charge)
+
+
+@pytest.mark.parametrize("which", [0, 1])
+def test_no_run_of_tiny_charges_gets_past_the_allowance_for_rounding(which):
+    rng = random.Random(0)
+    for _ in range(30):
+        budget, accepted = Budget(0.5, 0.5), Fraction(0)
+        for size in [0.5 - 3e-14 * rng.random(), *(10 ** -rng.uniform(13, 17) for _ in range(200))]:
+            with suppress(BudgetError):
+                budget.charge(*[size * (which == index) for index in range(2)])
+                accepted += Fraction(size)
+        assert budget.remaining[which] == 0
+        assert accepted <= Fraction(1, 2) * (1 + Fraction(11, 10**15))
+
+
+def test_a_file_that_rounding_filled_adds_up_to_its_total(path):
+    for _ in range(7):
+        Budget(0.1, path=path).charge(0.1 / 7)
+    with closing(sqlite3.connect(path)) as connection:
+        charges = connection.execute("SELECT epsilon FROM charges").fetchall()
+    assert sum(Fraction(charge) for (charge,) in charges) == Fraction(1, 10)
+    with pytest.raises(BudgetError):
+        Budget.open(path).charge(5e-324)
+
+
+@pytest.mark.parametrize("size", [None, "noisy"])
+@pytest.mark.parametrize(("mechanism", "delta"), [("laplace", 0.0), ("gaussian", 1e-6)])
+def test_solves_fill_a_budget_in_equal_parts(mechanism, delta, size):
+    budget = Budget(0.1, delta)
+    solver = Solver(0.1 / 7, delta=delta / 7, mechanism=mechanism, rounds=2, budget=budget)
+    problem = caps_problem(Caps(Sensitivity.clipped(l1=2.0)), size=size)
+    for _ in range(7):
+        solver.solve(problem)
+    with pytest.raises(BudgetError):
+        solver.solve(problem)
 
 
 def test_what_remains_can_always_be_charged():
