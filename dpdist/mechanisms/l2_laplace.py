@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dpdist._checks import Array, number, vector
-from dpdist.interfaces import Mechanism
+from dpdist.mechanisms._pure import PureMechanism
 
 
 @attrs.frozen
-class L2Laplace(Mechanism):
+class L2Laplace(PureMechanism):
     r"""The paper's noise: pure ε from an l2 bound, in floating point.
 
     At scale :math:`b` the noise in :math:`d` dimensions has the density

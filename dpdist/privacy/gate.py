@@ -29,10 +29,12 @@ from dpdist.privacy.sensitivity import Bounds
 COUNT_SHARE = 0.05
 #: How far a mechanism's own accounting may exceed the request through rounding.
 _ROUNDING = 1e-12
-#: Every scale is raised by this factor, which more than covers that rounding.
+#: Every scale is raised by this factor, which more than covers that rounding and a budget's.
 _MARGIN = 1 + 1e-10
 #: Integer noise of this scale stays below 2**62 but for a chance of about exp(-256).
 _LARGEST_SCALE = 2.0**54
+#: Floating-point noise at this multiplier can still be squared.
+_LARGEST_MULTIPLIER = 1e100
 
 
 def multipliers_for(
@@ -57,7 +59,8 @@ def multipliers_for(
             f"({spent_epsilon}, {spent_delta}). Make calibrate and compose agree."
         )
     # A bound on the grid is at most 2 * STEPS_PER_ENTRY steps an entry, plus a little slack.
-    if mechanism.exact and max(multipliers) * 4 * STEPS_PER_ENTRY * dimension > _LARGEST_SCALE:
+    most_steps = 4 * STEPS_PER_ENTRY * dimension
+    if max(multipliers) > (_LARGEST_SCALE / most_steps if mechanism.exact else _LARGEST_MULTIPLIER):
         raise InputError(
             f"At epsilon = {epsilon:g} over {len(shares)} releases the noise could overflow "
             "64 bits. Raise epsilon, or use rounds=1, which needs no private data."

@@ -11,9 +11,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dpdist import InputError, Mechanism
+from dpdist.mechanisms import Laplace
 
-# Calibration stops this close to the least noise, and keeps as much clear of it for rounding.
+# Calibration stops this close to the least noise, and keeps as much of ε and δ back for rounding.
 _PRECISION = 1e-9
+# Outside these distances OpenDP's conversion to (ε, δ) overflows.
+_LEAST_DISTANCE, _GREATEST_DISTANCE = 1e-150, 1e3
 
 
 @attrs.frozen
@@ -39,6 +42,10 @@ class OpenDPLaplace(Mechanism):
         from dpdist_opendp import _library
 
         return _library.add_noise(self.norm, values, scale)
+
+    def calibrate(self, epsilon: float, delta: float, shares: Sequence[float]) -> list[float]:
+        """The multipliers of the built-in Laplace noise, which has the same distribution."""
+        return Laplace().calibrate(epsilon, delta, shares)
 
     def deviation(self, dimension: int) -> float:
         r""":math:`\sqrt2`, the limit for a scale of many grid steps."""
@@ -110,15 +117,14 @@ def _largest_distance(epsilon: float, delta: float) -> float:
     from dpdist_opendp import _library
 
     def hidden(distance: float) -> bool:
-        return _library.gaussian_epsilon(distance, delta) <= epsilon
+        spare = 1 - _PRECISION
+        return _library.gaussian_epsilon(distance, spare * delta) <= spare * epsilon
 
-    low = min(epsilon, 1.0)
-    while not hidden(low):
-        low /= 2
-    high = 2 * low
-    while hidden(high):
-        low, high = high, 2 * high
+    # No float δ makes a small distance cost as much as 100 times itself in ε.
+    low, high = max(min(epsilon, 1.0) / 100, _LEAST_DISTANCE), _GREATEST_DISTANCE
+    if not hidden(low):
+        raise InputError(f"epsilon {epsilon} and delta {delta} need endless noise. Raise them.")
     while high - low > _PRECISION * low:
-        middle = (low + high) / 2
+        middle = math.sqrt(low * high)
         low, high = (middle, high) if hidden(middle) else (low, middle)
     return low * (1 - _PRECISION)

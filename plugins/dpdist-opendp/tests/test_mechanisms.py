@@ -129,3 +129,17 @@ def test_a_solve_uses_it_by_name_and_a_seed_does_not_repeat_it(name, delta):
     assert first.public.guarantee.float_safe
     np.testing.assert_allclose(first.private.aggregate, [5e4, 1e5, 1.5e5], rtol=0.05)
     assert not np.array_equal(first.public.signals, second.public.signals)
+
+
+@pytest.mark.parametrize(
+    ("epsilon", "delta"), [(5e-324, 1e-6), (1e-100, 5e-324), (1.7e308, 1 - 2**-53)]
+)
+def test_gaussian_calibrates_at_the_extremes(epsilon, delta):
+    multipliers = OpenDPGaussian().calibrate(epsilon, delta, [1.0])
+    assert OpenDPGaussian().compose(multipliers, delta)[0] <= epsilon
+
+
+@each_mechanism
+def test_a_budget_that_no_noise_meets_is_refused(mechanism):
+    with pytest.raises(InputError, match="endless noise"):
+        mechanism.calibrate(5e-324, 5e-324, [0.5, 0.5])
