@@ -5,9 +5,12 @@ follows the order of the file system. So each entry point gets a plugin manager 
 """
 
 import difflib
+import importlib
 import re
+import site
 from collections.abc import Callable, Mapping
 from importlib import metadata
+from pathlib import Path
 from typing import Any
 
 import attrs
@@ -75,6 +78,11 @@ class _Plugin:
     entry: metadata.EntryPoint | None
     offers: list[Offer] = attrs.field(factory=list)
     problems: list[str] = attrs.field(factory=list)
+    loaded: bool = False
+
+    @property
+    def identity(self) -> tuple[str, str, str | None]:
+        return self.distribution, self.name, self.entry.value if self.entry else None
 
 
 class Catalogue:
@@ -82,21 +90,40 @@ class Catalogue:
 
     def __init__(self) -> None:
         self._plugins: list[_Plugin] = []
+        self._loading = False
+        self.complete = False
 
     def load(self) -> None:
-        for plugin in _installed():
-            twin = next((other for other in self._plugins if other.name == plugin.name), None)
-            if twin is not None:
-                plugin.problems.append(
-                    f"{twin.distribution} also has an entry point named {plugin.name!r}. "
-                    "Both are loaded; rename one."
-                )
-            self._plugins.append(plugin)
-            try:
-                if plugin.entry is not None:
-                    self._collect(plugin, plugin.entry.load())
-            except (Exception, SystemExit) as error:
-                plugin.problems.append(f"It failed to load: {type(error).__name__}: {error}")
+        """Load the plugins that are new, and try again those that failed to load."""
+        if self._loading:  # a plugin is looking a name up while it is imported
+            return
+        self._loading, self.complete = True, False
+        try:
+            importlib.invalidate_caches()
+            self._plugins = [plugin for plugin in self._plugins if plugin.loaded]
+            known = {plugin.identity for plugin in self._plugins}
+            for plugin in _installed():
+                if plugin.identity not in known:
+                    self._add(plugin)
+            self._plugins = sorted(self._plugins, key=_listing_order)
+            self.complete = True
+        finally:
+            self._loading = False
+
+    def _add(self, plugin: _Plugin) -> None:
+        twin = next((other for other in self._plugins if other.name == plugin.name), None)
+        if twin is not None:
+            plugin.problems.append(
+                f"{twin.distribution} also has an entry point named {plugin.name!r}. "
+                "Both are loaded; rename one."
+            )
+        self._plugins.append(plugin)
+        try:
+            if plugin.entry is not None:
+                self._collect(plugin, _import(plugin.entry))
+                plugin.loaded = True
+        except (Exception, SystemExit) as error:
+            plugin.problems.append(f"It failed to load: {type(error).__name__}: {error}")
 
     def matching(self, kind: str, name: object) -> list[Offer]:
         """The offers that `name` could mean."""
@@ -192,7 +219,26 @@ def _installed() -> list[_Plugin]:
         except Exception as error:
             problem = f"Its entry points cannot be read ({error}). Reinstall it."
             found.append(_Plugin(name, name, version, None, problems=[problem]))
-    return sorted(found, key=lambda p: (p.distribution != "dpdist", p.name, p.distribution))
+    return sorted(found, key=_listing_order)
+
+
+def _listing_order(plugin: _Plugin) -> tuple[bool, str, str]:
+    return plugin.distribution != "dpdist", plugin.name, plugin.distribution
+
+
+def _import(entry: metadata.EntryPoint) -> object:
+    """An editable install is found through a .pth file, which Python reads only as it starts."""
+    try:
+        return entry.load()
+    except ModuleNotFoundError as error:
+        is_own_module = f"{entry.module}.".startswith(f"{error.name}.")
+        if not is_own_module or entry.dist is None:
+            raise
+    for file in entry.dist.files or []:
+        if file.suffix == ".pth":
+            path = Path(file.locate())
+            site.addpackage(str(path.parent), path.name, None)
+    return entry.load()
 
 
 def _entry_point_text(distribution: metadata.Distribution) -> str:

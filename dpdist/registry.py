@@ -1,7 +1,8 @@
 """Look components up by name.
 
 Plugins are found under the entry-point group ``dpdist`` at the first look-up, the built-in ones
-included. Each is loaded on its own, so a broken one harms no other.
+included. Each is loaded on its own, so a broken one harms no other. A name that is
+not known, or a listing, looks for plugins again, so one can be installed while Python runs.
 
 No plugin can shadow another's component. A built-in name always means the built-in. A name that
 several other plugins offer is refused as ambiguous. ``"distribution:name"`` always works.
@@ -29,17 +30,14 @@ _lock = threading.RLock()
 _loaded: Catalogue | None = None
 
 
-def _catalogue() -> Catalogue:
+def _catalogue(*, refresh: bool = False) -> Catalogue:
     global _loaded
     with _lock:
         if _loaded is None:
             # Published before it is filled: a plugin may look a name up while it is imported.
             _loaded = Catalogue()
-            try:
-                _loaded.load()
-            except BaseException:
-                _loaded = None
-                raise
+        if refresh or not _loaded.complete:
+            _loaded.load()
         return _loaded
 
 
@@ -62,6 +60,8 @@ class Components(Mapping[str, Callable[..., _T]], Generic[_T]):
     def __getitem__(self, name: str) -> Callable[..., _T]:
         catalogue = _catalogue()
         offers = catalogue.matching(self._kind, name)
+        if not offers:
+            offers = _catalogue(refresh=True).matching(self._kind, name)
         if len(offers) == 1:
             return offers[0].factory
         if offers:
@@ -73,13 +73,14 @@ class Components(Mapping[str, Callable[..., _T]], Generic[_T]):
         hint = " If it is a plugin's, install that, or reinstall it after a new entry point."
         if troubled:
             hint = f" Plugins with problems: {', '.join(troubled)}; run `dpdist plugins`."
-        raise unknown_name(self._noun, name, self, hint)
+        hint += " If you have installed or changed it since Python started, restart Python."
+        raise unknown_name(self._noun, name, catalogue.names(self._kind), hint)
 
     def __iter__(self) -> Iterator[str]:
-        return iter(_catalogue().names(self._kind))
+        return iter(_catalogue(refresh=True).names(self._kind))
 
     def __len__(self) -> int:
-        return len(_catalogue().names(self._kind))
+        return len(_catalogue(refresh=True).names(self._kind))
 
     def __repr__(self) -> str:
         return f"<{self._kind}: {', '.join(self)}>"
@@ -129,4 +130,4 @@ def plugins() -> list[PluginInfo]:
     >>> [plugin.name for plugin in plugins() if plugin.distribution == "dpdist"]
     ['ev-charging', 'general', 'mechanisms', 'schedules']
     """
-    return _catalogue().plugins()
+    return _catalogue(refresh=True).plugins()

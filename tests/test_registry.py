@@ -111,3 +111,41 @@ def test_an_unknown_name_gets_close_matches_and_points_at_broken_plugins(install
         registry.schedules["inverse_sqrt"]
     assert "inverse_sqrt" not in registry.schedules
     assert registry.schedules["inverse-sqrt"] is InverseSqrt
+
+
+@pytest.mark.parametrize("look", ["name", "listing", "plugins"])
+def test_a_plugin_that_is_installed_after_a_look_up_is_found(install, look):
+    before = registry.plugins()
+    install("zebra", GOOD.format(name="steady", step=3.0))
+    if look == "listing":
+        assert "steady" in list(registry.schedules)
+    if look == "plugins":
+        assert [each.name for each in registry.plugins() if each not in before] == ["zebra"]
+    assert Solver(1.0, schedule="steady").schedule.step(1) == 3.0
+
+
+def test_a_plugin_loads_once_what_it_lacked_is_installed(install, tmp_path):
+    install("zebra", "import zebras_need\n" + textwrap.dedent(GOOD.format(name="steady", step=3.0)))
+    assert "steady" not in registry.schedules
+    (tmp_path / "zebras_need.py").touch()
+    assert registry.schedules["steady"]().step(1) == 3.0
+    assert problems("zebra") == ""
+
+
+@pytest.mark.parametrize("line", ["{}", "import sys; sys.path.append({!r})"])
+def test_a_late_editable_install_is_found_through_its_own_pth_file(install, tmp_path, line):
+    registry.plugins()
+    install("zebra", GOOD.format(name="steady", step=3.0))
+    (tmp_path / "checkout").mkdir()
+    (tmp_path / "zebra.py").rename(tmp_path / "checkout" / "zebra.py")
+    (tmp_path / "zebra.pth").write_text(line.format(str(tmp_path / "checkout")))
+    with pytest.raises(InputError, match="restart Python"):
+        registry.schedules["steady"]
+    (tmp_path / "zebra-1.0.dist-info" / "RECORD").write_text("zebra.pth,,\n")
+    assert registry.schedules["steady"]().step(1) == 3.0
+
+
+def test_a_plugin_may_look_an_unknown_name_up_while_it_loads(install):
+    source = textwrap.dedent(GOOD.format(name="steady", step=3.0))
+    install("aardvark", source + "assert 'nothing' not in dpdist.registry.schedules")
+    assert problems("aardvark") == ""
