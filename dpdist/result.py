@@ -1,8 +1,11 @@
 """What a solve returns: a side that may be published, and a side that may not."""
 
 import functools
+import inspect
 import itertools
 import json
+import math
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Self
 
@@ -18,7 +21,7 @@ from dpdist.errors import InputError
 from dpdist.execution.base import Executor, Session, add_up
 from dpdist.execution.local import LocalExecutor
 from dpdist.execution.shard import BATCH_ENTRIES, Shard
-from dpdist.execution.tasks import Settlement, Tally
+from dpdist.execution.tasks import Faults, Settlement, Tally
 from dpdist.interfaces import Objective
 from dpdist.privacy.encoding import clip
 from dpdist.privacy.guarantee import Guarantee
@@ -95,11 +98,14 @@ class PrivateResult:
     Attributes
     ----------
     aggregate : ndarray
-        Shape (T,): the sum of all users' allocations.
+        Shape (T,): the sum of all users' allocations. It is NaN if any allocation was lost.
+    partial_aggregate : ndarray
+        Shape (T,): the sum of the allocations that were not lost.
     failed : ndarray
         The rows for which a clipped set raised or returned NaN or infinity in some round. They
-        reported zeros in that round. If the allocation itself is not finite, it is left so, and
-        left out of the aggregate.
+        reported zeros in that round. If that leaves a row's allocation not finite, it is *lost*.
+    failure : str or None
+        What went wrong first, or None if no row failed. It may quote a user's data.
 
     Examples
     --------
@@ -107,7 +113,10 @@ class PrivateResult:
     """
 
     aggregate: Array
+    partial_aggregate: Array
     failed: IntArray
+    failure: str | None = None
+    _lost: int = 0
     _objective: Objective | None
     _layouts: list[_Layout]
     _kept: Array | None
@@ -121,7 +130,7 @@ class PrivateResult:
         executor: Executor,
         session: Session,
         objective: Objective | None,
-        failed: IntArray,
+        faults: Faults,
     ) -> Self:
         dimension = len(settlement.moves[0].signal)
 
@@ -132,6 +141,7 @@ class PrivateResult:
 
         result = cls()
         result.aggregate = np.zeros(dimension)
+        result.failed, result.failure = faults.rows, faults.cause
         result._objective, result._kept, result._recompute = objective, None, recompute
         result._layouts = [
             _Layout(slice(shard.offset, shard.offset + shard.rows), shard.starts, sensitivity)
@@ -142,9 +152,39 @@ class PrivateResult:
             tally = result._keep(session.stream(settlement.rows))
         else:
             tally = session.total(settlement.tally)
-        tally = tally or Tally(result.aggregate)
-        result.aggregate, result.failed = tally.total, np.union1d(failed, tally.failed)
+        result._record(tally or Tally(result.aggregate))
         return result
+
+    def _record(self, tally: Tally) -> None:
+        """Take the sum and the faults of one pass over all rows, and warn of any fault."""
+        faults = Faults(self.failed, self.failure) + tally.faults
+        self.failed, self.failure = faults.rows.copy(), faults.cause
+        self._lost = tally.lost
+        self.partial_aggregate = tally.total.copy()
+        self.aggregate = np.full_like(tally.total, np.nan) if tally.lost else tally.total
+        vars(self).pop("cost", None)
+        if self.failed.size:
+            effect = "Every row has an allocation, but the signals were made without some reports"
+            if tally.lost:
+                effect = f"No allocation for {tally.lost:,}, so the aggregate and the cost are NaN"
+            _warn(
+                f"The constraint set failed for {self.failed.size:,} of "
+                f"{self._layouts[-1].rows.stop:,} rows, which the private result lists in .failed. "
+                f"{effect}. The first cause: {self.failure}"
+            )
+
+    def _recomputed(self) -> Iterator[tuple[int, Array, Tally]]:
+        """The allocations afresh. The set may fail otherwise than it did, as on a new worker."""
+        assert self._recompute is not None
+        tallies = []
+        for first, allocations, tally in self._recompute():
+            tallies.append(tally)
+            yield first, allocations, tally
+        whole = add_up(tallies)
+        if whole and (
+            whole.lost != self._lost or not np.isin(whole.faults.rows, self.failed).all()
+        ):
+            self._record(whole)
 
     def _keep(self, chunks: Iterator[tuple[int, Array, Tally]]) -> Tally | None:
         kept = np.empty((self._layouts[-1].rows.stop, len(self.aggregate)))
@@ -163,7 +203,7 @@ class PrivateResult:
         holding it whole.
         """
         if self._recompute is not None:
-            self._keep(self._recompute())
+            self._keep(self._recomputed())
         assert self._kept is not None
         return self._kept
 
@@ -174,9 +214,11 @@ class PrivateResult:
 
     @functools.cached_property
     def cost(self) -> float:
-        """The objective at the aggregate."""
+        """The objective at the aggregate. It is NaN if any allocation was lost."""
         if self._objective is None:
             raise InputError("This result has no objective. Pass one to Site.finish for a cost.")
+        if self._lost:
+            return math.nan
         with blaming(self._objective, "value"), np.errstate(all="ignore"):
             return float(self._objective.value(self.aggregate.copy()))
 
@@ -207,7 +249,7 @@ class PrivateResult:
     def chunks(self) -> Iterator[tuple[int, Array]]:
         """Yield ``(first_row, allocations)`` for consecutive rows, a few megabytes at a time."""
         if self._recompute is not None:
-            yield from ((first, rows) for first, rows, _ in self._recompute())
+            yield from ((first, rows) for first, rows, _ in self._recomputed())
             return
         step = max(1, BATCH_ENTRIES // len(self.aggregate))
         for layout in self._layouts:
@@ -222,6 +264,14 @@ class PrivateResult:
     def __repr__(self) -> str:
         warning = "; the constraint set failed for some rows, see .failed" * bool(self.failed.size)
         return f"<PrivateResult: not for publication{warning}>"
+
+
+def _warn(message: str) -> None:
+    """Warn at the caller's own line, since Python shows a warning only once for each line."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("dpdist."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, RuntimeWarning, stacklevel=level)
 
 
 def _beyond(allocations: Array, sensitivity: Sensitivity) -> Any:

@@ -10,7 +10,7 @@ from dpdist._guards import sensitivity_of
 from dpdist.errors import InputError, ProtocolError
 from dpdist.execution.base import Executor, Session, checked_executor
 from dpdist.execution.local import LocalExecutor
-from dpdist.execution.tasks import FloatReport, IntegerReport, Move, Settlement, Tally
+from dpdist.execution.tasks import Faults, FloatReport, IntegerReport, Move, Settlement, Tally
 from dpdist.interfaces import Objective
 from dpdist.model import Users, as_groups, shards_of
 from dpdist.privacy.encoding import LARGEST_SUM, Encoding
@@ -60,7 +60,7 @@ class Site:
         self._session: Session | None = None
         self._last: tuple[messages.Signal, messages.Answer] | None = None
         self._moves: list[Move] = []
-        self._failed = np.zeros(0, dtype=np.int64)
+        self._faults = Faults()
         self._closed = False
 
     def answer(self, signal: Mapping[str, Any]) -> dict[str, Any]:
@@ -101,6 +101,12 @@ class Site:
             The signal whose ``"final"`` is true.
         objective
             Gives the result a ``cost``. That is meaningful only if this site holds all users.
+
+        Warns
+        -----
+        RuntimeWarning
+            If a clipped set failed for some rows. No earlier call warns of it, so a warning that
+            is made an error cannot stop a round.
         """
         message = messages.load_signal(signal)
         if not message.final:
@@ -109,7 +115,7 @@ class Site:
         settlement = Settlement([*self._moves, _move(message)], self._sensitivities)
         with self:
             return PrivateResult._settle(
-                settlement, self._shards, self._executor, session, objective, self._failed
+                settlement, self._shards, self._executor, session, objective, self._faults
             )
 
     def close(self) -> None:
@@ -181,7 +187,7 @@ class Site:
             tally = session.advance(FloatReport(move, self._sensitivities))
             tally = tally or Tally(np.zeros(dimension))
         self._moves.append(move)
-        self._failed = np.union1d(self._failed, tally.failed)
+        self._faults += tally.faults
         total: list[Any] = tally.total.tolist()
         return list(map(str, total)) if message.ceiling else total
 

@@ -15,7 +15,7 @@ import numpy as np
 from dpdist._checks import Array, IntArray, number, whole
 from dpdist._extras import require
 from dpdist._guards import read_only
-from dpdist.errors import InputError
+from dpdist.errors import InputError, PluginError
 from dpdist.model import Problem, require_problem
 from dpdist.reference import optimum
 from dpdist.schedules import InverseSqrt
@@ -211,7 +211,18 @@ def _mean_cost(solver: Solver, problem: Problem, seeds: range) -> float:
     if math.isinf(solver.epsilon):
         seeds = seeds[:1]
     trials = (attrs.evolve(solver, seed=seed, budget=None, progress=False) for seed in seeds)
-    return float(np.mean([trial.solve(problem).private.cost for trial in trials]))
+    return float(np.mean([_cost(trial, problem) for trial in trials]))
+
+
+def _cost(solver: Solver, problem: Problem) -> float:
+    private = solver.solve(problem).private
+    if private.failure is not None and math.isnan(private.cost):
+        raise PluginError(
+            f"Some rows of the stand-in got no allocation, so there is no cost to compare. Mend "
+            f"the set, or drop those rows. Row {private.failed[0]} failed, and the first cause "
+            f"was: {private.failure}"
+        )
+    return private.cost
 
 
 def _usual_grid(solver: Solver, stand_in: Problem) -> dict[str, list[Any]]:

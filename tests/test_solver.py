@@ -255,10 +255,11 @@ def test_under_clipping_one_users_fault_looks_like_absence(algorithm, row, fault
     solver = Solver(1.0, algorithm=algorithm, rounds=4, seed=0)
     absent = solver.solve(caps_problem(Caps(CLIPPED), upper=upper))
     upper[row] = 13
-    found = solver.solve(caps_problem(Faulty(CLIPPED, fault), upper=upper))
+    with pytest.warns(RuntimeWarning, match=r"1 of 20 rows.*Faulty\.project"):
+        found = solver.solve(caps_problem(Faulty(CLIPPED, fault), upper=upper))
     np.testing.assert_array_equal(found.public.signals, absent.public.signals)
     assert found.private.failed.tolist() == [row]
-    assert found.private.cost == pytest.approx(absent.private.cost)
+    np.testing.assert_allclose(found.private.partial_aggregate, absent.private.aggregate)
     assert "failed" in repr(found.private)
 
 

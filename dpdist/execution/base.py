@@ -39,7 +39,7 @@ class Session(ABC):
 
     @abstractmethod
     def probe(self, dimension: int, tolerant: Sequence[bool]) -> None:
-        """Call `Shard.probe` on the first rows of each group."""
+        """Call `Shard.probe` on the first rows of each group, in every process that may be used."""
 
     @abstractmethod
     def close(self) -> None:

@@ -5,7 +5,10 @@ may repeat any of them; noise and budget stay with the coordinator in the client
 """
 
 import concurrent.futures
+import contextlib
+import functools
 import itertools
+import pickle
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -14,7 +17,7 @@ import attrs
 
 from dpdist._extras import require
 from dpdist._params import is_lazy
-from dpdist.errors import DPDistError, InputError
+from dpdist.errors import DPDistError, InputError, PluginError
 from dpdist.execution.base import Executor, Session, Step, T, Task, add_up
 from dpdist.execution.shard import Shard
 
@@ -76,7 +79,6 @@ class _DaskSession(Session):
         self._steps: list[Step[Any]] = []  # what rebuilds the states after a loss
         self._shards: list[Any] = []
         self._states: list[Any] = []
-        self._leaders: list[tuple[int, int]] = []  # each group with its first shard
 
     def total(self, task: Task[T]) -> T | None:
         return add_up(self._gather(lambda: self._map(_total, self._shards, task=task)))
@@ -103,15 +105,35 @@ class _DaskSession(Session):
             yield from self._gather(submit)[0]
 
     def probe(self, dimension: int, tolerant: Sequence[bool]) -> None:
-        def submit() -> list[Any]:
-            return [
-                self._client.submit(
-                    Shard.probe, self._shards[index], dimension, tolerant[group], pure=False
-                )
-                for group, index in self._leaders
-            ]
+        for group in self._groups:
+            self._retrying(functools.partial(self._probe, group, dimension, tolerant[group.group]))
+        self._gather(list)  # places the shards, which validates lazy params
 
-        self._gather(submit)
+    def _probe(self, group: Shard, dimension: int, tolerant: bool) -> None:
+        """Every worker tries the same rows, so more workers let no further row decide."""
+        dask = require("dask", extra="dask")
+        dumps = require("distributed.protocol.pickle", extra="dask").dumps
+        head = group.head(dimension)
+        # As bytes, so that a worker that lacks the set's module fails inside the task.
+        outline = dumps(attrs.evolve(head, params={}))
+        keywords = {"outline": outline, "dimension": dimension, "tolerant": tolerant}
+        self._client.wait_for_workers(1, timeout=_WAIT_SECONDS)
+        params = self._client.compute(dask.delayed(_arrays, pure=False)(head.params))
+        self._on_each_worker(_Call(_try_set, keywords), params)
+
+    def _on_each_worker(self, call: "_Call", argument: Any) -> None:
+        """A task that is bound to a worker would wait for ever if that one left or paused."""
+        futures = {
+            worker: self._client.submit(call, argument, workers=[worker], pure=False)
+            for worker in self._client.nthreads()
+        }
+        for worker, future in futures.items():
+            for _ in range(_WAIT_SECONDS):
+                with contextlib.suppress(TimeoutError):
+                    future.result(timeout=1)
+                    break
+                if worker not in self._client.nthreads():
+                    break
 
     def close(self) -> None:
         # Dropping the futures frees them. Client.cancel on a chain of states can trip an assertion
@@ -126,12 +148,19 @@ class _DaskSession(Session):
 
     def _gather(self, submit: Callable[[], list[Any]]) -> list[Any]:
         """Submit and wait. Dask recomputes what it can; data sent from here is sent again."""
+
+        def gather() -> list[Any]:
+            if not self._shards:
+                self._place()
+            return list(self._client.gather(submit()))
+
+        return self._retrying(gather)
+
+    def _retrying(self, action: Callable[[], T]) -> T:
         distributed = require("distributed", extra="dask")
         for attempt in itertools.count(1):
             try:
-                if not self._shards:
-                    self._place()
-                return list(self._client.gather(submit()))
+                return action()
             except (concurrent.futures.CancelledError, distributed.KilledWorker, OSError) as error:
                 if attempt == _ATTEMPTS or self._client.status != "running":
                     raise DPDistError(
@@ -144,9 +173,7 @@ class _DaskSession(Session):
     def _place(self) -> None:
         self._client.wait_for_workers(1, timeout=_WAIT_SECONDS)
         shards: list[Any] = []
-        self._leaders = []
         for group in self._groups:
-            self._leaders.append((group.group, len(shards)))
             shards += self._build(group) if group.is_lazy else self._send(group)
         states: list[Any] = [None] * len(shards)
         for step in self._steps:
@@ -197,6 +224,24 @@ class _Call:
 
 def _fill(params: dict[str, Any], *, shard: Shard) -> Shard:
     return attrs.evolve(shard, params=params)
+
+
+def _arrays(params: dict[str, Any]) -> dict[str, Any]:
+    """Dask computes the arrays before it calls this."""
+    return params
+
+
+def _try_set(params: dict[str, Any], *, outline: bytes, dimension: int, tolerant: bool) -> None:
+    try:
+        head = _fill(params, shard=pickle.loads(outline))
+        head.validate(head.rows)
+        head.probe(dimension, tolerant)
+    except (PluginError, ImportError, AttributeError) as error:
+        worker = require("distributed", extra="dask").get_worker().address
+        raise PluginError(
+            f"The Dask worker {worker} cannot run the constraint set: {error} "
+            "If the set works in the client, give every worker the same packages."
+        ) from error
 
 
 def _total(shard: Shard, *, rows: int, task: Task[T]) -> T | None:

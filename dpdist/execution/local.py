@@ -59,7 +59,7 @@ class _LocalSession(Session):
 
     def probe(self, dimension: int, tolerant: Sequence[bool]) -> None:
         for shard in self._shards:
-            shard.probe(dimension, tolerant[shard.group])
+            shard.head(dimension).probe(dimension, tolerant[shard.group])
 
     def close(self) -> None:
         self._states.clear()

@@ -106,16 +106,25 @@ class Shard:
             )
         return allocations
 
-    def project_or_nan(self, points: Array) -> Array:
-        """Project, giving a row of NaN to each user for whom the set raises."""
+    def project_or_nan(self, points: Array) -> tuple[Array, str | None]:
+        """Project, giving a row of NaN to each user for whom the set raises.
+
+        Also return what went wrong for the first row that is not finite, if there is one.
+        """
         try:
-            return self._project(points)
-        except DPDistError:
+            allocations = self._project(points)
+        except DPDistError as error:
             if self.rows == 1:
-                return np.full((1, points.shape[-1]), np.nan)
+                return np.full((1, points.shape[-1]), np.nan), str(error)
+        else:
+            if np.isfinite(allocations).all():
+                return allocations, None
+            return allocations, f"{name_of(self.constraint, 'project')} returned NaN or infinity."
         points = np.broadcast_to(points, (self.rows, points.shape[-1]))
-        halves = itertools.pairwise([0, self.rows // 2, self.rows])
-        return np.concatenate([self.part(a, b).project_or_nan(points[a:b]) for a, b in halves])
+        middle = self.rows // 2
+        top, top_cause = self.part(0, middle).project_or_nan(points[:middle])
+        bottom, bottom_cause = self.part(middle, self.rows).project_or_nan(points[middle:])
+        return np.concatenate([top, bottom]), top_cause or bottom_cause
 
     def minimize_linear(self, direction: Array) -> Array | None:
         """Each user's minimiser, or None if the set offers none."""
@@ -147,26 +156,35 @@ class Shard:
             )
         return result
 
-    def probe(self, dimension: int, tolerant: bool) -> None:
-        """Project the origin for a few users, so that a broken set costs no budget.
-
-        If `tolerant`, only a fault that all of them share is refused. The run absorbs any other,
-        and also a NaN from the only user there is.
-        """
-        firsts = np.arange(min(self.rows, _PROBED_USERS)) if self.starts is None else self.starts
-        firsts = firsts[:_PROBED_USERS]
+    def head(self, dimension: int) -> Self:
+        """The rows that `probe` tries: up to the first row of each of the first few users."""
+        firsts = self._first_rows()
         if firsts[-1] + 1 == dimension and len(firsts) > 2:
             firsts = firsts[:-1]  # in a square batch, a param broadcast along the wrong axis fits
-        few = next(self.part(0, int(firsts[-1]) + 1).batches(self.rows))
+        return self.part(0, int(firsts[-1]) + 1)
+
+    def _first_rows(self) -> IntArray:
+        if self.starts is None:
+            return np.arange(min(self.rows, _PROBED_USERS))
+        return self.starts[:_PROBED_USERS]
+
+    def probe(self, dimension: int, tolerant: bool) -> None:
+        """Project the origin for the rows of a `head`, so that a broken set costs no budget.
+
+        If `tolerant`, only a fault that all of its users share is refused. The run absorbs any
+        other, and also a NaN from the only user there is.
+        """
+        few = next(self.batches(self.rows))
         origin = np.zeros(dimension)
         try:
-            if tolerant and len(firsts) == 1:
+            if tolerant and few.rows == 1:
                 few._project(origin)
             else:
                 few.project(origin)
         except DPDistError as error:
-            rows = (few.part(row, row + 1).project_or_nan(origin) for row in firsts)
-            if tolerant and 0 < sum(np.isfinite(row).all() for row in rows) < len(firsts):
+            alone = (few.part(row, row + 1).project_or_nan(origin) for row in range(few.rows))
+            sound = np.array([cause is None for _, cause in alone])
+            if tolerant and sound[few._first_rows()].any() and not sound.all():
                 return
             widths = {name: a.shape[1] for name, a in self.params.items() if a.ndim > 1}
             if not widths or dimension in widths.values():

@@ -1,4 +1,8 @@
-"""What a batch of users does with the signals: report to the coordinator, and settle."""
+"""What a batch of users does with the signals: report to the coordinator, and settle.
+
+NumPy's floating-point warnings are off in every task. They depend on the data, and a caller may
+have made them errors, which would let one user stop a round.
+"""
 
 from collections.abc import Sequence
 from typing import Any, Self
@@ -16,15 +20,32 @@ _NO_ROWS: IntArray = np.zeros(0, dtype=np.int64)
 
 
 @attrs.frozen(eq=False)
+class Faults:
+    """The rows for which a clipped set failed, and the first cause. They never leave the site."""
+
+    rows: IntArray = _NO_ROWS
+    cause: str | None = None
+
+    def __add__(self, later: Self) -> "Faults":
+        if not later.rows.size:
+            return self
+        return Faults(np.union1d(self.rows, later.rows), self.cause or later.cause)
+
+
+@attrs.frozen(eq=False)
 class Tally:
-    """A partial sum, and the rows that failed. The rows never leave the site."""
+    """A partial sum, the faults behind it, and how many rows it lacks an allocation for."""
 
     total: Any
-    failed: IntArray = _NO_ROWS
+    faults: Faults = attrs.field(factory=Faults)
+    lost: int = 0
 
     def __add__(self, other: Self) -> "Tally":
-        with np.errstate(over="ignore", invalid="ignore"):
-            return Tally(self.total + other.total, np.concatenate([self.failed, other.failed]))
+        with np.errstate(all="ignore"):
+            total = self.total + other.total
+        rows = np.concatenate([self.faults.rows, other.faults.rows])  # later rows, so no sorting
+        faults = Faults(rows, self.faults.cause or other.faults.cause)
+        return Tally(total, faults, self.lost + other.lost)
 
 
 @attrs.frozen(eq=False)
@@ -39,8 +60,8 @@ class Move:
 
 def _respond(
     batch: Shard, sensitivity: Sensitivity, move: Move, last: Array | None
-) -> tuple[Array, IntArray]:
-    """The projections, and the rows for which they are not finite.
+) -> tuple[Array, Faults]:
+    """The projections, and the rows of the problem for which they are not finite.
 
     Clipping bounds a report whatever the set does, so there one user's fault stops nothing.
     """
@@ -52,11 +73,12 @@ def _respond(
             point = point / np.repeat(rows, rows)[:, None]
         point = point if last is None else last + point
     if not sensitivity.is_clipped:
-        return batch.project(point), _NO_ROWS
-    projections = batch.project_or_nan(point)
-    if np.isfinite(projections).all():
-        return projections, _NO_ROWS
-    return projections, np.flatnonzero(~np.isfinite(projections).all(axis=1))
+        return batch.project(point), Faults()
+    projections, cause = batch.project_or_nan(point)
+    if cause is None:
+        return projections, Faults()
+    failed = np.flatnonzero(~np.isfinite(projections).all(axis=1))
+    return projections, Faults(batch.offset + failed, cause)
 
 
 def _carried(projections: Array, failed: IntArray, sensitivity: Sensitivity, move: Move) -> Array:
@@ -85,6 +107,7 @@ class IntegerReport:
     sensitivities: Sequence[Sensitivity]
     encodings: Sequence[Encoding]
 
+    @np.errstate(all="ignore")
     def __call__(self, batch: Shard) -> Tally:
         encoding, sensitivity = self.encodings[batch.group], self.sensitivities[batch.group]
         try:
@@ -99,9 +122,10 @@ class IntegerReport:
             fused = None
         if fused is not None:
             return Tally(fused)
-        projections, failed = _respond(batch, sensitivity, self.move, None)
+        projections, faults = _respond(batch, sensitivity, self.move, None)
+        failed = faults.rows - batch.offset
         reports = encoding.encode(batch.by_owner(_without(projections, failed)))
-        return Tally(batch.weigh(reports), batch.offset + failed)
+        return Tally(batch.weigh(reports), faults)
 
 
 @attrs.frozen(eq=False)
@@ -111,13 +135,15 @@ class FloatReport:
     move: Move
     sensitivities: Sequence[Sensitivity]
 
+    @np.errstate(all="ignore")
     def __call__(self, batch: Shard, last: Array | None) -> tuple[Array, Tally]:
         sensitivity = self.sensitivities[batch.group]
-        projections, failed = _respond(batch, sensitivity, self.move, last)
+        projections, faults = _respond(batch, sensitivity, self.move, last)
+        failed = faults.rows - batch.offset
         reports = carried = _carried(projections, failed, sensitivity, self.move)
         if self.move.clipping and sensitivity.is_clipped:
             reports = clip(batch.by_owner(carried), sensitivity)
-        return carried, Tally(batch.weigh(reports), batch.offset + failed)
+        return carried, Tally(batch.weigh(reports), faults)
 
 
 @attrs.frozen(eq=False)
@@ -127,23 +153,23 @@ class Settlement:
     moves: Sequence[Move]
     sensitivities: Sequence[Sensitivity]
 
+    @np.errstate(all="ignore")
     def allocate(self, batch: Shard) -> tuple[Array, Tally]:
         sensitivity = self.sensitivities[batch.group]
         average: Any = None
-        last, faults = None, _NO_ROWS
+        last, all_faults = None, Faults()
         for move in self._needed():
-            projections, failed = _respond(batch, sensitivity, move, last)
-            faults = np.union1d(faults, failed)
+            projections, faults = _respond(batch, sensitivity, move, last)
+            all_faults += faults
             if move.step is not None:
-                last = _carried(projections, failed, sensitivity, move)
-            with np.errstate(over="ignore", invalid="ignore"):
-                if move.weight == 1:
-                    average = projections
-                else:  # written so that a rate at its limit in every round stays exactly there
-                    average = average + move.weight * (projections - average)
-        lost = faults[~np.isfinite(average[faults]).all(axis=1)]
-        with np.errstate(over="ignore", invalid="ignore"):
-            return average, Tally(batch.weigh(_without(average, lost)), batch.offset + faults)
+                last = _carried(projections, faults.rows - batch.offset, sensitivity, move)
+            if move.weight == 1:
+                average = projections
+            else:  # written so that a rate at its limit in every round stays exactly there
+                average = average + move.weight * (projections - average)
+        failed = all_faults.rows - batch.offset
+        lost = failed[~np.isfinite(average[failed]).all(axis=1)]
+        return average, Tally(batch.weigh(_without(average, lost)), all_faults, len(lost))
 
     def tally(self, batch: Shard) -> Tally:
         return self.allocate(batch)[1]

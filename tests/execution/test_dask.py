@@ -1,5 +1,7 @@
+import importlib
 import os
 import signal
+import sys
 
 import attrs
 import dask.array as da
@@ -7,11 +9,21 @@ import numpy as np
 import pytest
 from distributed import Client, LocalCluster
 
-from dpdist import Budget, InputError, Problem, RowError, Solver, Users, optimum
+from dpdist import (
+    Budget,
+    InputError,
+    PluginError,
+    Problem,
+    RowError,
+    Sensitivity,
+    Solver,
+    Users,
+    optimum,
+)
 from dpdist.execution import DaskExecutor
 from dpdist.mechanisms import Laplace
 from dpdist.problems.ev_charging import synthetic_fleet
-from tests.toys import CHARGING, fleet_problem
+from tests.toys import CHARGING, Caps, caps_problem, fleet_problem
 
 SIZE = 400
 ALGORITHMS = ["mirror-descent", "projected-gradient"]
@@ -127,3 +139,53 @@ def test_a_result_outlives_its_client(client):
     assert_same(found, solver.solve(fleet_problem(SIZE)))
     with pytest.raises(InputError, match="closed"):
         remote.solve(fleet_problem(SIZE))
+
+
+def set_that_needs(works):
+    class Needy(Caps):
+        def project(self, points, *, upper):
+            if not works(upper):
+                raise ModuleNotFoundError("No module named 'solver'")
+            return np.clip(points, 0, upper)
+
+    return Needy(Sensitivity.clipped(l1=3.0))
+
+
+@pytest.mark.parametrize("form", [np.asarray, lambda upper: da.from_array(upper, chunks=(3, 3))])
+@pytest.mark.parametrize("which", [0, 1])
+def test_one_worker_that_cannot_run_the_set_is_named_before_any_charge(client, which, form):
+    client.wait_for_workers(2, timeout=60)
+    worker, process = sorted(client.run(os.getpid).items())[which]
+    problem = caps_problem(
+        set_that_needs(lambda _: os.getpid() != process), upper=form(np.ones((40, 3)))
+    )
+    solver = Solver(1.0, rounds=3, budget=Budget(1.0), executor=DaskExecutor(client))
+    with pytest.raises(PluginError, match=f"{worker} cannot run.*No module named 'solver'"):
+        solver.solve(problem)
+    assert solver.budget.spent[0] == 0
+
+
+def test_workers_that_lack_the_sets_module_are_named_before_any_charge(
+    client, tmp_path, monkeypatch
+):
+    (tmp_path / "only_here.py").write_text("from tests.toys import Caps\nclass Own(Caps): ...")
+    monkeypatch.syspath_prepend(tmp_path)
+    problem = caps_problem(importlib.import_module("only_here").Own(Sensitivity.clipped(l1=3.0)))
+    solver = Solver(1.0, rounds=3, budget=Budget(1.0), executor=DaskExecutor(client))
+    with pytest.raises(PluginError, match=r"cannot run.*only_here"):
+        solver.solve(problem)
+    assert solver.budget.spent[0] == 0
+    del sys.modules["only_here"]
+
+
+@pytest.mark.parametrize("form", [np.asarray, lambda upper: da.from_array(upper, chunks=(1, 3))])
+@pytest.mark.parametrize("algorithm", ALGORITHMS)
+def test_a_failing_row_that_is_alone_in_its_shard_is_reported_not_refused(client, algorithm, form):
+    upper = np.array([[13.0] * 3, [1.0] * 3, [13.0] * 3, [1.0] * 3])
+    problem = caps_problem(set_that_needs(lambda upper: upper.max() < 13), upper=form(upper))
+    solver = Solver(1.0, algorithm=algorithm, rounds=3, executor=DaskExecutor(client))
+    with pytest.warns(RuntimeWarning, match="2 of 4 rows.*No module named 'solver'"):
+        private = solver.solve(problem).private
+    assert private.failed.tolist() == [0, 2]
+    assert np.isnan(private.cost)
+    np.testing.assert_allclose(private.partial_aggregate, private.allocations[1::2].sum(axis=0))

@@ -38,6 +38,7 @@ from dpdist.problems.ev_charging import EVCharging, LoadVariance
 SLOTS = 12
 OBJECTIVE = LoadVariance(3 + 2 * np.sin(np.arange(SLOTS) / 2), households=4)
 ALGORITHMS = ["mirror-descent", "projected-gradient"]
+pytestmark = pytest.mark.filterwarnings("ignore:The constraint set failed")
 each_algorithm = pytest.mark.parametrize("algorithm", ALGORITHMS)
 each_mechanism = pytest.mark.parametrize(
     "mechanism", [Laplace(), Gaussian(), L2Laplace()], ids=repr
