@@ -1,25 +1,21 @@
-"""Every call into CVXPY. dpdist imports each installed plugin, so this loads on first use."""
+"""The CVXPY model. dpdist imports each installed plugin, so this loads on first use."""
 
 import pickle
 import threading
 from collections.abc import Iterable, Mapping
-from typing import Any, TypeAlias
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 from cvxpy.lin_ops.lin_utils import ID_COUNTER
-from numpy.typing import NDArray
 
 from dpdist import InputError
-
-Array: TypeAlias = NDArray[np.float64]
+from dpdist_cvxpy._cones import Array
+from dpdist_cvxpy._scaling import ConicSet
+from dpdist_cvxpy._search import Search
 
 # CVXPY keeps values inside its parameters and numbers its objects from one unguarded counter.
 _LOCK = threading.RLock()
-# The error in a projection can be the root of the duality gap, so the first aim is far below
-# Clarabel's default of 1e-8. It sometimes stalls on the way there, and then tries the next.
-_TOLERANCES = (1e-14, 1e-11, 1e-8)
-_SOLVED = (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
 
 
 class EmptySetError(Exception):
@@ -41,9 +37,9 @@ class Program:
             parameters = _over(self._x, constraints).parameters()
             _check_model(self._x, constraints, parameters)
             self._parameters = {parameter.name(): parameter for parameter in parameters}
-            self._curvature, self._prices = cp.Parameter(nonneg=True), cp.Parameter(self._x.size)
-            cost = self._curvature * cp.sum_squares(self._x) / 2 + self._prices @ self._x
-            self._problem = cp.Problem(cp.Minimize(cost), constraints)
+            # This cost is never minimised. It marks each slot among the variables that CVXPY makes.
+            marks = np.arange(1.0, self._x.size + 1)
+            self._problem = cp.Problem(cp.Minimize(marks @ self._x), constraints)
             self._compiles_once = all(constraint.is_dpp() for constraint in constraints)
         self.dimension: int = self._x.size
         self.shapes = {name: parameter.shape for name, parameter in self._parameters.items()}
@@ -54,48 +50,41 @@ class Program:
 
     def solve(self, curvature: float, prices: Array, row: Mapping[str, Array]) -> Array:
         """The minimiser for the params `row`, or NaN if the solver finds none."""
-        # Without this, the solver takes a far point for a sign that the set is empty.
-        scale = max(curvature, float(np.abs(prices).max())) or 1.0
+        allocation = np.full(self.dimension, np.nan)
         if not np.isfinite(prices).all():
-            return np.full(self.dimension, np.nan)
-        with _LOCK:
-            self._curvature.value, self._prices.value = curvature / scale, prices / scale
-            for name, value in row.items():
-                try:
-                    self._parameters[name].value = value
-                except ValueError as error:
-                    reason = f"{error} Change the value, or how the Parameter is declared."
-                    raise EmptySetError(name, reason) from None
-            solution = self._run()
-        if solution is not None and solution.status == cp.INFEASIBLE:
+            return allocation
+        with np.errstate(all="ignore"):
+            with _LOCK:
+                for name, value in row.items():
+                    try:
+                        self._parameters[name].value = value
+                    except ValueError as error:
+                        reason = f"{error} Change the value, or how the Parameter is declared."
+                        raise EmptySetError(name, reason) from None
+                data = self._run()
+            if data is None:
+                return allocation
+            columns = np.flatnonzero(data["c"])
+            slots = data["c"][columns].astype(np.int64) - 1  # a sparse variable lacks some
+            search = Search(ConicSet.from_data(data, columns), curvature, prices[slots])
+            found = search.minimizer()
+        if found is not None:
+            allocation[:] = 0.0
+            allocation[slots] = found
+        elif search.looks_empty:
             reason = "no point meets the constraints with these values. Relax one of them."
             raise EmptySetError(", ".join(row), reason)
-        if solution is None or solution.status not in _SOLVED:
-            return np.full(self.dimension, np.nan)
-        return np.asarray(solution.primal_vars[self._x.id], dtype=np.float64).ravel()
+        return allocation
 
     def _run(self) -> Any:
-        """The steps of ``Problem.solve``, less the warnings that one user's data could set off."""
+        """Run CVXPY's reductions to conic form, or return None if the values allow none."""
         try:
-            with np.errstate(all="ignore"):
-                data, chain, inverse = self._problem.get_problem_data(
-                    cp.CLARABEL, ignore_dpp=not self._compiles_once, solver_opts={}
-                )
-                for tolerance in _TOLERANCES:
-                    # With no cache, each user gets a new solver that knows nothing of the last.
-                    raw = chain.solver.solve_via_data(data, False, False, _options(tolerance), None)
-                    solution = chain.invert(raw, inverse)
-                    if solution.status in _SOLVED:
-                        break
-                return solution
+            data, _, _ = self._problem.get_problem_data(
+                cp.CLARABEL, ignore_dpp=not self._compiles_once, solver_opts={}
+            )
         except (cp.SolverError, ValueError, ArithmeticError):
             return None
-
-
-def _options(tolerance: float) -> dict[str, float]:
-    """Clarabel's settings. Its "almost solved" is held to what "solved" means by default."""
-    aims = {"tol_gap_abs": tolerance, "tol_gap_rel": tolerance, "tol_feas": max(tolerance, 1e-12)}
-    return aims | {f"reduced_{name}": _TOLERANCES[-1] for name in aims} | {"max_threads": 1}
+        return data
 
 
 def _over(variable: Any, constraints: list[Any]) -> Any:

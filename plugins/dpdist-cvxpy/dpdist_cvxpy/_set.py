@@ -20,8 +20,9 @@ Array: TypeAlias = NDArray[np.float64]
 class CvxpySet(ConstraintSet):
     """A convex set written as CVXPY constraints, whose parameters are each user's private data.
 
-    Each projection is one solve by Clarabel from a cold start. If it fails, that user's row is
-    NaN: a private solve goes on without their report and lists them in ``result.private.failed``.
+    Clarabel solves each projection from a cold start, in units taken from that user's row alone.
+    So any units will do, and a huge bound can stand for "no limit". If it fails, the row is NaN:
+    a private solve goes on without its report, warns, and lists it in ``result.private.failed``.
     Clipping bounds each report whatever the solver returns.
 
     Parameters

@@ -156,7 +156,8 @@ def test_a_private_solve_survives_a_solver_that_fails_for_one_user(rng, monkeypa
         return None if unlucky else run()
 
     monkeypatch.setattr(program, "_run", failing)
-    result = Solver(epsilon=1.0, rounds=3).solve(Problem(Tracking(np.ones(T)), users))
+    with pytest.warns(RuntimeWarning, match="1 of 12 rows"):
+        result = Solver(epsilon=1.0, rounds=3).solve(Problem(Tracking(np.ones(T)), users))
     assert result.private.failed.tolist() == [11]
     assert np.isfinite(result.public.signals).all()
 
