@@ -210,8 +210,8 @@ def sweep(
 def _mean_cost(solver: Solver, problem: Problem, seeds: range) -> float:
     if math.isinf(solver.epsilon):
         seeds = seeds[:1]
-    trials = (attrs.evolve(solver, seed=seed, budget=None, progress=False) for seed in seeds)
-    return float(np.mean([_cost(trial, problem) for trial in trials]))
+    trial = attrs.evolve(solver, budget=None, keep=None, progress=False)
+    return float(np.mean([_cost(attrs.evolve(trial, seed=seed), problem) for seed in seeds]))
 
 
 def _cost(solver: Solver, problem: Problem) -> float:

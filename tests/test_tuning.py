@@ -101,3 +101,9 @@ def test_the_plot_has_a_line_and_a_baseline_for_each_size(tmp_path):
 def test_bad_input_is_named(call, culprit):
     with pytest.raises(InputError, match=culprit):
         call(stand_in())
+
+
+def test_simulations_are_not_saved_as_releases():
+    kept = []
+    tuned = tune(Solver(1.0, keep=kept.append), stand_in(), {"rounds": [2, 3]}, runs=1)
+    assert (kept, tuned.keep) == ([], kept.append)

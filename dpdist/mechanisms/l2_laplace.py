@@ -44,7 +44,8 @@ class L2Laplace(PureMechanism):
             direction = [rng.normalvariate(0.0, 1.0) for _ in centre]
             length = math.hypot(*direction)
         radius = rng.gammavariate(centre.size, scale)
-        return centre + radius * (np.array(direction) / length)
+        noisy: Array = centre + radius * (np.array(direction) / length)
+        return noisy
 
     def deviation(self, dimension: int) -> float:
         r""":math:`\sqrt{d + 1}`, since the squared radius has the mean :math:`d(d + 1)b^2`."""
