@@ -200,3 +200,8 @@ def test_edges_must_be_increasing_times_with_a_zone():
     for bad in (edges(zone=None), edges()[::-1], edges()[:1], [1, 2]):
         with pytest.raises(InputError, match="edges must"):
             curve.on(bad)
+
+
+def test_a_load_whose_every_value_is_in_doubt_is_asked_about(write):
+    with pytest.raises(InputError, match="--load-decimal"):
+        read_load(write("time;W", "0:00;1.000", "12:00;2.000"))

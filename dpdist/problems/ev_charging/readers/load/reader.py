@@ -255,7 +255,9 @@ def _check_one_series(readings: Readings, labels: dict[str, Any], context: Conte
     rows = pd.DataFrame({"wall": times.wall, "zone": times.zone_of, "load": readings.values})
     rows = rows.dropna().drop_duplicates()
     again = rows[rows.duplicated(["wall", "zone"])]
-    if 3 * len(again) >= len(rows) and np.ptp(again["wall"].to_numpy()) > np.timedelta64(1, "h"):
+    if 3 * len(again) >= len(rows) > 0 and np.ptp(again["wall"].to_numpy()) > np.timedelta64(
+        1, "h"
+    ):
         telling = _telling_apart(times.wall, labels)
         remedy = f"Pick one by {_picking(telling, context)}" if telling else "Keep one in the file"
         raise InputError(
