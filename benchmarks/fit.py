@@ -22,8 +22,8 @@ from accuracy_problems import charging, general
 from dpdist import Problem, Solver, optimum
 from dpdist.algorithms import mirror_descent
 from dpdist.algorithms.base import BlockSums, Setup
-from dpdist.algorithms.choices import setup_for
 from dpdist.algorithms.mirror_descent.constants import FITTED, Constants
+from dpdist.coordinator.options import setup_for
 from dpdist.privacy.encoding import Encoding
 from dpdist.privacy.sensitivity import Sensitivity, bounds_of, tightened
 

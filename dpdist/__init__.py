@@ -2,18 +2,20 @@
 
 from dpdist import bounds, execution, mechanisms, registry, schedules, tuning
 from dpdist.algorithms.base import Settings
-from dpdist.coordinator import Coordinator
+from dpdist.coordinator.coordinator import Coordinator
 from dpdist.errors import BudgetError, DPDistError, InputError, PluginError, ProtocolError, RowError
 from dpdist.hookspecs import hookimpl
 from dpdist.interfaces import ConstraintSet, Mechanism, Objective, StepSchedule
-from dpdist.model import Description, Group, Problem, Users
+from dpdist.model.description import Description, Group
+from dpdist.model.problem import Problem
+from dpdist.model.users import Users
 from dpdist.privacy.budget import Budget
 from dpdist.privacy.encoding import Encoding
 from dpdist.privacy.guarantee import Guarantee
 from dpdist.privacy.sensitivity import Sensitivity
-from dpdist.reference import Optimum, optimum
 from dpdist.result import PrivateResult, PublicResult, Result
-from dpdist.site import Site
+from dpdist.site.optimum import Optimum, optimum
+from dpdist.site.site import Site
 from dpdist.solver import Solver
 
 __all__ = [

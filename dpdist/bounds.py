@@ -11,7 +11,7 @@ leaks through any setting that is chosen with it.
 
 import math
 
-from dpdist._checks import number, whole
+from dpdist._support.checks import number, whole
 from dpdist.errors import InputError
 
 __all__ = [

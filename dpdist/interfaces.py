@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from dpdist._checks import Array, IntArray
+from dpdist._support.checks import Array, IntArray
 from dpdist.privacy.encoding import Encoding
 from dpdist.privacy.sensitivity import Sensitivity
 

@@ -4,7 +4,7 @@ import math
 
 import attrs
 
-from dpdist._checks import checked, number
+from dpdist._support.checks import checked, number
 from dpdist.hookspecs import hookimpl
 from dpdist.interfaces import StepSchedule
 

@@ -1,37 +1,25 @@
 """The solver: a frozen set of options, and the loop that joins a coordinator to its users."""
 
-import math
 from collections.abc import Callable
 
 import attrs
 
-from dpdist import registry
-from dpdist._checks import checked, number, whole
-from dpdist._interrupts import interrupts_held
-from dpdist._progress import Progress, reporter
+from dpdist._support.interrupts import interrupts_held
+from dpdist._support.progress import Progress, reporter
 from dpdist.algorithms import ALGORITHMS
 from dpdist.algorithms.base import Settings
-from dpdist.algorithms.choices import planning_size, setup_for
-from dpdist.coordinator import Coordinator
+from dpdist.coordinator.coordinator import Coordinator
+from dpdist.coordinator.options import Options, planning_size, setup_for
 from dpdist.errors import InputError, attach_public_result
 from dpdist.execution.base import Executor, checked_executor
-from dpdist.interfaces import Mechanism, StepSchedule
-from dpdist.model import Description, Problem, require_problem
-from dpdist.privacy.budget import Budget
+from dpdist.model.description import Description
+from dpdist.model.problem import Problem, require_problem
 from dpdist.result import PublicResult, Result
-from dpdist.site import Site
-
-
-def _mechanism(value: Mechanism | str | None) -> Mechanism | None:
-    return None if value is None else registry.mechanisms._resolve(value)
-
-
-def _schedule(value: StepSchedule | str | None) -> StepSchedule | None:
-    return None if value is None else registry.schedules._resolve(value)
+from dpdist.site.site import Site
 
 
 @attrs.frozen
-class Solver:
+class Solver(Options):
     """Solves problems with differentially private signals. It is frozen and reusable.
 
     Only `epsilon` is required. Whatever is left out is chosen from public quantities.
@@ -82,32 +70,12 @@ class Solver:
     (1000, 96)
     """
 
-    epsilon: float = attrs.field(**checked(number, infinite=True))
-    delta: float = attrs.field(default=0.0, kw_only=True, **checked(number, zero=True))
-    algorithm: str = attrs.field(default="mirror-descent", kw_only=True)
-    mechanism: Mechanism | None = attrs.field(default=None, kw_only=True, converter=_mechanism)
-    schedule: StepSchedule | None = attrs.field(default=None, kw_only=True, converter=_schedule)
-    rounds: int | None = attrs.field(default=None, kw_only=True, **checked(whole, optional=True))
-    eta: float | None = attrs.field(default=None, kw_only=True, **checked(number, optional=True))
-    seed: int | None = attrs.field(
-        default=None, kw_only=True, **checked(whole, optional=True, least=0)
-    )
-    budget: Budget | None = attrs.field(default=None, kw_only=True)
     executor: Executor | None = attrs.field(default=None, kw_only=True)
     progress: Progress = attrs.field(default=None, kw_only=True)
     keep: Callable[[PublicResult], object] | None = attrs.field(default=None, kw_only=True)
 
     def __attrs_post_init__(self) -> None:
-        if not isinstance(self.algorithm, str) or self.algorithm not in ALGORITHMS:
-            raise registry.unknown_name("algorithm", self.algorithm, ALGORITHMS)
-        if self.delta >= 1:
-            raise InputError(f"delta is {self.delta}. Give a number below 1, such as 1e-6.")
-        if self.eta is not None and self.eta < 1:
-            raise InputError(f"eta is {self.eta}. Give a number of 1 or more.")
-        if self.budget is not None and not isinstance(self.budget, Budget):
-            raise InputError(f"budget is {self.budget!r}. Give a dpdist.Budget(epsilon), or None.")
-        if self.budget is not None and math.isinf(self.epsilon):
-            raise InputError("No budget can pay for an infinite epsilon. Drop one of the two.")
+        super().__attrs_post_init__()
         if not (isinstance(self.progress, bool | None) or callable(self.progress)):
             raise InputError(f"progress is {self.progress!r}. Give True, False or a function.")
         if not (self.keep is None or callable(self.keep)):

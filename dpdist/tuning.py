@@ -12,13 +12,12 @@ from typing import Any
 import attrs
 import numpy as np
 
-from dpdist._checks import Array, IntArray, number, whole
-from dpdist._extras import require
-from dpdist._guards import read_only
+from dpdist._support.checks import Array, IntArray, number, read_only, whole
+from dpdist._support.extras import require
 from dpdist.errors import InputError, PluginError
-from dpdist.model import Problem, require_problem
-from dpdist.reference import optimum
+from dpdist.model.problem import Problem, require_problem
 from dpdist.schedules import InverseSqrt
+from dpdist.site.optimum import optimum
 from dpdist.solver import Solver
 
 __all__ = ["Sweep", "sweep", "tune"]

@@ -22,10 +22,10 @@ from dpdist import (
     StepSchedule,
     Users,
     optimum,
-    result,
 )
 from dpdist.execution import LocalExecutor
 from dpdist.mechanisms import Laplace
+from dpdist.site import result
 from tests.toys import Caps, Distance, Recorder, caps_problem, fleet_problem
 
 ALGORITHMS = ["mirror-descent", "projected-gradient"]

@@ -14,7 +14,7 @@ from sphinx.application import Sphinx
 from sphinx.environment import BuildEnvironment
 from sphinx.util import logging
 
-from dpdist._checks import Array, IntArray
+from dpdist._support.checks import Array, IntArray
 
 _ALIASES: list[tuple[Any, str]] = [
     (Array, "Array"),

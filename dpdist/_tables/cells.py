@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from dpdist._checks import Array, IntArray
+from dpdist._support.checks import Array, IntArray
 
 Mask: TypeAlias = NDArray[np.bool_]
 Text: TypeAlias = Any  # a pyarrow array of strings, without nulls

@@ -8,7 +8,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dpdist._extras import require
+from dpdist._support.extras import require
 
 from .cells import Text, spell_span
 from .limits import enforce, enforce_shape

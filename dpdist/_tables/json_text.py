@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from dpdist._checks import IntArray
+from dpdist._support.checks import IntArray
 from dpdist.errors import InputError
 
 from .limits import LIMITS, enforce

@@ -4,7 +4,7 @@ import attrs
 import numpy as np
 import pyarrow.compute as pc
 
-from dpdist._checks import Array, IntArray
+from dpdist._support.checks import Array, IntArray
 from dpdist.errors import InputError
 
 from .cells import Mask, Text, distinct, field, floats, matches, normalised

@@ -3,7 +3,7 @@
 import numpy as np
 import pyarrow.compute as pc
 
-from dpdist._checks import Array
+from dpdist._support.checks import Array
 
 from .cells import Text, as_text, floats, matches, spell_span
 

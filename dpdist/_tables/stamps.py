@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import pyarrow.compute as pc
 
-from dpdist._checks import Array, IntArray
+from dpdist._support.checks import Array, IntArray
 
 from . import dates, spellings, zones
 from .cells import Mask, Text, distinct, field, floats, matches, normalised, rewritten

@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from dpdist._checks import IntArray
+from dpdist._support.checks import IntArray
 
 from .cells import Mask, Text, as_text, encodable, matches, spell
 

@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from dpdist._extras import require
+from dpdist._support.extras import require
 from dpdist.errors import InputError
 
 from . import layout

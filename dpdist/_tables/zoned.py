@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pyarrow.compute as pc
 
-from dpdist._checks import IntArray
+from dpdist._support.checks import IntArray
 from dpdist.errors import InputError
 
 from . import headers, zones

@@ -14,7 +14,7 @@ from typing import TypeAlias
 
 import attrs
 
-from dpdist._checks import Array
+from dpdist._support.checks import Array
 from dpdist.interfaces import Mechanism, Objective, StepSchedule
 from dpdist.privacy.sensitivity import Bounds, Sensitivity
 

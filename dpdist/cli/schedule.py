@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from dpdist import Budget, DPDistError, InputError, Solver
-from dpdist._interrupts import stops_as_interrupts
+from dpdist._support.interrupts import stops_as_interrupts
 from dpdist.cli._values import count, positive, seed
 from dpdist.cli.reading import (
     add_reading_arguments,
@@ -25,7 +25,7 @@ from dpdist.cli.reading import (
 )
 from dpdist.problems.ev_charging.planning import Horizon, OutputFolder, Schedule, schedule_sessions
 from dpdist.problems.ev_charging.planning.comparison import as_text
-from dpdist.problems.ev_charging.planning.schedule import DEFAULT_ENERGY_LIMIT, failure_of
+from dpdist.problems.ev_charging.planning.scheduling import DEFAULT_ENERGY_LIMIT, failure_of
 from dpdist.problems.ev_charging.planning.summary import (
     NOT_PRIVATE,
     energy_table,

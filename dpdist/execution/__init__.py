@@ -1,4 +1,4 @@
-"""The users' side of a solve: project and sum, in this process or on Dask."""
+"""Where the users' side of a solve runs: in this process, or on Dask."""
 
 from dpdist.execution.dask import DaskExecutor
 from dpdist.execution.local import LocalExecutor

@@ -8,9 +8,9 @@ from typing import Any, Self, TypeAlias, TypeVar
 
 import attrs
 
-from dpdist._checks import checked, whole
+from dpdist._support.checks import checked, whole
 from dpdist.errors import InputError
-from dpdist.execution.shard import BATCH_ENTRIES, Shard
+from dpdist.model.shard import BATCH_ENTRIES, Shard
 
 T = TypeVar("T")
 
@@ -38,8 +38,8 @@ class Session(ABC):
         """Each batch's answer in the order of the rows. The states stay as they are."""
 
     @abstractmethod
-    def probe(self, dimension: int, tolerant: Sequence[bool]) -> None:
-        """Call `Shard.probe` on the first rows of each group, in every process that may be used."""
+    def probe(self, dimension: int, check: Task[None]) -> None:
+        """Run `check` on the `Shard.head` of each group, in every process that may be used."""
 
     @abstractmethod
     def close(self) -> None:

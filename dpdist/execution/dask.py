@@ -15,11 +15,11 @@ from typing import Any
 
 import attrs
 
-from dpdist._extras import require
-from dpdist._params import is_lazy
+from dpdist._support.extras import require
 from dpdist.errors import DPDistError, InputError, PluginError
 from dpdist.execution.base import Executor, Session, Step, T, Task, add_up
-from dpdist.execution.shard import Shard
+from dpdist.model.params import is_lazy
+from dpdist.model.shard import Shard
 
 _SHARD_BYTES = 2**27
 _ATTEMPTS = 4
@@ -104,19 +104,18 @@ class _DaskSession(Session):
 
             yield from self._gather(submit)[0]
 
-    def probe(self, dimension: int, tolerant: Sequence[bool]) -> None:
+    def probe(self, dimension: int, check: Task[None]) -> None:
         for group in self._groups:
-            self._retrying(functools.partial(self._probe, group, dimension, tolerant[group.group]))
+            self._retrying(functools.partial(self._probe, group.head(dimension), check))
         self._gather(list)  # places the shards, which validates lazy params
 
-    def _probe(self, group: Shard, dimension: int, tolerant: bool) -> None:
+    def _probe(self, head: Shard, check: Task[None]) -> None:
         """Every worker tries the same rows, so more workers let no further row decide."""
         dask = require("dask", extra="dask")
         dumps = require("distributed.protocol.pickle", extra="dask").dumps
-        head = group.head(dimension)
         # As bytes, so that a worker that lacks the set's module fails inside the task.
         outline = dumps(attrs.evolve(head, params={}))
-        keywords = {"outline": outline, "dimension": dimension, "tolerant": tolerant}
+        keywords = {"outline": outline, "check": check}
         self._client.wait_for_workers(1, timeout=_WAIT_SECONDS)
         params = self._client.compute(dask.delayed(_arrays, pure=False)(head.params))
         self._on_each_worker(_Call(_try_set, keywords), params)
@@ -231,11 +230,11 @@ def _arrays(params: dict[str, Any]) -> dict[str, Any]:
     return params
 
 
-def _try_set(params: dict[str, Any], *, outline: bytes, dimension: int, tolerant: bool) -> None:
+def _try_set(params: dict[str, Any], *, outline: bytes, check: Task[None]) -> None:
     try:
         head = _fill(params, shard=pickle.loads(outline))
         head.validate(head.rows)
-        head.probe(dimension, tolerant)
+        check(head)
     except (PluginError, ImportError, AttributeError) as error:
         worker = require("distributed", extra="dask").get_worker().address
         raise PluginError(

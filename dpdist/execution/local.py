@@ -7,7 +7,7 @@ from typing import Any
 import attrs
 
 from dpdist.execution.base import Executor, Session, Step, T, Task, add_up
-from dpdist.execution.shard import Shard
+from dpdist.model.shard import Shard
 
 
 @attrs.frozen
@@ -57,9 +57,9 @@ class _LocalSession(Session):
     def stream(self, step: Step[T]) -> Iterator[T]:
         return (step(batch, self._states.get(batch.offset))[1] for batch in self._batches())
 
-    def probe(self, dimension: int, tolerant: Sequence[bool]) -> None:
+    def probe(self, dimension: int, check: Task[None]) -> None:
         for shard in self._shards:
-            shard.head(dimension).probe(dimension, tolerant[shard.group])
+            check(shard.head(dimension))
 
     def close(self) -> None:
         self._states.clear()

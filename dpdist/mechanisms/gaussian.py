@@ -10,7 +10,7 @@ import attrs
 import numpy as np
 from numpy.typing import NDArray
 
-from dpdist._checks import Array, IntArray, number
+from dpdist._support.checks import Array, IntArray, number
 from dpdist.errors import InputError
 from dpdist.interfaces import Mechanism
 from dpdist.privacy.samplers import add_noise, rounded_normal

@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 from numpy.typing import NDArray
 
-from dpdist._checks import IntArray
+from dpdist._support.checks import IntArray
 from dpdist.mechanisms._pure import PureMechanism
 from dpdist.privacy.samplers import add_noise, discrete_laplace
 

@@ -6,7 +6,7 @@ from fractions import Fraction
 from pathlib import Path
 from typing import Any, Self
 
-from dpdist._checks import number
+from dpdist._support.checks import number
 from dpdist.errors import BudgetError, InputError
 from dpdist.privacy.ledger import Amount, FileLedger, MemoryLedger
 

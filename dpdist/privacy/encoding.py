@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import attrs
 import numpy as np
 
-from dpdist._checks import Array, IntArray
+from dpdist._support.checks import Array, IntArray
 from dpdist.errors import InputError
 from dpdist.privacy.sensitivity import Bounds, Sensitivity
 

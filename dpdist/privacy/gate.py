@@ -4,16 +4,13 @@ import math
 import os
 import random
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dpdist._checks import Array, IntArray
-from dpdist._guards import blaming, name_of, returned_array
+from dpdist._support.checks import Array, IntArray
 from dpdist.errors import InputError, PluginError, ProtocolError
-from dpdist.interfaces import Mechanism
-from dpdist.mechanisms import Laplace
 from dpdist.privacy.budget import Budget
 from dpdist.privacy.encoding import (
     LARGEST_SUM,
@@ -37,25 +34,33 @@ _LARGEST_SCALE = 2.0**54
 _LARGEST_MULTIPLIER = 1e100
 
 
+class CheckedMechanism(Protocol):
+    """A `Mechanism` whose results are known to be finite and of the right shape."""
+
+    name: str
+    norm: str
+    exact: bool
+
+    def calibrate(self, epsilon: float, delta: float, shares: Sequence[float]) -> list[float]: ...
+    def compose(self, multipliers: Sequence[float], delta: float) -> tuple[float, float]: ...
+    def perturb(self, values: NDArray[Any], scale: float, rng: random.Random) -> Array: ...
+
+
 def multipliers_for(
-    mechanism: Mechanism, epsilon: float, delta: float, shares: Sequence[float], dimension: int
+    mechanism: CheckedMechanism,
+    epsilon: float,
+    delta: float,
+    shares: Sequence[float],
+    dimension: int,
 ) -> tuple[list[float], float]:
     """Each release's multiplier, and the delta that they spend. All inputs are public."""
-    if getattr(mechanism, "norm", None) not in ("l1", "l2"):
-        raise PluginError(f'{name_of(mechanism, "norm")} must be "l1" or "l2".')
     if not shares or math.isinf(epsilon):
         return [0.0] * len(shares), 0.0
-    with blaming(mechanism, "calibrate"):
-        proposed = mechanism.calibrate(epsilon, delta, tuple(shares))
-    multipliers = returned_array(mechanism, "calibrate", proposed, (len(shares),)).tolist()
-    if min(multipliers) <= 0:
-        raise PluginError(f"{name_of(mechanism, 'calibrate')} must return positive multipliers.")
-    with blaming(mechanism, "compose"):
-        spent = mechanism.compose(multipliers, delta)
-    spent_epsilon, spent_delta = returned_array(mechanism, "compose", spent, (2,)).tolist()
+    multipliers = mechanism.calibrate(epsilon, delta, shares)
+    spent_epsilon, spent_delta = mechanism.compose(multipliers, delta)
     if spent_epsilon > epsilon * (1 + _ROUNDING) or not 0 <= spent_delta <= delta:
         raise PluginError(
-            f"{type(mechanism).__name__} was calibrated for ({epsilon}, {delta}) but composes to "
+            f"{mechanism.name} was calibrated for ({epsilon}, {delta}) but composes to "
             f"({spent_epsilon}, {spent_delta}). Make calibrate and compose agree."
         )
     # A bound on the grid is at most 2 * STEPS_PER_ENTRY steps an entry, plus a little slack.
@@ -79,6 +84,8 @@ class Gate:
         The (epsilon, delta) charged so far: nothing, or all that the run will use.
     releases
         How many have been made.
+    seeded
+        Whether the noise comes from a seed, and so protects nobody.
     float_safe
         Whether each was an exact integer plus exactly sampled noise.
     """
@@ -93,9 +100,12 @@ class Gate:
         self.epsilon = epsilon
         self.spent = (0.0, 0.0)
         self.releases = 0
+        self.seeded = seed is not None
         self.float_safe = math.isfinite(epsilon)
 
-    def calibrate(self, mechanism: Mechanism, shares: Sequence[float], dimension: int) -> None:
+    def calibrate(
+        self, mechanism: CheckedMechanism, shares: Sequence[float], dimension: int
+    ) -> None:
         """Fix the noise of every sum. Call it once, after `release_count` if that is used."""
         self._mechanism = mechanism
         self._multipliers, delta = multipliers_for(
@@ -115,7 +125,7 @@ class Gate:
                 self._budget.charge(*self._request)
             self.spent = self._request
 
-    def release_count(self, count: int) -> int:
+    def release_count(self, count: int, laplace: CheckedMechanism) -> int:
         """An estimate of the number of users, which one user changes by at most 1.
 
         It is at least the noise scale: a smaller count says nothing, and would lengthen the steps.
@@ -126,7 +136,7 @@ class Gate:
             return max(1, count)
         scale = _MARGIN / (COUNT_SHARE * self.epsilon)
         self.epsilon *= 1 - COUNT_SHARE
-        noisy = int(Laplace().perturb(np.array([count], dtype=np.int64), scale, self._rng)[0])
+        noisy = int(laplace.perturb(np.array([count], dtype=np.int64), scale, self._rng)[0])
         return max(noisy, math.ceil(scale))
 
     def release_integers(
@@ -136,7 +146,7 @@ class Gate:
 
         `bounds` hold for the reports before rounding. They and the result are not in steps.
         """
-        self.float_safe &= bool(self._mechanism.exact)
+        self.float_safe &= self._mechanism.exact
         sums = block_sums(total, edges)
         steps = sums if self._mechanism.exact else sums.astype(np.float64)
         return self._perturb(steps, over_blocks(on_grid(bounds, grid, len(total)), edges)) * grid
@@ -156,13 +166,5 @@ class Gate:
         self.releases += 1
         if math.isinf(self.epsilon):
             return values.astype(np.float64)
-        mechanism = self._mechanism
-        scale = multiplier * getattr(bounds, mechanism.norm) * _MARGIN
-        with blaming(mechanism, "perturb"):
-            noisy = mechanism.perturb(values.copy(), scale, self._rng)
-        if mechanism.exact and np.asarray(noisy).dtype.kind != "i":
-            raise PluginError(
-                f"{name_of(mechanism, 'perturb')} must return int64, because it claims to be "
-                "exact. Return integers, or set exact = False."
-            )
-        return returned_array(mechanism, "perturb", noisy, values.shape)
+        scale = multiplier * getattr(bounds, self._mechanism.norm) * _MARGIN
+        return self._mechanism.perturb(values, scale, self._rng)

@@ -8,7 +8,7 @@ from typing import Self
 
 import attrs
 
-from dpdist._saved import PickledByField, entry, opened
+from dpdist._support.saved import PickledByField, entry, opened
 
 FORMAT_VERSION = 1
 

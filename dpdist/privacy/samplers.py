@@ -18,7 +18,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from dpdist._checks import IntArray, number
+from dpdist._support.checks import IntArray, number
 from dpdist.errors import InputError
 
 #: Returns the next random word of `_WIDTH` bits.

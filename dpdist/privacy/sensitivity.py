@@ -1,11 +1,12 @@
 """How far one user can move the sum of the reports."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import attrs
 
-from dpdist._checks import checked, number
+from dpdist._support.checks import checked, number
 from dpdist.errors import InputError
 
 
@@ -158,11 +159,6 @@ def bounds_of(sensitivity: Sensitivity, dimension: int) -> Bounds:
     return Bounds(l1, min(l2, packed_norm(l1, linf)), linf)
 
 
-def largest(bounds: list[Bounds]) -> Bounds:
-    """The bounds that cover a change to one user of any group."""
-    return Bounds(*(max(column) for column in zip(*bounds, strict=True)))
-
-
 def tightened(sensitivity: Sensitivity, radius: float | None, dimension: int) -> Sensitivity:
     """Clip to the l1 `radius` where that lowers the l1 bound; otherwise change nothing.
 
@@ -177,3 +173,11 @@ def tightened(sensitivity: Sensitivity, radius: float | None, dimension: int) ->
         lower=sensitivity.lower,
         upper=sensitivity.upper,
     )
+
+
+def report_bounds(
+    sensitivities: Sequence[Sensitivity], dimension: int, radius: float | None = None
+) -> Bounds:
+    """How far one user, of any group, can move the sum of reports that are `tightened` so."""
+    each = [bounds_of(tightened(group, radius, dimension), dimension) for group in sensitivities]
+    return Bounds(*(max(column) for column in zip(*each, strict=True)))

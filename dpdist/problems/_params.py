@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from dpdist._checks import Array, refuse_rows
+from dpdist._support.checks import Array, refuse_rows
 from dpdist.errors import InputError
 from dpdist.privacy.encoding import grid_for
 from dpdist.privacy.sensitivity import Sensitivity, bounds_of

@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dpdist._checks import Array, number, vector
+from dpdist._support.checks import Array, number, vector
 from dpdist.errors import InputError, PluginError
 from dpdist.interfaces import Objective
 

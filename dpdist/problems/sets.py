@@ -5,7 +5,7 @@ import math
 import attrs
 import numpy as np
 
-from dpdist._checks import Array, checked, number, refuse_rows
+from dpdist._support.checks import Array, checked, number, refuse_rows
 from dpdist.errors import InputError, RowError
 from dpdist.interfaces import ConstraintSet
 from dpdist.privacy.sensitivity import Sensitivity

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dpdist._checks import Array
+from dpdist._support.checks import Array
 
 # Rows are taken in batches of this many entries, so that the temporaries stay in cache.
 _BATCH_ENTRIES = 2**15

@@ -1,22 +1,18 @@
 """Try to tell two inputs apart from their outputs, and turn the success into a bound on ε."""
 
-from __future__ import annotations
-
 import math
 import random
 from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TypeAlias
 
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dpdist._checks import Array, number, whole
+from dpdist._support.checks import Array, number, whole
 from dpdist.errors import InputError
-
-if TYPE_CHECKING:
-    from dpdist.model import Problem
-    from dpdist.solver import Solver
+from dpdist.model.problem import Problem
+from dpdist.solver import Solver
 
 #: From outputs, one a row, to one score each.
 _Statistic: TypeAlias = Callable[[Array], Array]

@@ -9,7 +9,7 @@ import pytest
 
 from dpdist import PluginError, Problem, Sensitivity, Solver, Users, optimum
 from dpdist.algorithms import mirror_descent
-from dpdist.algorithms.choices import setup_for
+from dpdist.coordinator.options import setup_for
 from dpdist.mechanisms import Gaussian, L2Laplace, Laplace
 from dpdist.problems import Ball, BoundedSum, Box, SmoothPeak, SoftCapacity, Tracking, WeightedSum
 from dpdist.problems.ev_charging import EVCharging, LoadVariance

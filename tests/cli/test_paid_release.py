@@ -10,9 +10,8 @@ from pathlib import Path
 
 import pytest
 
-from dpdist import Budget, PublicResult, Site
+from dpdist import Budget, Coordinator, PublicResult, Site
 from dpdist.cli import main
-from dpdist.coordinator import Coordinator
 from dpdist.problems.ev_charging.planning import folder, output, tables
 from dpdist.problems.ev_charging.planning.fleet import Fleet
 from dpdist.problems.ev_charging.planning.public_side import PublicSide
@@ -193,7 +192,7 @@ def test_a_public_side_alone_is_replaced_only_when_asked(expected, monkeypatch, 
 
 
 def test_an_interrupt_between_releases_keeps_the_signals_so_far(expected, monkeypatch, capsys):
-    before(monkeypatch, (Site, "_report"), lambda: signal.raise_signal(signal.SIGTERM))
+    before(monkeypatch, (Site, "_record"), lambda: signal.raise_signal(signal.SIGTERM))
     assert schedule("out") == 130
     assert "with 1 of its" in capsys.readouterr().err
     public = PublicResult.from_json(Path("out/public/result.json").read_text())

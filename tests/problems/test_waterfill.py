@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
-from dpdist.problems.ev_charging import launch
+from dpdist.problems.ev_charging.kernel import dispatch
 from dpdist.problems.waterfill import fill_cheapest, project_to_total
 from tests.problems.hard_rows import EPSILON, exact_projection, hard_rows
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 both_projections = pytest.mark.parametrize(
-    "project", [project_to_total, launch.project], ids=["numpy", "kernel"]
+    "project", [project_to_total, dispatch.project], ids=["numpy", "kernel"]
 )
 
 
@@ -106,7 +106,7 @@ def test_caps_and_totals_broadcast():
     assert result.tolist() == [[2.0, 1.0], [1.5, 1.5]]
 
 
-@pytest.mark.parametrize("minimize", [fill_cheapest, launch.minimize_linear])
+@pytest.mark.parametrize("minimize", [fill_cheapest, dispatch.minimize_linear])
 def test_cheapest_fill_agrees_with_an_lp_solver(minimize):
     rng = np.random.default_rng(4)
     prices = rng.normal(size=12).round(1)

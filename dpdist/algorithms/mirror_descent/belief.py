@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.linalg import block_diag
 
-from dpdist._checks import Array
+from dpdist._support.checks import Array
 from dpdist.algorithms.mirror_descent.constants import FleetConstants
 from dpdist.algorithms.mirror_descent.standin import Response, windows
 

@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from dpdist._checks import Array
+from dpdist._support.checks import Array
 from dpdist.algorithms.base import BlockSums
 from dpdist.algorithms.mirror_descent.belief import Belief
 from dpdist.algorithms.mirror_descent.constants import FleetConstants
@@ -134,7 +134,8 @@ class FleetSteering:
         if np.abs((self._gradient(load + nudge * probe) - here) / nudge - probe).max() < 1e-2:
             return identity
         rows = np.array([self._gradient(load + nudge * row) - here for row in identity]) / nudge
-        return (rows + rows.T) / 2
+        hessian: Array = (rows + rows.T) / 2
+        return hessian
 
     def _in_slots(self, step: float) -> Array:
         """The signal, with a Newton step on what the gradient does inside each cell."""

@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from dpdist._checks import Array
+from dpdist._support.checks import Array
 from dpdist.algorithms.base import BlockSums
 from dpdist.algorithms.mirror_descent.constants import LinearConstants
 from dpdist.algorithms.mirror_descent.view import Noise, View, edges_by, even_edges

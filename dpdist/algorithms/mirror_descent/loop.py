@@ -5,7 +5,7 @@ from typing import cast
 
 import numpy as np
 
-from dpdist._checks import Array
+from dpdist._support.checks import Array
 from dpdist.algorithms.base import BlockSums, Broadcast, Rounds, Settings, Setup
 from dpdist.algorithms.mirror_descent.constants import FITTED, Constants
 from dpdist.algorithms.mirror_descent.fleet import FleetSteering

@@ -17,7 +17,7 @@ import math
 import numpy as np
 from scipy.special import expit
 
-from dpdist._checks import Array
+from dpdist._support.checks import Array
 
 #: Windows open and close at the ends of this many even intervals: for each day, and at most.
 _DAILY_INTERVALS, _MOST_INTERVALS = 11, 44

@@ -6,14 +6,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dpdist._checks import Array, IntArray
-from dpdist._guards import blaming, returned_array
+from dpdist._support.checks import Array, IntArray
 from dpdist.algorithms.base import BlockSums, Setup
 from dpdist.algorithms.mirror_descent.constants import Pace
 from dpdist.interfaces import Mechanism
 from dpdist.privacy.encoding import over_blocks
 from dpdist.privacy.gate import multipliers_for
-from dpdist.privacy.sensitivity import bounds_of, largest, tightened
+from dpdist.privacy.sensitivity import report_bounds
+from dpdist.registry.guards import GuardedMechanism
 
 #: The number of users times epsilon at which the relative precision is one.
 _USUAL_PRECISION = 3000.0
@@ -98,10 +98,12 @@ class Noise:
 
     def __init__(self, view: View, mechanism: Mechanism, shares: Sequence[float]) -> None:
         setup = view.setup
-        self._view, self.norm = view, mechanism.norm
-        self._deviation = functools.cache(functools.partial(_unit_deviation, mechanism))
+        guarded = GuardedMechanism(mechanism)
+        self._view = view
+        self.norm = guarded.norm
+        self._deviation = functools.cache(guarded.deviation)
         self._multipliers, _ = multipliers_for(
-            mechanism, setup.epsilon, setup.delta, shares, view.slots
+            guarded, setup.epsilon, setup.delta, shares, view.slots
         )
 
     def usual(self, release: int, radius: float | None = None) -> float:
@@ -114,8 +116,7 @@ class Noise:
         if not self._multipliers[release]:
             return 0.0
         view = self._view
-        limits = [tightened(s, question.radius, view.slots) for s in view.setup.sensitivities]
-        bounds = largest([bounds_of(limit, view.slots) for limit in limits])
+        bounds = report_bounds(view.setup.sensitivities, view.slots, question.radius)
         bound: float = getattr(over_blocks(bounds, question.edges), self.norm)
         scale = self._multipliers[release] * bound / (view.setup.size * view.unit)
         return scale * self._deviation(len(question.edges) - 1)
@@ -137,12 +138,6 @@ def edges_by(density: Array, *, shifted: bool = False) -> IntArray:
     cuts = np.arange(blocks + 2) - (0.5 if shifted and 2 * blocks <= len(density) else 0.0)
     places = np.interp(cuts * marks[-1] / blocks, marks, np.arange(len(marks)))
     return np.unique((places + HALF).astype(np.int64))
-
-
-def _unit_deviation(mechanism: Mechanism, dimension: int) -> float:
-    with blaming(mechanism, "deviation"):
-        deviation = mechanism.deviation(dimension)
-    return abs(float(returned_array(mechanism, "deviation", deviation, ())))
 
 
 def _rounded(value: float) -> float:

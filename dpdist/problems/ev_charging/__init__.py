@@ -1,4 +1,8 @@
-"""Electric-vehicle charging, the paper's case study."""
+"""Electric-vehicle charging, the paper's case study, and the model for a plugin of your own.
+
+The plugin is the set in ``charging.py`` and the cost in ``objective.py``. The folders hold what a
+plugin can do without: a compiled ``kernel``, file ``readers``, and ``planning`` from a log.
+"""
 
 from dpdist.hookspecs import hookimpl
 from dpdist.interfaces import ConstraintSet, Objective

@@ -5,17 +5,13 @@ import math
 import attrs
 import numpy as np
 
-from dpdist._checks import Array, IntArray, checked, number, refuse_rows
-from dpdist.errors import InputError, RowError
+from dpdist._support.checks import Array, IntArray, checked, number
+from dpdist.errors import InputError
 from dpdist.interfaces import ConstraintSet
-from dpdist.privacy.encoding import Encoding, grid_for
-from dpdist.privacy.sensitivity import Sensitivity, bounds_of, packed_norm
-from dpdist.problems.ev_charging import launch
-
-# Demand may exceed what fits by this share, which covers a sum taken in float32.
-_ROUNDING = 1e-6
-# Below this, in kW, no sum over the slots overflows.
-_LARGEST_TOTAL = 1e290
+from dpdist.privacy.encoding import Encoding
+from dpdist.privacy.sensitivity import Sensitivity, packed_norm
+from dpdist.problems.ev_charging import checks
+from dpdist.problems.ev_charging.kernel import dispatch
 
 
 @attrs.frozen
@@ -74,31 +70,16 @@ class EVCharging(ConstraintSet):
     tight: bool = True
 
     def __attrs_post_init__(self) -> None:
-        events = (self.delta_rate, self.delta_energy)
-        choice = (
-            "Give energy_limit (kWh) to protect each whole record, or delta_rate (kW) with "
-            "delta_energy (kWh) to protect changes of that size."
-        )
         if not isinstance(self.tight, bool | np.bool_):
             raise InputError(f"tight is {self.tight!r}. Give True or False.")
-        if self.energy_limit is not None:
-            if events != (None, None):
-                raise InputError(f"EVCharging states two kinds of adjacency. {choice}")
-        elif events == (None, None):
-            raise InputError(f"EVCharging states no adjacency. {choice}")
-        elif None in events:
-            missing = "delta_rate" if self.delta_rate is None else "delta_energy"
-            raise InputError(
-                f"{missing} is missing: the adjacency needs both delta_rate and delta_energy. "
-                f"Give {missing}=0 to hide no change of that kind."
-            )
-        elif events == (0, 0):
-            raise InputError(f"With delta_rate and delta_energy at 0 nothing is hidden. {choice}")
+        checks.require_one_adjacency(self.energy_limit, self.delta_rate, self.delta_energy)
 
-    @property
-    def fixed_sum(self) -> bool:
-        """True: a vehicle takes the same energy whatever the signal."""
-        return True
+    def project(self, points: Array, /, *, max_rate: Array, energy: Array) -> Array:
+        """The nearest charging profiles, shape (n, T), in kW."""
+        max_rate, energy = checks.as_arrays(max_rate, energy)
+        points = np.asarray(points, dtype=np.float64)
+        checks.require_shape("points", points, max_rate.shape, max_rate)
+        return dispatch.project(points, max_rate, energy / self.slot_hours)
 
     def sensitivity(self) -> Sensitivity:
         r"""The bounds for the stated adjacency, in kW.
@@ -145,56 +126,25 @@ class EVCharging(ConstraintSet):
             f"its energy of up to {self.delta_energy:g} kWh",
         )
 
+    # The rest is optional: a set needs only project and sensitivity.
+
+    @property
+    def fixed_sum(self) -> bool:
+        """True: a vehicle takes the same energy whatever the signal."""
+        return True
+
     def validate(self, *, max_rate: Array, energy: Array) -> None:
         """Refuse wrong shapes, negative values and demand that cannot fit."""
-        max_rate, energy = _arrays(max_rate, energy)
-        if not max_rate.min(initial=0.0) >= 0:
-            remedy = "is not a rate of 0 kW or more. Use 0 where the vehicle is away."
-            refuse_rows("max_rate", max_rate, ~(max_rate >= 0), remedy)
-        remedy = "is not an energy of 0 kWh or more. Use 0 for a vehicle that needs none."
-        refuse_rows("energy", energy, ~(energy >= 0), remedy)
-        with np.errstate(over="ignore"):
-            fits = np.einsum("ij->i", max_rate) * self.slot_hours
-            short = np.flatnonzero(energy > fits * (1 + _ROUNDING))
-        if short.size:
-            row = int(short[0])
-            raise RowError(
-                row,
-                "energy",
-                f"{energy[row]:.8g} kWh cannot fit: max_rate delivers at most {fits[row]:.8g} kWh "
-                f"in slots of {self.slot_hours:g} h. Lower the energy to that, or raise max_rate.",
-            )
-        largest = self._largest_total(max_rate.shape[1]) * self.slot_hours
-        remedy = (
-            f"kWh is beyond {largest:.3g} kWh, where rounding errors could break the guarantee. "
-            "Check its unit"
-        ) + ("." if self.energy_limit else ", raise delta_energy, or use energy_limit.")
-        refuse_rows("energy", energy, energy > largest, remedy)
-
-    def _largest_total(self, slots: int) -> float:
-        """The largest sum of rates whose projection is right to a quarter of a grid step.
-
-        In the l1 norm, and so in any slot, a projection is off by at most
-        ``4 * (slots + 4)`` roundings of its total, whatever the caps and the point. Clipping needs
-        no accuracy.
-        """
-        if self.energy_limit is not None:
-            return _LARGEST_TOTAL
-        return grid_for(bounds_of(self.sensitivity(), slots), slots) * 2.0**49 / (slots + 4)
-
-    def project(self, points: Array, /, *, max_rate: Array, energy: Array) -> Array:
-        """The nearest charging profiles, shape (n, T), in kW."""
-        max_rate, energy = _arrays(max_rate, energy)
-        points = np.asarray(points, dtype=np.float64)
-        _match("points", points, max_rate.shape, max_rate)
-        return launch.project(points, max_rate, energy / self.slot_hours)
+        max_rate, energy = checks.as_arrays(max_rate, energy)
+        checks.refuse_unmet_demand(max_rate, energy, self.slot_hours)
+        checks.refuse_huge_energy(energy, max_rate.shape[1], self.slot_hours, self.sensitivity())
 
     def minimize_linear(self, direction: Array, /, *, max_rate: Array, energy: Array) -> Array:
         """Charge flat out in the cheapest slots. The result has shape (n, T), in kW."""
-        max_rate, energy = _arrays(max_rate, energy)
+        max_rate, energy = checks.as_arrays(max_rate, energy)
         direction = np.asarray(direction, dtype=np.float64)
-        _match("direction", direction, max_rate.shape[1:], max_rate)
-        return launch.minimize_linear(direction, max_rate, energy / self.slot_hours)
+        checks.require_shape("direction", direction, max_rate.shape[1:], max_rate)
+        return dispatch.minimize_linear(direction, max_rate, energy / self.slot_hours)
 
     def sum_reports(
         self,
@@ -207,33 +157,9 @@ class EVCharging(ConstraintSet):
         energy: Array,
     ) -> IntArray | None:
         """Project, clip, round and sum in one compiled pass. Without numba, return None."""
-        max_rate, energy = _arrays(max_rate, energy)
+        max_rate, energy = checks.as_arrays(max_rate, energy)
         point, counts = np.asarray(point, dtype=np.float64), np.asarray(counts)
-        _match("point", point, max_rate.shape[1:], max_rate)
+        checks.require_shape("point", point, max_rate.shape[1:], max_rate)
         if counts.shape != energy.shape:
             raise InputError(f"counts has shape {counts.shape}. Give shape {energy.shape}.")
-        return launch.sum_reports(point, encoding, counts, max_rate, energy / self.slot_hours)
-
-
-def _arrays(max_rate: Array, energy: Array) -> tuple[Array, Array]:
-    """The params as float64 arrays of shapes (n, T) and (n,)."""
-    max_rate = np.asarray(max_rate, dtype=np.float64)
-    energy = np.asarray(energy, dtype=np.float64)
-    if max_rate.ndim != 2 or max_rate.shape[1] == 0:
-        raise InputError(
-            f"max_rate has shape {max_rate.shape}. Give a row a vehicle and a column a slot, "
-            "shape (n, T), in kW."
-        )
-    if energy.shape != max_rate.shape[:1]:
-        raise InputError(
-            f"energy has shape {energy.shape}. Give one number a vehicle, shape (n,), in kWh."
-        )
-    return max_rate, energy
-
-
-def _match(name: str, value: Array, shape: tuple[int, ...], max_rate: Array) -> None:
-    if value.shape != shape:
-        raise InputError(
-            f"max_rate has shape {max_rate.shape}, which does not match {name} of shape "
-            f"{value.shape}. Give max_rate one column for each slot of the objective."
-        )
+        return dispatch.sum_reports(point, encoding, counts, max_rate, energy / self.slot_hours)

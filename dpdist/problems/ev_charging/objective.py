@@ -4,7 +4,7 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dpdist._checks import Array, checked, number, vector
+from dpdist._support.checks import Array, checked, number, vector
 from dpdist.interfaces import Objective
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dpdist._checks import Array, whole
+from dpdist._support.checks import Array, whole
 
 _SLOTS = 96
 _SLOT_HOURS = 0.25

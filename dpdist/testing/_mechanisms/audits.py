@@ -10,7 +10,7 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from dpdist._checks import Array
+from dpdist._support.checks import Array
 from dpdist.testing._audit import epsilon_lower_bound
 from dpdist.testing._mechanisms.probe import (
     DELTAS,

@@ -10,7 +10,7 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
-from dpdist._checks import number, whole
+from dpdist._support.checks import number, whole
 from dpdist.interfaces import Mechanism
 from dpdist.testing._mechanisms.audits import audit_composition, audit_release
 from dpdist.testing._mechanisms.probe import DELTAS, SENSITIVITY, MechanismProbe, nothing_accepted

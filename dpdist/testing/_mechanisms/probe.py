@@ -10,7 +10,7 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from dpdist._checks import checked, number
+from dpdist._support.checks import checked, number
 from dpdist.interfaces import Mechanism
 from dpdist.testing._shared.rules import Violation, raised
 

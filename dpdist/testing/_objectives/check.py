@@ -4,7 +4,7 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
-from dpdist._checks import Array, whole
+from dpdist._support.checks import Array, whole
 from dpdist.interfaces import Objective
 from dpdist.testing._objectives.curvature import distant, flattest, rough_slope, steepest
 from dpdist.testing._objectives.probe import ObjectiveProbe, roughness

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from dpdist._checks import Array
+from dpdist._support.checks import Array
 from dpdist.testing._objectives.probe import ObjectiveProbe, norm, roughness
 from dpdist.testing._shared.patterns import patterns, subsets
 from dpdist.testing._shared.rules import Violation

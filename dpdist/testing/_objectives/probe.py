@@ -13,8 +13,7 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
-from dpdist._checks import Array, checked, number, whole
-from dpdist._guards import read_only
+from dpdist._support.checks import Array, checked, number, read_only, whole
 from dpdist.errors import InputError
 from dpdist.interfaces import Objective
 from dpdist.testing._shared.patterns import patterns

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from dpdist._checks import Array
+from dpdist._support.checks import Array
 from dpdist.testing._sets.params import (
     Params,
     count,

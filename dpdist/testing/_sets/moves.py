@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.random import Generator
 
-from dpdist._checks import Array
+from dpdist._support.checks import Array
 from dpdist.testing._sets.steerable import EDGE
 from dpdist.testing._shared.patterns import subsets
 

@@ -6,10 +6,10 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
-from dpdist._checks import Array, IntArray
-from dpdist._guards import offers, read_only
+from dpdist._support.checks import Array, IntArray, read_only
 from dpdist.privacy.encoding import Encoding, ceiling_for, grid_for
 from dpdist.privacy.sensitivity import Sensitivity, bounds_of
+from dpdist.registry.guards import offers
 from dpdist.testing._sets.params import (
     Params,
     count,

@@ -6,8 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from dpdist._checks import Array
-from dpdist._guards import read_only
+from dpdist._support.checks import Array, read_only
 from dpdist.errors import InputError
 
 Params: TypeAlias = dict[str, Array]

@@ -10,8 +10,7 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from dpdist._checks import Array, checked, number, whole
-from dpdist._guards import read_only
+from dpdist._support.checks import Array, checked, number, read_only, whole
 from dpdist.errors import InputError, RowError
 from dpdist.interfaces import ConstraintSet
 from dpdist.privacy.sensitivity import Sensitivity

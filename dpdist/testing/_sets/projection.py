@@ -4,7 +4,7 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
-from dpdist._checks import Array
+from dpdist._support.checks import Array
 from dpdist.errors import RowError
 from dpdist.testing._sets.params import (
     Params,

@@ -19,7 +19,7 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from dpdist._checks import Array
+from dpdist._support.checks import Array
 from dpdist.errors import InputError
 from dpdist.interfaces import ConstraintSet
 from dpdist.privacy.encoding import clip

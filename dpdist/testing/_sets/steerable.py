@@ -19,7 +19,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
-from dpdist._checks import Array
+from dpdist._support.checks import Array
 
 #: The numbers stay this far from 0 and 1, which keeps a normal draw within 4.3 deviations.
 EDGE = 1e-5

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from dpdist._checks import Array
+from dpdist._support.checks import Array
 
 #: How often a subset is a run of neighbouring entries, and how often a scattering.
 _RUN_SHARE = 0.2

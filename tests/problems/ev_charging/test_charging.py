@@ -11,6 +11,7 @@ from dpdist.errors import InputError, RowError
 from dpdist.privacy.encoding import Encoding, clip, grid_for, on_grid
 from dpdist.privacy.sensitivity import bounds_of
 from dpdist.problems.ev_charging import EVCharging, LoadVariance
+from dpdist.problems.ev_charging.checks import largest_total
 from tests.problems.hard_rows import exact_projection, hard_rows
 
 EVENTS = {"slot_hours": 0.25, "delta_rate": 13.2, "delta_energy": 3.0}
@@ -183,7 +184,7 @@ def test_the_largest_accepted_energy_keeps_the_bound_on_the_grid(disable_numba, 
     monkeypatch.setenv("DPDIST_DISABLE_NUMBA", disable_numba)
     charging = EVCharging(slot_hours=1.0, delta_rate=0.0, delta_energy=1.0)
     bounds, rng = bounds_of(charging.sensitivity(), 24), np.random.default_rng(0)
-    grid, largest = grid_for(bounds, 24), charging._largest_total(24)
+    grid, largest = grid_for(bounds, 24), largest_total(charging.sensitivity(), 24)
     energy = np.floor(largest * rng.uniform(0.9, 1, 40)) - 1
     max_rate = largest * rng.uniform(0.04, 0.2, (40, 24))
     max_rate[:, 3] = 1e300

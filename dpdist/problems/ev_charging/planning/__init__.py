@@ -8,7 +8,8 @@ from dpdist.problems.ev_charging.planning.horizon import Horizon
 from dpdist.problems.ev_charging.planning.ocpp import ocpp_profiles
 from dpdist.problems.ev_charging.planning.output import OutputFolder
 from dpdist.problems.ev_charging.planning.plot import plot_loads
-from dpdist.problems.ev_charging.planning.schedule import Schedule, schedule_sessions
+from dpdist.problems.ev_charging.planning.schedule import Schedule
+from dpdist.problems.ev_charging.planning.scheduling import schedule_sessions
 
 __all__ = [
     "Comparison",

@@ -6,14 +6,15 @@ from collections.abc import Iterable, Mapping
 import attrs
 import numpy as np
 
-from dpdist._checks import Array
+from dpdist._support.checks import Array
 from dpdist.errors import InputError
-from dpdist.execution.shard import BATCH_ENTRIES
-from dpdist.model import Problem, Users
+from dpdist.model.problem import Problem
+from dpdist.model.shard import BATCH_ENTRIES
+from dpdist.model.users import Users
 from dpdist.problems.ev_charging.charging import EVCharging
 from dpdist.problems.ev_charging.objective import LoadVariance
-from dpdist.reference import optimum
 from dpdist.result import Result
+from dpdist.site.optimum import optimum
 from dpdist.solver import Solver
 
 #: Enough for a plot and three digits. The cap keeps an odd fleet from holding up a release.

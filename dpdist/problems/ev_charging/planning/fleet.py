@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Self
 import attrs
 import numpy as np
 
-from dpdist._checks import Array, IntArray
+from dpdist._support.checks import Array, IntArray
 from dpdist.errors import InputError
 from dpdist.problems.ev_charging.planning.horizon import Horizon
 from dpdist.problems.ev_charging.planning.pieces import DAY, HOUR, Cells, Pieces, cells_of, place

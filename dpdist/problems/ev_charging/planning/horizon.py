@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import attrs
 import numpy as np
 
-from dpdist._checks import Array, whole
-from dpdist._extras import require
+from dpdist._support.checks import Array, whole
+from dpdist._support.extras import require
 from dpdist.errors import InputError
 
 if TYPE_CHECKING:

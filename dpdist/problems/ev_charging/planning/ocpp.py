@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from dpdist._checks import Array, IntArray, whole
+from dpdist._support.checks import Array, IntArray, whole
 from dpdist.problems.ev_charging.planning.pieces import MINUTE, SECOND, moment
 from dpdist.problems.ev_charging.planning.schedule import Schedule
 

@@ -10,8 +10,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, Self
 
-from dpdist._extras import require
-from dpdist._interrupts import interrupts_held
+from dpdist._support.extras import require
+from dpdist._support.interrupts import interrupts_held
 from dpdist.errors import InputError
 from dpdist.problems.ev_charging.planning import tables
 from dpdist.problems.ev_charging.planning.comparison import TOLERANCE

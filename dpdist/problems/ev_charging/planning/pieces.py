@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dpdist._checks import IntArray
+from dpdist._support.checks import IntArray
 from dpdist.problems.ev_charging.planning.horizon import Horizon
 
 SECOND = 1_000_000

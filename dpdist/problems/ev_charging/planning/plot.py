@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dpdist._extras import require
+from dpdist._support.extras import require
 from dpdist.errors import InputError
 from dpdist.problems.ev_charging.planning.comparison import Comparison, power_unit
 from dpdist.problems.ev_charging.planning.horizon import Horizon

@@ -5,7 +5,7 @@ from typing import Any
 
 import attrs
 
-from dpdist._public_json import document_of
+from dpdist.coordinator.result import document_of
 from dpdist.problems.ev_charging.objective import LoadVariance
 from dpdist.problems.ev_charging.planning.horizon import Horizon
 from dpdist.result import PublicResult

@@ -5,8 +5,8 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from dpdist._checks import IntArray
-from dpdist._extras import require
+from dpdist._support.checks import IntArray
+from dpdist._support.extras import require
 from dpdist.problems.ev_charging.planning.fleet import instants
 from dpdist.problems.ev_charging.planning.pieces import SECOND, moment
 from dpdist.problems.ev_charging.planning.schedule import Schedule

@@ -5,11 +5,12 @@ import numpy as np
 import pytest
 
 from dpdist import PublicResult, Site, Solver, Users
-from dpdist.execution.tasks import Move, Settlement
 from dpdist.problems.ev_charging import EVCharging
 from dpdist.problems.ev_charging.planning import Horizon, OutputFolder
 from dpdist.problems.ev_charging.planning.fleet import Fleet
 from dpdist.problems.ev_charging.planning.public_side import _arguments_of
+from dpdist.site.allocations import Settlement
+from dpdist.site.responses import Move
 from tests.problems.ev_charging.planning.logs import log_of, random_rows, schedule
 
 

@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from dpdist._checks import Array, IntArray
+from dpdist._support.checks import Array, IntArray
 from dpdist._tables import zones
 from dpdist._tables.cells import Mask
 from dpdist._tables.context import Context, naming

@@ -4,7 +4,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from dpdist._checks import Array, IntArray
+from dpdist._support.checks import Array, IntArray
 from dpdist._tables.cells import Mask
 from dpdist._tables.spellings import DAY
 from dpdist._tables.zoned import Zoned

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dpdist._checks import Array, IntArray
+from dpdist._support.checks import Array, IntArray
 from dpdist._tables import headers
 from dpdist._tables.cells import distinct, matches
 from dpdist._tables.context import Context, show

@@ -10,7 +10,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from dpdist._checks import Array, IntArray
+from dpdist._support.checks import Array, IntArray
 from dpdist._tables import headers, zones
 from dpdist._tables.cells import Mask, distinct
 from dpdist._tables.context import Context, by_role, line_list, listing, naming, show, source_name

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pyarrow.compute as pc
 
-from dpdist._checks import Array, IntArray
+from dpdist._support.checks import Array, IntArray
 from dpdist._tables import headers, stamps
 from dpdist._tables.cells import Mask, floats, matches
 from dpdist._tables.context import Context, show

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from dpdist._checks import Array
+from dpdist._support.checks import Array
 from dpdist._tables import dates
 from dpdist._tables.context import Context, line_list, listing, show
 from dpdist._tables.table import Fault, Table

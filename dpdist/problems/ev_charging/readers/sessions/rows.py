@@ -8,7 +8,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dpdist._checks import Array, IntArray
+from dpdist._support.checks import Array, IntArray
 from dpdist._tables.cells import Mask, matches, normalised
 from dpdist._tables.decoding import DAMAGE
 from dpdist._tables.quantities import POWER, read_numbers

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pyarrow.compute as pc
 
-from dpdist._checks import Array, IntArray
+from dpdist._support.checks import Array, IntArray
 from dpdist._tables.cells import Mask
 from dpdist._tables.table import Fault, Table
 

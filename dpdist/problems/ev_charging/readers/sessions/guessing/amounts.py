@@ -3,7 +3,7 @@
 import attrs
 import numpy as np
 
-from dpdist._checks import Array
+from dpdist._support.checks import Array
 from dpdist._tables import headers
 from dpdist._tables.context import Context, line_list, show
 from dpdist._tables.quantities import POWER, Numbers, guess_numbers, holds_numbers, read_numbers

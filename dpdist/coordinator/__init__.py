@@ -1,0 +1,1 @@
+"""Runs the rounds. It sees the sites' exact sums, and never a user's params."""

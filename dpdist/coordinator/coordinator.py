@@ -1,0 +1,250 @@
+"""The coordinator's half of the loop: signal, sum, gate, next signal."""
+
+import math
+import secrets
+import threading
+from collections.abc import Iterable, Mapping
+from typing import Any, NoReturn
+
+import attrs
+import numpy as np
+
+from dpdist._support.checks import Array, read_only
+from dpdist.algorithms import ALGORITHMS
+from dpdist.algorithms.base import BlockSums, Broadcast, FunctionOfSum
+from dpdist.coordinator.blas import one_thread
+from dpdist.coordinator.options import Options, planning_size, setup_for
+from dpdist.coordinator.releases import BlockSumsRelease, FunctionRelease
+from dpdist.coordinator.result import PublicResult
+from dpdist.coordinator.statement import guarantee_of
+from dpdist.errors import InputError, PluginError, ProtocolError
+from dpdist.mechanisms import Laplace
+from dpdist.messages import kinds, wire
+from dpdist.model.description import Description
+from dpdist.privacy.encoding import ceiling_for, grid_for
+from dpdist.privacy.gate import COUNT_SHARE, Gate, multipliers_for
+from dpdist.registry.guards import GuardedMechanism
+
+#: Where the number of users is private, sums leave room for this many.
+_MOST_UNCOUNTED = 2**32
+
+
+class Coordinator:
+    """Runs one solve from the public description alone, for sites that keep their own data.
+
+    :meth:`Solver.solve` is this class and one :class:`Site` in a loop. Signals and answers are
+    dicts of JSON data, so any transport can carry them. The coordinator learns each site's
+    number of users and exact partial sums, and must be trusted with them.
+
+    Parameters
+    ----------
+    solver
+        A :class:`Solver`, for its options. Its ``executor``, ``progress`` and ``keep`` play no
+        part here.
+    description
+        The public part of the problem.
+    sites
+        The names of the sites. Every one must answer in every round.
+
+    Examples
+    --------
+    >>> from dpdist import Description, Group, Site, Solver, Users
+    >>> from dpdist.problems.ev_charging import EVCharging, LoadVariance
+    >>> charging = EVCharging(slot_hours=1.0, energy_limit=40.0)
+    >>> description = Description(LoadVariance([3.0, 1.0], households=4), Group(charging, 2))
+    >>> coordinator = Coordinator(Solver(epsilon=1.0, rounds=3), description, ["north", "south"])
+    >>> sites = [
+    ...     Site("north", Users(charging, {"max_rate": [[7, 7]], "energy": [10]})),
+    ...     Site("south", Users(charging, {"max_rate": [[0, 7]], "energy": [5]})),
+    ... ]
+    >>> signal = coordinator.signal
+    >>> while not signal["final"]:
+    ...     signal = coordinator.advance([site.answer(signal) for site in sites])
+    >>> sites[1].finish(signal).allocations.round(9)
+    array([[0., 5.]])
+    >>> coordinator.result.guarantee.epsilon
+    1.0
+    """
+
+    def __init__(self, solver: Options, description: Description, sites: Iterable[str]) -> None:
+        if not isinstance(description, Description):
+            raise InputError(
+                f"description is of type {type(description).__name__}. "
+                "Give a Description, such as problem.description."
+            )
+        self._sites = [sites] if isinstance(sites, str) else list(sites)
+        names = {name for name in self._sites if isinstance(name, str)}
+        if not names or len(names) != len(self._sites):
+            raise InputError("sites must be a list of one or more different names, as text.")
+        self._options = solver
+        self._description = description
+        self._algorithm = ALGORITHMS[solver.algorithm]
+        self._gate = Gate(solver.epsilon, solver.delta, solver.seed, solver.budget)
+        self._lock = threading.Lock()
+        self._run = secrets.token_hex(8)
+        self._sent: list[Broadcast] = []
+        self._failed = False
+        self._message: kinds.Signal
+        size = planning_size(description)
+        self._setup = setup_for(solver, description, size or _MOST_UNCOUNTED)
+        if size is not None:
+            self._start(size)
+        else:
+            self._rehearse()
+            zeros = np.zeros(self._setup.objective.dimension)
+            self._message = kinds.CountRequest(**self._fields(zeros))
+
+    @property
+    def signal(self) -> dict[str, Any]:
+        """The current message for every site. Reading it again gives the same message."""
+        return wire.dump_signal(self._message)
+
+    @property
+    def result(self) -> PublicResult:
+        """The signals and their guarantee, once the signal is final."""
+        if not isinstance(self._message, kinds.FinalSignal):
+            raise ProtocolError("The run is not over. Call advance until the signal is final.")
+        return self._so_far()
+
+    def advance(self, answers: Iterable[Mapping[str, Any]]) -> dict[str, Any]:
+        """Release this round's sum, once, and return the next signal.
+
+        Parameters
+        ----------
+        answers
+            One answer to the current signal from each site, in any order.
+
+        Raises
+        ------
+        ProtocolError
+            If an answer is duplicate, stale, malformed or missing. Nothing is then released or
+            spent, and the call can be repeated with the right answers.
+        BudgetError
+            If the solver's budget cannot pay for the run. It is charged in the first call.
+        """
+        with self._lock:
+            request = self._message
+            if self._failed or not isinstance(request, kinds.Request):
+                state = "failed after a release" if self._failed else "is over"
+                raise ProtocolError(f"This run {state}. Another needs a new Coordinator.")
+            ordered = self._check([wire.load_answer(answer, request) for answer in answers])
+            self._gate.pay()
+            self._failed = True  # until the release below has become a signal
+            if isinstance(request, kinds.CountRequest):
+                count = sum(answer.users for answer in ordered)
+                self._start(self._gate.release_count(count, GuardedMechanism(Laplace())))
+            else:
+                with one_thread():
+                    self._publish(self._rounds.send(self._pending.release(self._gate, ordered)))
+            self._failed = False
+            return self.signal
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError("A Coordinator cannot be copied or pickled: each copy would draw noise.")
+
+    def _so_far(self) -> PublicResult:
+        return PublicResult(
+            signals=read_only(np.array([broadcast.signal for broadcast in self._sent])),
+            guarantee=guarantee_of(
+                self._gate,
+                self._description,
+                self._setup.sensitivities,
+                self._settings,
+                users=self._setup.size,
+                signals=len(self._sent),
+            ),
+            settings=self._settings,
+            size=self._setup.size,
+            step_sizes=tuple(broadcast.step for broadcast in self._sent),
+            weights=tuple(broadcast.weight for broadcast in self._sent),
+        )
+
+    @property
+    def _charged(self) -> bool:
+        return self._gate.spent[0] > 0
+
+    def _paid_for(self) -> PublicResult | None:
+        """The signals so far, if there are any and the run has been charged."""
+        return self._so_far() if self._sent and self._charged else None
+
+    def _rehearse(self) -> None:
+        """Meet the errors that planning can raise before a count is paid for."""
+        setup = attrs.evolve(self._setup, epsilon=self._options.epsilon * (1 - COUNT_SHARE))
+        settings, dimension = self._algorithm.plan(setup), setup.objective.dimension
+        mechanism = GuardedMechanism(settings.mechanism)
+        multipliers_for(mechanism, setup.epsilon, setup.delta, settings.shares, dimension)
+        ceiling_for(_MOST_UNCOUNTED, setup.bounds, grid_for(setup.bounds, dimension))
+        if COUNT_SHARE * setup.epsilon < 1e-12:
+            raise InputError("epsilon is too small to count the users. Give size= an estimate.")
+
+    @one_thread()
+    def _start(self, size: int) -> None:
+        self._setup = attrs.evolve(self._setup, size=size, epsilon=self._gate.epsilon)
+        self._settings = settings = self._algorithm.plan(self._setup)
+        mechanism = GuardedMechanism(settings.mechanism)
+        self._gate.calibrate(mechanism, settings.shares, self._setup.objective.dimension)
+        self._rounds = self._algorithm.run(self._setup, settings)
+        self._publish(next(self._rounds))
+
+    def _publish(self, broadcast: Broadcast) -> None:
+        signal = np.array(broadcast.signal, dtype=np.float64)
+        if not np.isfinite(signal).all():
+            raise PluginError(
+                f"The signal overflowed. Check that {type(self._description.objective).__name__}"
+                ".lipschitz is not too low and that the steps are not too long."
+            )
+        step = None if broadcast.step is None else float(broadcast.step)
+        weight = float(broadcast.weight)
+        self._sent.append(attrs.evolve(broadcast, signal=signal, step=step, weight=weight))
+        fields = self._fields(signal)
+        fields.update(step=step, weight=weight)
+        if broadcast.question is None:
+            self._message = kinds.FinalSignal(**fields)
+        else:
+            self._pending = self._release_for(broadcast.question, signal)
+            self._message = self._pending.request(**fields)
+
+    def _release_for(
+        self, question: BlockSums | FunctionOfSum, signal: Array
+    ) -> BlockSumsRelease | FunctionRelease:
+        if isinstance(question, FunctionOfSum):
+            return FunctionRelease(question, len(signal), exact=self._settings.mechanism.exact)
+        most = self._setup.size if self._description.size is None else _MOST_UNCOUNTED
+        return BlockSumsRelease(question, signal, self._setup.sensitivities, most)
+
+    def _fields(self, signal: Array) -> dict[str, Any]:
+        """What every kind of signal holds."""
+        groups = zip(self._setup.sensitivities, self._description.groups, strict=True)
+        return {
+            "run": self._run,
+            "round": len(self._sent),
+            "rounds": self._settings.rounds if self._sent else 0,
+            "values": signal.tolist(),
+            "protections": [kinds.protection(limit, group.unit) for limit, group in groups],
+            "clipping": math.isfinite(self._options.epsilon),
+        }
+
+    def _check(self, answers: list[kinds.Answer]) -> list[kinds.Answer]:
+        """The answers in the order of the sites, if there is exactly one from each."""
+        by_site: dict[str, kinds.Answer] = {}
+        for answer in answers:
+            if answer.site not in self._sites:
+                raise ProtocolError(f"{answer.site!r} is not among the sites {self._sites}.")
+            if answer.site in by_site:
+                raise ProtocolError(f"Duplicate answer from {answer.site!r}. Pass one a site.")
+            by_site[answer.site] = answer
+        missing = [name for name in self._sites if name not in by_site]
+        if missing:
+            raise ProtocolError(
+                f"Missing answers from {missing} in round {self._message.round}. "
+                "Send them the signal again, then pass all the answers together."
+            )
+        users = sum(answer.users for answer in answers)
+        if self._description.size is None and users != self._setup.size:
+            raise ProtocolError(
+                f"The sites hold {users:,} users, but the description states "
+                f"{self._setup.size:,}. Correct it, or give it size= to keep the number private."
+            )
+        if self._description.size is not None and users > _MOST_UNCOUNTED:
+            raise ProtocolError("A private number of users must not exceed 2**32. Make it public.")
+        return [by_site[name] for name in self._sites]

@@ -1,0 +1,58 @@
+"""For each kind of question: what the sites are sent, and how their answers pass the gate.
+
+An algorithm's question comes in, and its bounds are derived here, so that the clipping which the
+sites are asked for and the noise which the gate adds cannot disagree.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from dpdist._support.checks import Array
+from dpdist.algorithms.base import BlockSums, FunctionOfSum
+from dpdist.messages import kinds
+from dpdist.privacy.encoding import ceiling_for, grid_for, resolving
+from dpdist.privacy.gate import Gate
+from dpdist.privacy.sensitivity import Sensitivity, report_bounds, tightened
+
+
+class BlockSumsRelease:
+    """The sums over blocks of slots of at most `users` reports, added up as integers."""
+
+    def __init__(
+        self, question: BlockSums, signal: Array, sensitivities: Sequence[Sensitivity], users: int
+    ) -> None:
+        dimension = len(signal)
+        self._edges = question.edges
+        self._radius = None if question.radius is None else float(question.radius)
+        self._bounds = report_bounds(sensitivities, dimension, self._radius)
+        self._grid = grid_for(self._bounds, dimension)
+        if not all(tightened(each, self._radius, dimension).is_clipped for each in sensitivities):
+            self._grid = resolving(self._grid, signal)
+        self._ceiling = ceiling_for(users, self._bounds, self._grid)
+
+    def request(self, **fields: Any) -> kinds.Request:
+        return kinds.IntegerSumRequest(
+            radius=self._radius, grid=self._grid, ceiling=self._ceiling, **fields
+        )
+
+    def release(self, gate: Gate, answers: Sequence[Any]) -> Array:
+        steps = np.array([list(map(int, answer.total)) for answer in answers], dtype=np.int64)
+        return gate.release_integers(steps.sum(axis=0), self._bounds, self._grid, self._edges)
+
+
+class FunctionRelease:
+    """A function of the floating-point sum, with bounds that its algorithm proves."""
+
+    def __init__(self, question: FunctionOfSum, dimension: int, *, exact: bool) -> None:
+        self._question = question
+        if exact:
+            grid_for(question.bounds, dimension)  # refuses absurd units before any charge
+
+    def request(self, **fields: Any) -> kinds.Request:
+        return kinds.FloatSumRequest(**fields)
+
+    def release(self, gate: Gate, answers: Sequence[Any]) -> Array:
+        total = np.array([answer.total for answer in answers], dtype=np.float64).sum(axis=0)
+        return gate.release_floats(self._question.function(total), self._question.bounds)

@@ -1,0 +1,1 @@
+"""A problem as data. `description` is public, and the rest holds users' private params."""

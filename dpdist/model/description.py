@@ -1,0 +1,102 @@
+"""The public part of a problem. It is all of the model that a coordinator may import."""
+
+from collections.abc import Iterable
+from typing import Literal, TypeAlias
+
+import attrs
+
+from dpdist import registry
+from dpdist._support.checks import checked, whole
+from dpdist.errors import InputError
+from dpdist.interfaces import ConstraintSet, Objective
+from dpdist.registry.guards import sensitivity_of
+
+Size: TypeAlias = int | Literal["noisy"] | None
+
+
+def require_clipping(constraint: ConstraintSet, reason: str) -> None:
+    if not sensitivity_of(constraint).is_clipped:
+        raise InputError(
+            f"{reason}, which the declared bound of {type(constraint).__name__} does not cover. "
+            "Configure it to protect whole records (Sensitivity.clipped)."
+        )
+
+
+def _constraint(value: ConstraintSet | str) -> ConstraintSet:
+    return registry.constraint_sets._resolve(value)
+
+
+def as_objective(value: Objective | str) -> Objective:
+    return registry.objectives._resolve(value)
+
+
+def as_size(value: Size) -> Size:
+    if isinstance(value, str) and value != "noisy":
+        raise InputError(f'size is {value!r}. Give a public estimate, "noisy" or None.')
+    return value if value is None or isinstance(value, str) else whole("size", value)
+
+
+@attrs.frozen
+class Group:
+    """The public facts about one kind of user.
+
+    Parameters
+    ----------
+    constraint, unit
+        As for :class:`Users`.
+    size
+        How many there are, or None if that is private.
+
+    Examples
+    --------
+    >>> from dpdist.problems.ev_charging import EVCharging
+    >>> Group(EVCharging(slot_hours=0.25, energy_limit=40.0), 5000, unit="vehicle").size
+    5000
+    """
+
+    constraint: ConstraintSet = attrs.field(converter=_constraint)
+    size: int | None = attrs.field(default=None, **checked(whole, optional=True, least=0))
+    unit: str = attrs.field(default="user", kw_only=True)
+
+
+def _groups(groups: Group | Iterable[Group]) -> tuple[Group, ...]:
+    result = tuple(groups) if isinstance(groups, Iterable) else (groups,)
+    if not result or not all(isinstance(group, Group) for group in result):
+        raise InputError("groups must be Group(constraint, size), or a non-empty list of them.")
+    return result
+
+
+@attrs.frozen
+class Description:
+    """All that is public about a problem, and all that a :class:`Coordinator` is built from.
+
+    Parameters
+    ----------
+    objective, size
+        As for :class:`Problem`.
+    groups
+        One :class:`Group`, or a list of them. Each states its size unless `size` is given.
+
+    Examples
+    --------
+    >>> from dpdist.problems.ev_charging import EVCharging, LoadVariance
+    >>> vehicles = Group(EVCharging(slot_hours=1.0, energy_limit=40.0), size=5000)
+    >>> len(Description(LoadVariance([3.0, 1.0], households=10_000), vehicles).groups)
+    1
+    """
+
+    objective: Objective = attrs.field(converter=as_objective)
+    groups: tuple[Group, ...] = attrs.field(converter=_groups)
+    size: Size = attrs.field(default=None, kw_only=True, converter=as_size)
+
+    def __attrs_post_init__(self) -> None:
+        sizes = [group.size for group in self.groups]
+        if self.size is not None:
+            if any(size is not None for size in sizes):
+                raise InputError("size= keeps the groups' sizes private. Give one or the other.")
+            for group in self.groups:
+                require_clipping(group.constraint, "size= hides whether a user is there at all")
+        elif None in sizes:
+            raise InputError("A group has no size. Give its size, or a size= for the whole.")
+        elif not any(sizes):
+            raise InputError("There are no users. Give at least one row.")

@@ -1,0 +1,130 @@
+"""Turn what callers pass as users' data into arrays with one row a user."""
+
+import inspect
+from typing import Any
+
+import numpy as np
+
+from dpdist._support.checks import IntArray, read_only, refuse_rows
+from dpdist.errors import InputError, RowError
+from dpdist.interfaces import ConstraintSet
+from dpdist.registry.guards import name_of
+
+#: Arrays up to this size are copied, so that later changes by the caller cannot reach them.
+_COPIED_BYTES = 2**25
+
+
+def is_lazy(array: object) -> bool:
+    """Whether this is a Dask collection, told without importing Dask."""
+    return hasattr(array, "__dask_graph__")
+
+
+def as_params(constraint: ConstraintSet, params: Any) -> dict[str, Any]:
+    """Numeric arrays of equal length, under the names that `constraint` takes."""
+    if not hasattr(params, "items"):
+        raise InputError(
+            f"params is a {type(params).__name__}. Give a dict from name to array, one row a user."
+        )
+    given = dict(params.items())
+    if not given:
+        raise InputError("params is empty. Give at least one array, with one row a user.")
+    _check_names(constraint, given)
+    arrays = {name: _as_array(name, value) for name, value in given.items()}
+    if len({len(array) for array in arrays.values()}) > 1:
+        lengths = ", ".join(f"{name} has {len(array)}" for name, array in arrays.items())
+        raise InputError(f"The params differ in rows: {lengths}. Give each one row a user.")
+    return arrays
+
+
+def as_counts(counts: Any, rows: int) -> IntArray:
+    array = np.asarray(_as_array("counts", counts))
+    if array.shape != (rows,):
+        raise InputError(f"counts has shape {array.shape}. Give one count a row, shape ({rows},).")
+    values = array.astype(np.float64)
+    bad = ~((values >= 1) & (values == np.floor(values)) & np.isfinite(values))
+    refuse_rows("counts", array, bad, "is not a count. Give a whole number of 1 or more.")
+    if values.sum() >= 2.0**62:
+        raise InputError("counts add up to more than 2**62, so sums would overflow. Use fewer.")
+    result: IntArray = read_only(array.astype(np.int64))
+    return result
+
+
+def owner_starts(owners: Any, rows: int) -> IntArray:
+    """The first row of each owner."""
+    labels = np.asarray(owners, dtype=None if hasattr(owners, "dtype") else object)
+    if labels.shape != (rows,):
+        raise InputError(f"owners has shape {labels.shape}. Give one label a row, shape ({rows},).")
+    starts: list[int] = []
+    seen: set[object] = set()
+    previous: object = None
+    for row, label in enumerate(labels.tolist()):
+        if label is None or (label == label) is not True:
+            raise RowError(row, "owners", "the label is missing. Give each row an owner.")
+        if label != previous:
+            if label in seen:
+                raise RowError(row, "owners", f"{label!r} recurs here. Sort the rows by owner.")
+            seen.add(label)
+            starts.append(row)
+            previous = label
+    return np.array(starts, dtype=np.int64)
+
+
+def _check_names(constraint: ConstraintSet, params: dict[str, Any]) -> None:
+    try:
+        signature = inspect.signature(constraint.project)
+    except (TypeError, ValueError):  # compiled code may have no signature
+        return
+    try:
+        signature.bind(None, **params)
+    except TypeError as error:
+        raise InputError(
+            f"The params {list(params)} do not fit {name_of(constraint, 'project')} ({error}). "
+            f"It takes {list(signature.parameters)[1:]}."
+        ) from None
+
+
+def _as_array(name: str, value: Any) -> Any:
+    if is_lazy(value):
+        if not hasattr(value, "chunks") or np.isnan(value.shape).any():
+            raise InputError(
+                f"{name} is not a Dask array of known shape. Call .compute_chunk_sizes() on an "
+                "array, or .to_dask_array(lengths=True) on a data frame."
+            )
+        array = value
+    else:
+        if isinstance(value, np.ma.MaskedArray):
+            value = np.ma.filled(value.astype(np.float64), np.nan)
+        try:
+            array = np.asarray(value)
+        except ValueError:
+            shapes = [np.asarray(row, dtype=object).shape for row in value]
+            row = next((i for i, shape in enumerate(shapes) if shape != shapes[0]), 0)
+            raise RowError(row, name, "the rows differ in length. Pad them to one.") from None
+        if array.dtype.kind in "OUS" and array.ndim:
+            array = _from_objects(name, np.asarray(value, dtype=object))
+    if array.ndim == 0:
+        raise InputError(f"{name} is a single value. Give one row a user, as np.full(n, value).")
+    if array.dtype.kind not in "fiub":
+        raise InputError(f"{name} holds {array.dtype}. Give real numbers.")
+    if is_lazy(array):
+        return array
+    if array.nbytes <= _COPIED_BYTES and not isinstance(value, np.memmap):
+        array = np.array(array, dtype=np.int64 if array.dtype == np.int64 else float, order="C")
+    return read_only(array)
+
+
+def _from_objects(name: str, array: Any) -> Any:
+    """Convert mixed cells, such as pandas' nullable columns, or name the first bad one."""
+    if array.ndim == 1 and len(array) and np.ndim(array[0]):  # a column whose cells are rows
+        return _as_array(name, array.tolist())
+
+    def is_number(cell: Any) -> bool:
+        try:
+            float(cell)
+        except (TypeError, ValueError, OverflowError):
+            return False
+        return not isinstance(cell, str | bytes)
+
+    bad = ~np.vectorize(is_number, otypes=[bool])(array)
+    refuse_rows(name, array, bad, "is text or missing. Replace it with a number.")
+    return array.astype(np.float64)

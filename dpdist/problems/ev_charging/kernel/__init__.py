@@ -1,0 +1,1 @@
+"""The fast projection: `dispatch` runs the compiled `loops` on threads, or else NumPy."""

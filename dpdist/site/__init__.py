@@ -1,0 +1,1 @@
+"""The side that sees private data: users' responses to signals, and their allocations."""
