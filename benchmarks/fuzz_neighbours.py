@@ -169,6 +169,7 @@ WRITERS: dict[str, Callable[[list[str], list[Row]], Any]] = {
     "json": lambda header, rows: as_json(as_records(header, rows), indent=1),
     "nested json": lambda header, rows: as_json({"reply": {"data": as_records(header, rows)}}),
     "json lines": as_json_lines,
+    "gzip json lines": lambda header, rows: gzip.compress(as_json_lines(header, rows)),
     "json columns": lambda header, rows: as_json(as_frame(header, rows).to_dict("list")),
     "xlsx": as_workbook,
     "parquet": as_parquet,

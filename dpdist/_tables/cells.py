@@ -17,6 +17,8 @@ from dpdist._support.checks import Array, IntArray
 Mask: TypeAlias = NDArray[np.bool_]
 Text: TypeAlias = Any  # a pyarrow array of strings, without nulls
 
+_LONGEST_NORMALISED = 1_000  # characters; the time to sort a run of accents is quadratic
+
 
 def matches(text: Text, pattern: str) -> Mask:
     """Which cells hold `pattern`."""
@@ -52,7 +54,8 @@ def normalised(text: Text, form: Literal["NFC", "NFKC"]) -> Text:
     """Give each character one spelling. NFKC also makes wide digits and odd spaces plain."""
     return rewritten(
         text,
-        ~np.asarray(pc.string_is_ascii(text)),
+        ~np.asarray(pc.string_is_ascii(text))
+        & (np.asarray(pc.utf8_length(text)) <= _LONGEST_NORMALISED),
         lambda cells: as_text([unicodedata.normalize(form, cell) for cell in cells.to_pylist()]),
     )
 

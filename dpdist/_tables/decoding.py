@@ -23,7 +23,8 @@ _MARKS = (  # UTF-32 first: its little-endian mark begins with that of UTF-16
 _OTHER_CODE_PAGES = ("cp932", "gbk", "cp949", "cp950", "cp1251", "cp1250")
 _HEAD = 4000  # bytes, enough for a header
 
-codecs.register_error("dpdist", lambda error: (DAMAGE, getattr(error, "end", 0)))
+# The second character keeps damage at a line's end from passing for padding.
+codecs.register_error("dpdist", lambda error: (DAMAGE + "\ufffd", getattr(error, "end", 0)))
 
 
 def check_encoding(encoding: object) -> None:
@@ -45,6 +46,18 @@ def to_utf8(data: bytes, encoding: str) -> bytes:
     return recoded
 
 
+def without_end_marks(recoded: bytes) -> bytes:
+    """Drop from every line what `to_utf8` drops from the last, so no row gains by being last."""
+    if b"\x1a" not in recoded and b"\0" not in recoded:
+        return recoded
+    return re.sub(rb"(?<![\x1a\0])[\x1a\0]++(?=[\r\n])", b"", recoded)
+
+
+def from_utf8(data: bytes) -> str:
+    """Decode UTF-8, with `DAMAGE` where it is not valid."""
+    return data.decode("utf-8", "dpdist")
+
+
 def _decode(data: bytes, encoding: str) -> str:
     if encoding == _MIXED:
         stray = data.decode("utf-8", "surrogateescape")
@@ -53,7 +66,7 @@ def _decode(data: bytes, encoding: str) -> str:
     if name == "cp1252":
         return data.decode("latin-1").translate(_WESTERN)
     if name in ("utf-8", "utf-8-sig"):  # no sequence of it can take in a line break
-        return data.decode("utf-8", "dpdist")
+        return from_utf8(data)
     if name in ("utf-16", "utf-32"):
         name += "-be" if data.startswith((codecs.BOM_UTF16_BE, codecs.BOM_UTF32_BE)) else "-le"
     # Line by line, since an odd byte or a shift sequence would garble all that follows it.

@@ -83,7 +83,10 @@ class Json:
     )
     encoding: str = _encoding()
     path: tuple[str, ...] = key("The keys that lead to the table, from the outside in.")
-    numbering: str = key("What a row's number in a report counts.", "lines", "records")
+    numbering: str = key(
+        "What a row's number in a report counts. Records are counted if they share lines.",
+        *("lines", "records"),
+    )
     may_be_compressed: bool = _may_be_compressed()
 
     def __attrs_post_init__(self) -> None:

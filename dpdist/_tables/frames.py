@@ -10,9 +10,12 @@ import pyarrow.compute as pc
 
 from dpdist._support.extras import require
 
-from .cells import Text, spell_span
+from .cells import Text, as_text, spell_span
+from .decoding import from_utf8
 from .limits import enforce, enforce_shape
 from .table import Column, Table
+
+_PANDAS_YEARS = range(pd.Timestamp.min.year + 1, pd.Timestamp.max.year)
 
 
 def read_frame(frame: Any) -> Table:
@@ -30,7 +33,7 @@ def read_frame(frame: Any) -> Table:
     for label, series in [*named, *frame.items()]:
         name = " ".join(map(str, label)) if isinstance(label, tuple) else str(label)
         if isinstance(series.dtype, pd.PeriodDtype):
-            series = series.dt.start_time
+            series = series.where(series.dt.year.isin(_PANDAS_YEARS)).dt.start_time
         try:
             columns.append(_column(name, pa.array(_typed(series), from_pandas=True)))
         except (pa.ArrowException, TypeError, ValueError):
@@ -39,7 +42,8 @@ def read_frame(frame: Any) -> Table:
 
 
 def _typed(series: Any) -> Any:
-    if series.dtype == object:  # Arrow would force mixed zones and types into the first one's
+    values = getattr(series.dtype, "categories", series)
+    if values.dtype == object:  # Arrow would force mixed zones and types into the first one's
         raise TypeError
     return series
 
@@ -58,7 +62,7 @@ def read_parquet(data: bytes) -> Table:
     # A long text that is stored once can stand in every row, so measure before expanding.
     names = [field.name for field in flat]
     table = parquet.ParquetFile(io.BytesIO(data), read_dictionary=names).read(columns=names)
-    table.validate(full=True)
+    table.validate()  # not in full, which would refuse the file for the value in one cell
     enforce("bytes", sum(_expanded(chunk) for array in table.columns for chunk in array.chunks))
     columns = [
         _column(name, array)
@@ -91,9 +95,19 @@ def _column(name: str, array: Any) -> Column:
         zone, array = kind.tz, array.cast(pa.timestamp(kind.unit)).cast(pa.string())
         array = pc.binary_join_element_wise(array, "Z", "")
     native = pa.types.is_integer(kind) or pa.types.is_decimal(kind)
-    return Column.build(name, array.cast(pa.large_string()), native, zone)
+    return Column.build(name, _valid(array.cast(pa.large_string())), native, zone)
 
 
+def _valid(text: Text) -> Text:
+    """Mark bytes that are not UTF-8, which some programs store as text all the same."""
+    try:
+        text.validate(full=True)
+    except pa.ArrowInvalid:
+        return as_text([from_utf8(c or b"") for c in text.cast(pa.large_binary()).to_pylist()])
+    return text
+
+
+@np.errstate(invalid="ignore")  # one kind of NaN warns when it is touched
 def _spelled_floats(array: Any) -> Text:
     """One missing id turns a column of integers into floats, and must not respell the others."""
     values = array.to_numpy(zero_copy_only=False).astype(np.float64)

@@ -125,7 +125,8 @@ def guess_header(top: Sequence[Row], recognise: Recogniser, context: Context) ->
         return find_header(top, "none", [], usual(widths))
     rows = "names"
     below = _labels(top[index + 1][1]) if index + 1 < len(top) else []
-    if any(map(_UNIT_CELL.fullmatch, below)) and not _count_values(below):
+    units = [cell for cell in below if cell != "-"]  # dashes alone may be a row with no values
+    if any(map(_UNIT_CELL.fullmatch, units)) and not _count_values(below):
         rows = "names, units"
     if first := [at for at in (index - 1, index) if _has_groups(top, at)]:
         rows, index = "groups, names", first[0]

@@ -1,12 +1,12 @@
 """JSON files as tables: a list of records or an object of columns, at any depth."""
 
+import collections
 import functools
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import Any, TypeAlias
 
 import attrs
-import numpy as np
 
 from dpdist.errors import InputError
 
@@ -18,6 +18,7 @@ from .limits import LIMITS, enforce, enforce_shape
 from .table import Column, Fault, Table, unique_names
 
 Path: TypeAlias = tuple[str, ...]
+Fields: TypeAlias = dict[str, Any]
 
 _SAMPLE = 100  # objects whose keys stand for those of a whole list
 _ROLES_OF_A_WHOLE_RECORD = 3
@@ -30,7 +31,9 @@ _TABLE_WORD = re.compile(
 def read_json(data: bytes, form: Json, names: Sequence[str]) -> Table:
     """Read UTF-8 JSON by `form`, with a column for each of the `names` and one for the rest."""
     top = parse_lines(data) if form.kind == "json lines" else parse(data, refuse_depth=False)
-    records, lines = _records(top, form)
+    if len(top) == 1:
+        _require_envelope(top[0], form.path)
+    records, lines = _records(top, form, names)
     flats = [_fields(record) for record in records]
     others = [repr(sorted((k, v) for k, v in flat.items() if k not in names)) for flat in flats]
     rest = Column.of_cells("", ["" if text == "[]" else text for text in others])
@@ -45,15 +48,16 @@ def guess_json(
     top = parse(data, refuse_depth=True)
     kind, path = _find_table(top, recognise)
     form = Json(kind=kind, encoding=encoding, path=path, numbering="lines")
-    records, lines = _records(top, form)
+    groups = _names_of_groups(top, path)
+    enforce("columns", len(groups))
+    records, lines = _records(top, form, groups)
     if not path and kind == "json" and len(top) == len(records) == _filled_lines(data):
         form = attrs.evolve(form, kind="json lines" if isinstance(top[0], dict) else kind)
     under = f", with its table under {show('.'.join(path))}" * bool(path)
     context.choose(f"The file is JSON{' by column' * (kind == 'json columns')}{under}.")
-    if form.kind != "json lines" and (len(set(lines)) < len(lines) or lines == [1]):
+    if form.kind != "json lines" and lines == list(range(1, len(lines) + 1)):
         context.choose("A line number counts its records from 1.")
         form = attrs.evolve(form, numbering="records")
-        records, lines = _records(top, form)
     names: dict[str, None] = {}
     flats = []
     for number, record in enumerate(records, 1):
@@ -82,37 +86,77 @@ def _below(values: Sequence[Any], key: str) -> list[Any]:
     return [each[key] for each in _spread(values) if isinstance(each, dict) and key in each]
 
 
-def _records(top: list[Any], form: Json) -> tuple[list[Any], list[int]]:
-    """The records of a document, and the number that reports give each."""
+def _records(top: list[Any], form: Json, names: Collection[str]) -> tuple[list[Any], list[int]]:
+    """The records, and the number that reports give each.
+
+    They inherit a time zone, and the fields among `names`, from the objects around them.
+    """
     if form.kind == "json lines":
         return top, [getattr(record, "line", record) for record in top]
-    records = [record for document in top for record in _records_in(document, form)]
+    records = []
+    for value, inherited in _holders(top, form.path, names):
+        part = _transposed(value) if form.kind == "json columns" else _spread([value])
+        for record in part if inherited else ():
+            if record and isinstance(record, dict):
+                has_zone = _names_a_zone(record)
+                record |= {k: v for k, v in inherited.items() if k != "timezone" or not has_zone}
+        records += part
     enforce("rows", len(records))
-    if form.numbering == "records" or form.kind == "json columns":
-        return records, list(range(1, len(records) + 1))
     lines = [record.line if isinstance(record, Record) else 0 for record in records]
-    return records, np.maximum.accumulate(lines, dtype=np.int64).tolist()
+    if form.numbering == "records" or 0 in lines or len(set(lines)) < len(lines):
+        return records, list(range(1, len(records) + 1))
+    return records, lines
 
 
-def _records_in(document: Any, form: Json) -> list[Any]:
-    """The records at the format's path. They inherit a time zone that stands beside them."""
-    values = [document]
-    for key in form.path:
-        if len(values) == 1 and isinstance(values[0], dict) and key not in values[0]:
+def _holders(top: list[Any], path: Path, names: Collection[str]) -> list[tuple[Any, Fields]]:
+    """Each value at the `path`, with what it inherits."""
+    found: list[tuple[Any, Fields]] = [(document, {}) for document in top]
+    for depth, key in enumerate(path):
+        found = [
+            (each[key], inherited | _handed_down(each, path, depth, names))
+            for value, inherited in found
+            for each in _spread([value])
+            if isinstance(each, dict) and key in each
+        ]
+    return found
+
+
+def _beside(holder: Fields, path: Path, depth: int) -> Fields:
+    """The fields of an object on the `path`, named after the key above it, as in ``users.id``."""
+    others = {key: value for key, value in holder.items() if key != path[depth]}
+    return _fields({path[depth - 1] if depth else "parent": others})
+
+
+def _handed_down(holder: Fields, path: Path, depth: int, names: Collection[str]) -> Fields:
+    fields = _beside(holder, path, depth)
+    zones = [str(cell)[:60] for name, cell in fields.items() if cell and _ZONE_KEY.search(name)]
+    wanted = {name: cell for name, cell in fields.items() if name in names}
+    return wanted | ({"timezone": zones[0]} if zones else {})
+
+
+def _names_of_groups(top: list[Any], path: Path) -> set[str]:
+    """The fields that tell groups of records apart, as an id does where each user has a list."""
+    cells = collections.defaultdict(set)
+    for depth, key in enumerate(path):
+        for holder in _spread(top):
+            if isinstance(holder, dict):
+                for name, cell in _beside(holder, path, depth).items():
+                    cells[name].add(cell)
+        top = _below(top, key)
+    return {name for name in cells if len(cells[name]) > 1 and not _ZONE_KEY.search(name)}
+
+
+def _require_envelope(document: Any, path: Path) -> None:
+    """Refuse a document that lacks a key above its first list. What is in a list is someone's."""
+    for key in path:
+        if not isinstance(document, dict):
+            return
+        if key not in document:
             raise InputError(
                 f"It has no key {show(key)}, which the format names. If the export has changed, "
                 "correct the format or make a new one."
             )
-        values = _below(values, key)
-    is_by_column = form.kind == "json columns"
-    records = _spread([_transposed(value) for value in values] if is_by_column else values)
-    inside = ".".join(form.path) + "."
-    for key, zone in _fields(document).items() if form.path else ():
-        if zone and _ZONE_KEY.search(key) and not key.startswith(inside):
-            for record in records:
-                if record and isinstance(record, dict) and not _names_a_zone(record):
-                    record["timezone"] = str(zone)[:60]
-    return records
+        document = document[key]
 
 
 def _names_a_zone(record: dict[str, Any]) -> bool:

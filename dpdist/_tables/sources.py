@@ -31,6 +31,7 @@ _PACKERS: dict[str, tuple[bytes, Callable[[Any], Any]]] = {
     "bzip2": (rb"BZh\d1AY", bz2.open),
     "xz": (rb"\xfd7zXZ", lzma.open),
 }
+_ZIP = b"PK\x03\x04"
 _FOREIGN = {
     rb"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected workbook",
     rb"%PDF": "a PDF document",
@@ -74,7 +75,9 @@ def guess_table(source: Any, recognise: Recogniser, context: Context) -> tuple[T
 
 
 def _read_bytes(data: bytes, form: FileFormat, names: Sequence[str]) -> Table:
-    if isinstance(form, Workbook | Typed) or form.may_be_compressed:
+    if isinstance(form, Delimited | Json) and _begins_with_a_row(form):
+        data = _decompressed_once(data) if form.may_be_compressed else data
+    elif isinstance(form, Workbook | Typed) or form.may_be_compressed:
         data, kind = _unpacked(data, Context())
         if kind is Typed:
             return _decoded("Parquet", read_parquet, data)
@@ -86,7 +89,7 @@ def _read_bytes(data: bytes, form: FileFormat, names: Sequence[str]) -> Table:
     if isinstance(form, Workbook):
         return _decoded("xlsx", workbooks.read_workbook, data, form, names)
     assert not isinstance(form, Typed)
-    data = decoding.to_utf8(data, form.encoding)
+    data = decoding.without_end_marks(decoding.to_utf8(data, form.encoding))
     if isinstance(form, Json):
         return records.read_json(data, form, names)
     return delimited.read_delimited(data, form, names)
@@ -110,8 +113,13 @@ def _guess_bytes(
         table, form = records.guess_json(data, encoding, recognise, context)
     else:
         table, form = delimited.guess_delimited(data, encoding, recognise, context)
-    begins_with_a_row = form.kind == "json lines" or getattr(form, "header", "") == "none"
-    return table, attrs.evolve(form, may_be_compressed=is_compressed or not begins_with_a_row)
+    may_be_compressed = is_compressed or not _begins_with_a_row(form)
+    return table, attrs.evolve(form, may_be_compressed=may_be_compressed)
+
+
+def _begins_with_a_row(form: Delimited | Json) -> bool:
+    """Whether the first bytes are someone's, and so could imitate another kind of file."""
+    return form.header == "none" if isinstance(form, Delimited) else form.kind == "json lines"
 
 
 def _contents(path: Any) -> bytes:
@@ -147,14 +155,25 @@ def _decoded(kind: str, read: Callable[..., T], *arguments: Any) -> T:
         ) from None
 
 
-def _unpacked(data: bytes, context: Context) -> tuple[bytes, type[Workbook | Typed] | None]:
-    """The file inside any compression, and its kind unless it is text."""
+def _decompressed(data: bytes, context: Context) -> bytes:
     for packer, (magic, opener) in _PACKERS.items():
         if re.match(magic, data):
             context.choose(f"The file is compressed with {packer}.")
-            data = _decoded(packer, _drain, opener(io.BytesIO(data)))
-            break
-    if data.startswith(b"PK\x03\x04"):
+            return _decoded(packer, _drain, opener(io.BytesIO(data)))
+    return data
+
+
+def _decompressed_once(data: bytes) -> bytes:
+    """The file inside one layer of compression, whatever it then begins with."""
+    if data.startswith(_ZIP):
+        return _decoded("zip", _only_member, data, Context()) or b""
+    return _decompressed(data, Context())
+
+
+def _unpacked(data: bytes, context: Context) -> tuple[bytes, type[Workbook | Typed] | None]:
+    """The file inside any compression, and its kind unless it is text."""
+    data = _decompressed(data, context)
+    if data.startswith(_ZIP):
         member = _decoded("xlsx or zip", _only_member, data, context)
         if member is None:
             return data, Workbook

@@ -1,9 +1,14 @@
 """With a saved format, each row is read from that row alone."""
 
+import datetime
+import gzip
 import json
 import tomllib
 
+import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 from benchmarks import fuzz_neighbours
@@ -153,6 +158,87 @@ def test_a_missing_id_does_not_respell_the_others_in_a_data_frame():
     format = read_sessions(pd.DataFrame(rows)).format
     log = read_sessions(pd.DataFrame(rows | {"user": [12345678901, None]}), format=format)
     assert log.sessions["user"][0] == "12345678901"
+
+
+RECORD = {"user": "u", "start": "2025-01-15 18:30", "end": "2025-01-16 07:10", "kWh": 9.5}
+EVENING = datetime.datetime(2025, 1, 15, 18, 30)
+
+
+def first_session(source, format):
+    session = read_sessions(source, format=format).sessions.iloc[0]
+    return session["user"], f"{session['start']:%F %R}", session["energy_kwh"]
+
+
+def categories(*cells):
+    return pd.Categorical(list(cells), categories=pd.Index(cells[::-1], dtype=object))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("name", "cells"),
+    [
+        ("start", categories(EVENING, EVENING.replace(tzinfo=datetime.UTC))),
+        ("start", categories(EVENING, EVENING.date())),
+        ("kWh", categories(9.5, 10**30)),
+        ("start", pd.array([pd.Period(EVENING, "min"), pd.Period(ordinal=2**60, freq="min")])),
+        ("user", pa.array([b"u", b"x\xff"]).view(pa.string())),
+        ("kWh", pa.array(np.array([0x41180000, 0x7F800001], "u4").view("f4"))),
+        ("note", pa.array([0, 86_400_000_000], pa.time64("us"))),
+    ],
+    ids=["zone", "date", "huge", "far period", "stray byte", "signalling NaN", "24:00"],
+)
+def test_one_typed_cell_changes_no_other(tmp_path, saved, name, cells):
+    frame = pd.DataFrame([RECORD, RECORD | {"user": "x"}])
+    format = saved(frame, timezone="Europe/Oslo")
+    if isinstance(cells, pa.Array):
+        source = tmp_path / "log.parquet"
+        pq.write_table(pa.table(frame.to_dict("list") | {name: cells}), source)
+    else:
+        source = frame.assign(**{name: cells})
+    assert first_session(source, format) == ("u", "2025-01-15 17:30", 9.5)
+
+
+@pytest.mark.parametrize("first", [b"PAR1", b"%PDF", b"PK\x03\x04", b"<table>"])
+@pytest.mark.parametrize("pack", [gzip.compress, fuzz_neighbours.zipped])
+def test_the_first_row_of_a_compressed_file_cannot_imitate_another_kind(write, saved, first, pack):
+    line = json.dumps(RECORD).encode() + b"\n"
+    format = saved(write(pack(2 * line)))
+    log = write(pack(first + b"\n" + line))
+    assert first_session(log, format) == ("u", "2025-01-15 18:30", 9.5)
+
+
+@pytest.mark.parametrize(("mark", "usable"), [(b"\x1a", 1), (b"\0\0", 1), (b"\xff", 0)])
+@pytest.mark.parametrize("below", [b"", b"\nx,s9,,,1"])
+def test_a_row_is_read_alike_whether_or_not_it_is_last(write, saved, mark, usable, below):
+    format = saved(write(HEADER, *GOOD))
+    log = read_sessions(write(f"{HEADER}\n{GOOD[0]}".encode() + mark + below), format=format)
+    assert len(log.sessions) == usable
+
+
+def test_records_that_share_a_line_are_counted(write, saved):
+    records = [RECORD | {"kWh": kwh} for kwh in (5, 6, 7)]
+    format = saved(write(json.dumps(records, indent=1)))
+    sessions = read_sessions(write(json.dumps(records)), format=format).sessions
+    assert list(sessions["session"]) == ["line-1", "line-2", "line-3"]
+
+
+def test_a_user_with_no_list_of_sessions_stops_nothing(write, saved):
+    line = json.dumps({"sessions": [RECORD]})
+    format = saved(write(line, line))
+    assert first_session(write(line, "{}"), format) == ("u", "2025-01-15 18:30", 9.5)
+    with pytest.raises(InputError, match="no key 'sessions'"):
+        read_sessions(write(json.dumps({"data": [RECORD]})), format=format)
+
+
+def test_a_long_run_of_accents_is_not_sorted(write, saved):
+    user = "x" + "\u0301\u0316" * 1_000
+    format = saved(write(HEADER, *GOOD))
+    log = read_sessions(write(HEADER, f"{user},s,{STAY},9"), format=format)
+    assert list(log.sessions["user"]) == [user]
+
+
+def test_a_first_row_of_dashes_does_not_get_into_the_format(write, saved):
+    assert "alice" not in saved(write(HEADER, "alice,-,-,-,-", *GOOD)).read_text("utf-8")
 
 
 def test_conditions_follow_from_the_options_and_never_from_the_rows(write):

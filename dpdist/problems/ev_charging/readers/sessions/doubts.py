@@ -86,7 +86,8 @@ def likelier_unit(values: Array, role: str, unit: str) -> tuple[str, float] | No
         return None
     written = median / allowed[unit or kilo]
     others = [each for each in allowed if each != (unit or kilo)]
-    return min(others, key=lambda u: abs(np.log(written) + np.log(allowed[u] / _TYPICAL))), written
+    excess = np.log(median) - np.log(allowed[unit or kilo] * _TYPICAL)  # `written` may underflow
+    return min(others, key=lambda u: abs(excess + np.log(allowed[u]))), written
 
 
 def say_who_is_protected(table: Table, format: LogFormat, context: Context) -> None:

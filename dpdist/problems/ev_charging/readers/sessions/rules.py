@@ -85,20 +85,26 @@ def _overlaps(sessions: Any) -> Mask:
 
 
 def unique_ids(ids: Any, lines: Any, owners: IntArray) -> Any:
-    """Name a session without an id after its line, and add the line to an id that its owner has."""
+    """Name a session without an id after its line, and add the line to an id that its owner has.
+
+    No two sessions have one line, so the ids that are made differ from each other.
+    """
     line = lines.astype(str)
     given = ids.notna() & ~_recurs(ids, owners)
     if given.all():
         return ids
     ids = ids.where(given, (ids + "@").fillna("") + "line-" + line)
-    while (clash := _recurs(ids, owners, given_first=given)).any():
-        ids = ids.where(~clash, ids + "@line-" + line)
-    return ids
+    if not _recurs(ids, owners).any():
+        return ids
+    # Rare: a given id looks like a made one. One by one, so that a chain of them costs little.
+    names = ids.tolist()
+    taken = {(owners[row], names[row]) for row in np.flatnonzero(given)}
+    for row in np.flatnonzero(~given):
+        while (owners[row], names[row]) in taken:
+            names[row] += f"@line-{line.iloc[row]}"
+    return pd.Series(names, dtype=ids.dtype)
 
 
-def _recurs(ids: Any, owners: IntArray, given_first: Any = None) -> Mask:
-    """Which ids their owner has had before. Those in `given_first` count as the earliest."""
-    pairs = pd.DataFrame({"id": ids, "owner": owners})
-    if given_first is not None:
-        pairs = pd.concat([pairs[given_first], pairs[~given_first]])
-    return np.asarray(pairs.duplicated().sort_index(), dtype=bool)
+def _recurs(ids: Any, owners: IntArray) -> Mask:
+    """Which ids their owner has had before."""
+    return np.asarray(pd.DataFrame({"id": ids, "owner": owners}).duplicated(), dtype=bool)
