@@ -14,7 +14,7 @@ from .dates import fold
 from .quantities import DURATION, UNITS
 from .table import Column, Table
 
-_WRAPPERS = r"^((attributes|fields|properties|record|data|_source)\.)+"  # of records in JSON
+_WRAPPERS = r"^((attributes|fields|properties|record|data|_source|node)\.)+"  # of records in JSON
 _HEADER_ZONES = zones.REGIONS | {  # in a header these mean the region's clocks all year
     "cet": "Europe/Brussels",
     "cest": "Europe/Brussels",

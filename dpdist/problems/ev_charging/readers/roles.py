@@ -124,6 +124,7 @@ _OTHER = re.compile(
 )
 _A_PART = "solar|^pv|green|renewable|discharg|export"
 _NOT_DELIVERED = re.compile(f"{_A_PART}|loss|initial|final|^max|limit|target|before|after")
+_OF_ONE_TARIFF = re.compile("peak|night|(?:hoch|nieder)tarif|heures(?:creuses|pleines)")
 _INTENDED = re.compile("plan(?!t)|estimat|expect|request|schedul|desired")
 SUPPLY = re.compile(
     f"{_A_PART}|wind|hydro|generat|produ[ck]|feedin|einspeis|inject|erzeug"
@@ -131,6 +132,7 @@ SUPPLY = re.compile(
 )
 _LENGTH = re.compile(
     f"{_SPAN}|length|elapsed|spent|(?:lade|laad|stand|park)(?:zeit|tid|tijd)|(?:temps|tiempo)de"
+    "|(?:in|connected|parked)for$"
     f"|(?:^|total)(?:{_CHARGE}|{_STAY}|total|active|idle|use|usage|plugged(?:in)?)+(?:time|hours)"
 )
 _OF_A_SESSION = re.compile(  # what describes a session, its place or its equipment
@@ -139,10 +141,14 @@ _OF_A_SESSION = re.compile(  # what describes a session, its place or its equipm
     "|charger|chargepoint|^cp|evse|connector|port|socket|outlet|^ccs|chademo|group|currency"
     "|date|time|hour|month|week|year|^day|zone|latitude|longitude"
 )
-_HINT_OF_USER = re.compile(f"{_PERSON}|{_TOKEN}|account|owner|mail|phone|plate|^vin|holder")
+_HINT_OF_USER = re.compile(
+    f"{_PERSON}|{_TOKEN}|account|owner|mail|phone|plate|^vin|holder|passport|macaddr"
+    "|(?:started|initiated|authori[sz]ed)by"
+)
 _THE_WHOLE = re.compile("^(?:tot|sum|all|national|system|whole|overall|gesamt|nd$|tsd$)|total")
 _NOT_A_LOAD = re.compile(
-    f"{_OTHER.pattern}|{SUPPLY.pattern}|temp|humid|pressure|irradi|volt|current|frequen|count"
+    f"{_OTHER.pattern}|{SUPPLY.pattern}|temp|humid|pressure|irradi|volt|current|frequen"
+    "|count(?!r?y)"
 )
 _OF_ANY_LOAD = _any("actual base metered measured net gross mean average avg electric(?:ity|al)?")
 _NOT_A_LIMIT = re.compile("avg|average|mean|median|mittel|snitt|min(?!al)")
@@ -194,6 +200,11 @@ def is_not_energy_delivered(name: str) -> bool:
     """Whether a name is that of a price, a capacity, a request or the like."""
     whole = analyse(name).whole
     return bool(_OTHER.search(whole) or _NOT_DELIVERED.search(whole))
+
+
+def is_of_one_tariff(name: str) -> bool:
+    """Whether a name is that of the energy in some hours only, such as those off peak."""
+    return bool(_OF_ONE_TARIFF.search(analyse(name).whole))
 
 
 def hints_at_user(name: str) -> bool:

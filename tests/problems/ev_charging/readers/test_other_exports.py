@@ -1,5 +1,7 @@
 """Made-up rows with known answers, laid out as other systems export them."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -217,3 +219,57 @@ def test_series_are_told_apart_by_name_and_not_by_zone(write):
     with pytest.raises(InputError, match="Pick one by --load-where Name=WEST"):
         read_load(path)
     assert set(read_load(path, where={"Name": "N.Y.C."}).on(edges)) == {2000}
+
+
+@pytest.mark.parametrize("as_lines", [False, True])
+def test_sessions_in_a_list_for_each_user_keep_their_user_and_zone(write, as_lines):
+    stay = {"start": "2024-03-14 18:10", "end": "2024-03-15 06:30"}
+    users = [
+        {"id": "a", "timezone": ZONE, "sessions": [stay | {"kWh": 1}, stay | {"kWh": 2}]},
+        {"id": "b", "timezone": "Europe/London", "sessions": [stay | {"kWh": 3}]},
+    ]
+    path = write(*map(json.dumps, users if as_lines else [{"users": users}]))
+    name = "parent.id" if as_lines else "users.id"
+    assert f"--column user={name}" in read_sessions(path).warnings[0]
+    guessed = read_sessions(path, columns={"user": name})
+    for log in (guessed, read_sessions(path, format=guessed.format)):
+        assert list(log.sessions["user"]) == ["a", "a", "b"]
+        assert list(log.sessions["start"].dt.hour) == [17, 17, 18]
+
+
+def test_a_series_in_nested_json_is_picked_by_the_object_around_it(write):
+    edges, _ = hours("2024-03-14")
+    series = [
+        {"type": kind, "values": [{"time": t.isoformat(), "MW": mw} for t in edges]}
+        for kind, mw in (("real", 2), ("forecast", 3))
+    ]
+    path = write(json.dumps({"included": series}))
+    with pytest.raises(InputError, match=r"--load-where included\.type=real"):
+        read_load(path)
+    assert set(read_load(path, where={"included.type": "real"}).on(edges)) == {2000}
+
+
+def test_a_country_is_no_count_and_may_be_the_whole(write):
+    path = write("time,North (MW),Country", *(f"{h}:00,{h + 1},{2 * h + 5}" for h in range(24)))
+    with pytest.raises(InputError, match="--column load=Country"):
+        read_load(path)
+
+
+def test_the_energy_of_one_tariff_is_warned_about(write):
+    log = read_sessions(write("user,start,end,Off-peak (kWh),Total", f"a,{STAY},2,9"))
+    assert "only a part" in log.warnings[0]
+
+
+@pytest.mark.parametrize("name", ["Temps de charge", "Plugged in for"])
+def test_a_length_is_offered_as_the_duration_only(write, name):
+    path = write(f"user,start,{name},kWh", "a,2024-03-14 18:10,12h20,9")
+    with pytest.raises(InputError, match="holds lengths of time"):
+        read_sessions(path, columns={"end": name})
+    log = read_sessions(path, columns={"duration": name}, timezone=ZONE)
+    assert log.sessions["end"][0] == END
+
+
+@pytest.mark.parametrize("name", ["Session started by", "MAC address"])
+def test_a_user_s_column_with_a_word_for_something_else_is_named(write, name):
+    log = read_sessions(write(f"{name},start,end,kWh", f"a,{STAY},9"))
+    assert f"user={name}" in log.warnings[0]

@@ -26,6 +26,11 @@ def guess_energy(table: Table, format: LogFormat, context: Context) -> LogFormat
     if len(columns) < len(wanted):
         raise roles.not_found(table, "energy", "the energy delivered", context)
     name = " minus ".join(show(each.name) for each in reversed(columns))
+    if "energy" not in context.columns and roles.is_of_one_tariff(columns[0].name):
+        context.warn(
+            f"{name} is read as the energy, and may be only a part of it. If another column has "
+            f"the whole, give {context.option('columns', 'NAME', 'energy')}."
+        )
     spellings = [_numbers(table, each, "energy", context, small=bool(column)) for each in columns]
     unit = spellings[0].unit
     if unit != spellings[-1].unit:
