@@ -125,8 +125,7 @@ def guess_header(top: Sequence[Row], recognise: Recogniser, context: Context) ->
         return find_header(top, "none", [], usual(widths))
     rows = "names"
     below = _labels(top[index + 1][1]) if index + 1 < len(top) else []
-    units = [cell for cell in below if cell != "-"]  # dashes alone may be a row with no values
-    if any(map(_UNIT_CELL.fullmatch, units)) and not _count_values(below):
+    if _are_units(below):
         rows = "names, units"
     if first := [at for at in (index - 1, index) if _has_groups(top, at)]:
         rows, index = "groups, names", first[0]
@@ -137,6 +136,12 @@ def guess_header(top: Sequence[Row], recognise: Recogniser, context: Context) ->
     if rows == "groups, names":
         context.choose(f"The header has two rows, which are joined: {listing(header.names)}.")
     return header
+
+
+def _are_units(labels: list[str]) -> bool:
+    """Whether a row holds units. Dashes beside other words are someone's row with no values."""
+    words = [label for label in labels if label not in ("", "-")]
+    return any(map(_UNIT_CELL.fullmatch, words or labels)) and not _count_values(labels)
 
 
 def _header_at(top: Sequence[Row], index: int, rows: str) -> Header:

@@ -93,7 +93,7 @@ def _records(top: list[Any], form: Json, names: Collection[str]) -> tuple[list[A
     """
     if form.kind == "json lines":
         return top, [getattr(record, "line", record) for record in top]
-    records = []
+    records: list[Any] = []
     for value, inherited in _holders(top, form.path, names):
         part = _transposed(value) if form.kind == "json columns" else _spread([value])
         for record in part if inherited else ():

@@ -239,6 +239,7 @@ def test_a_long_run_of_accents_is_not_sorted(write, saved):
 
 def test_a_first_row_of_dashes_does_not_get_into_the_format(write, saved):
     assert "alice" not in saved(write(HEADER, "alice,-,-,-,-", *GOOD)).read_text("utf-8")
+    assert read_sessions(write(HEADER, "-,-,-,-,-", *GOOD)).rows_read == len(GOOD)
 
 
 def test_conditions_follow_from_the_options_and_never_from_the_rows(write):
