@@ -173,8 +173,10 @@ def _has_groups(top: Sequence[Row], index: int) -> bool:
     groups, names = _labels(top[index][1]), _labels(top[index + 1][1])
     filled, joined = [name for name in names if name], _grouped(groups, names)
     are_words = not _count_values(names) and not all(map(_UNIT_CELL.fullmatch, filled[1:]))
+    above = list(itertools.compress(_grouped(groups, [""] * len(names)), names))
     return (
         are_words
+        and len(set(above)) < len(above)  # some group spans two names
         and len(groups) <= len(names)
         and len(set(filled)) < len(filled)
         and len(set(joined)) == len(joined)

@@ -237,8 +237,13 @@ def test_a_long_run_of_accents_is_not_sorted(write, saved):
     assert list(log.sessions["user"]) == [user]
 
 
-def test_a_first_row_of_dashes_does_not_get_into_the_format(write, saved):
-    assert "alice" not in saved(write(HEADER, "alice,-,-,-,-", *GOOD)).read_text("utf-8")
+@pytest.mark.parametrize("row", ["alice,-,-,-,-", "alice,s9,NA,NA,NA", "alice,alice,,,"])
+def test_a_first_row_with_no_values_does_not_get_into_the_format(write, saved, row):
+    assert "alice" not in saved(write(HEADER, row, *GOOD)).read_text("utf-8")
+    assert read_sessions(write(HEADER, row, *GOOD)).rows_read == 1 + len(GOOD)
+
+
+def test_a_row_of_dashes_alone_holds_the_units(write):
     assert read_sessions(write(HEADER, "-,-,-,-,-", *GOOD)).rows_read == len(GOOD)
 
 
