@@ -41,8 +41,8 @@ class Budget:
     -----
     Sums are exact, and a float counts as the number it was written as: ten charges of ``0.1``,
     or 365 of ``1 / 365``, fill a budget of ``1.0``. So that any equal parts fit, the charge that
-    fills a total may pass it by one part in :math:`10^{14}`, which a solve's noise more than
-    covers. A total that is full takes no further charge, however small.
+    fills a total may pass it by one part in :math:`10^{14}`, which dpdist's own mechanisms
+    more than cover. A total that is full takes no further charge, however small.
 
     A copy of a budget is the same budget. One without a `path` cannot be pickled or used after a
     fork, since it could then be spent twice.

@@ -13,9 +13,11 @@ from fractions import Fraction
 import pytest
 
 from dpdist import Sensitivity, Solver
-from dpdist.errors import BudgetError, InputError
-from dpdist.privacy import ledger
+from dpdist.errors import BudgetError, InputError, PluginError
+from dpdist.mechanisms import Gaussian, Laplace
+from dpdist.privacy import gate, ledger
 from dpdist.privacy.budget import Budget
+from tests.mechanisms.test_gaussian import true_delta
 from tests.toys import Caps, caps_problem
 
 # Files of this layout are in users' hands. Never edit it: add a version beside it.
@@ -117,6 +119,29 @@ def test_solves_fill_a_budget_in_equal_parts(mechanism, delta, size):
         solver.solve(problem)
     with pytest.raises(BudgetError):
         solver.solve(problem)
+
+
+@pytest.mark.parametrize("epsilon", [1e-4, 0.1 / 7, 30.0])
+@pytest.mark.parametrize("delta", [1e-30, 1e-6 / 7, 0.999])
+def test_gaussian_noise_is_private_at_a_little_less_than_its_charge(epsilon, delta):
+    multipliers = [each * gate._MARGIN for each in Gaussian().calibrate(epsilon, delta, [0.4, 0.6])]
+    less = 1 - 1e-11
+    assert true_delta(epsilon * less, multipliers) <= delta * less
+
+
+def test_a_plugin_s_accounting_may_pass_a_total_by_the_stated_factor_and_no_more():
+    def solve(excess):
+        class Stingy(Laplace):
+            def calibrate(self, epsilon, delta, shares):
+                return super().calibrate(epsilon * (1 + excess), delta, shares)
+
+        Solver(1.0, mechanism=Stingy(), rounds=2, budget=budget).solve(caps_problem())
+
+    budget = Budget(1.0)
+    with pytest.raises(PluginError, match="composes to"):
+        solve(1.1e-12)
+    solve(0.9e-12)
+    assert budget.spent == (1.0, 0.0)
 
 
 def test_what_remains_can_always_be_charged():
