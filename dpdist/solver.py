@@ -1,9 +1,12 @@
 """The solver: a frozen set of options, and the loop that joins a coordinator to its users."""
 
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Mapping
+from typing import Any, Self
 
 import attrs
 
+from dpdist._config import options, toml
 from dpdist._support.interrupts import interrupts_held
 from dpdist._support.progress import Progress, reporter
 from dpdist.algorithms import ALGORITHMS
@@ -18,7 +21,7 @@ from dpdist.result import PublicResult, Result
 from dpdist.site.site import Site
 
 
-@attrs.frozen
+@attrs.frozen(eq=False)
 class Solver(Options):
     """Solves problems with differentially private signals. It is frozen and reusable.
 
@@ -81,6 +84,50 @@ class Solver(Options):
         if not (self.keep is None or callable(self.keep)):
             raise InputError(f"keep is {self.keep!r}. Give a function of the public result.")
         checked_executor(self.executor)
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and options.same(self, other)
+
+    def __hash__(self) -> int:
+        return hash((self.epsilon, self.delta, self.rounds, self.eta, self.seed))
+
+    @classmethod
+    def from_dict(cls, config: Mapping[str, Any]) -> Self:
+        """Make a solver from plain data, with a key for each option that is set.
+
+        A component is a registered name, or a dict of its ``name`` and its arguments. A budget is
+        the path of its file, which must exist: it is opened, and never created.
+
+        Examples
+        --------
+        >>> solver = Solver.from_dict({"epsilon": 1, "schedule": {"name": "constant", "scale": 2}})
+        >>> solver.schedule
+        Constant(scale=2.0)
+        >>> Solver.from_dict(solver.to_dict()) == solver
+        True
+        """
+        return options.read(cls, config)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data, with a ``format_version``, from which :meth:`from_dict` makes an equal one.
+
+        Raises
+        ------
+        InputError
+            For a function, an unregistered component, a budget with no path or a Dask client.
+        """
+        return options.write(self)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        """:meth:`from_dict` for a TOML file. A relative path in it starts at the file's folder."""
+        with toml.located(path) as file:
+            return options.read(cls, toml.read(file), file)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write :meth:`to_dict` as TOML. It replaces an earlier solver, but no other file."""
+        with toml.located(path) as file:
+            toml.write(file, options.write(self, file))
 
     def plan(self, problem: Problem | Description) -> Settings:
         """The settings that a solve would use. It reads no private data and spends nothing."""
