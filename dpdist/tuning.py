@@ -1,4 +1,4 @@
-"""Choose settings and ε by simulation on a stand-in problem.
+"""Choose solvers, settings and ε by simulation on a stand-in problem.
 
 Nothing here is private. Results depend on the stand-in's data with no protection, so give
 public or synthetic data, never the data that a later solve is meant to protect.
@@ -12,18 +12,21 @@ from typing import Any
 import attrs
 import numpy as np
 
+from dpdist._config.components import same
 from dpdist._support.checks import Array, IntArray, number, read_only, whole
 from dpdist._support.extras import require
-from dpdist.errors import InputError, PluginError
+from dpdist.errors import DPDistError, InputError, PluginError
 from dpdist.model.problem import Problem, require_problem
 from dpdist.schedules import InverseSqrt
 from dpdist.site.optimum import optimum
 from dpdist.solver import Solver
 
-__all__ = ["Sweep", "sweep", "tune"]
+__all__ = ["Comparison", "Sweep", "compare", "sweep", "tune"]
 
 #: The options that change accuracy and leave the guarantee's ε and δ alone.
 _TUNABLE = ("algorithm", "mechanism", "schedule", "rounds", "eta")
+#: Where a logarithmic axis shows a solve that is exact.
+_PLOT_FLOOR = 1e-9
 
 
 def tune(
@@ -74,25 +77,128 @@ def tune(
     (5, None)
     """
     solver, stand_in = attrs.evolve(_solver(solver), seed=None), require_problem(stand_in)
-    runs, seed = whole("runs", runs), whole("seed", seed, least=0)
+    first = _seeds(seed, runs)
+    fresh = _seeds(first.stop, runs)
     choices = _usual_grid(solver, stand_in) if grid is None else _grid(grid)
     candidates = [
         attrs.evolve(solver, **dict(zip(choices, values, strict=True)))
         for values in itertools.product(*choices.values())
     ]
-    first, fresh = range(seed, seed + runs), range(seed + runs, seed + 2 * runs)
-    best = min(candidates, key=lambda each: _mean_cost(each, stand_in, first))
+    best = min(candidates, key=lambda each: _costs(each, stand_in, first).mean())
     if best == solver:
         return solver
-    return min(solver, best, key=lambda each: _mean_cost(each, stand_in, fresh))
+    return min(solver, best, key=lambda each: _costs(each, stand_in, fresh).mean())
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Comparison:
+    """The accuracy of several solvers, from :func:`compare`. It is not private. Print it.
+
+    Attributes
+    ----------
+    names
+        One for each of the S solvers.
+    suboptimality
+        ``(cost - least cost) / abs(least cost)``, or the plain difference where the least cost is
+        zero. Shape (S, runs), with a column for each seed.
+    no_data
+        The suboptimality of ``rounds=1``, which uses no private data.
+
+    Examples
+    --------
+    See :func:`compare`.
+    """
+
+    names: tuple[str, ...]
+    suboptimality: Array
+    no_data: float
+
+    def __str__(self) -> str:
+        rows = [*zip(self.names, self.suboptimality, strict=True), ("no data", [self.no_data])]
+        width = max(len(name) for name, _ in rows)
+        columns: dict[str, Any] = {
+            "mean": np.mean,
+            "median": np.median,
+            "best": np.min,
+            "worst": np.max,
+        }
+        lines = [
+            f"NOT PRIVATE: suboptimality on a stand-in; runs: {self.suboptimality.shape[1]}",
+            "solver".ljust(width) + "".join(f"{title:>10}" for title in columns),
+        ]
+        for name, row in rows:
+            lines.append(name.ljust(width) + "".join(f"{of(row):10.2e}" for of in columns.values()))
+        return "\n".join(lines)
+
+    def plot(self, axes: Any = None) -> Any:
+        """Draw each solver's runs and their mean, on `axes` as :meth:`Sweep.plot` does."""
+        axes = _new_axes() if axes is None else axes
+        values = np.maximum(self.suboptimality, _PLOT_FLOOR)
+        places = np.arange(len(values))
+        axes.semilogx(values.ravel(), places.repeat(values.shape[1]), "o", alpha=0.4, label="run")
+        axes.plot(values.mean(axis=1), places, "k|", markersize=18, label="mean")
+        axes.axvline(max(self.no_data, _PLOT_FLOOR), color="grey", linestyle="--", label="no data")
+        axes.set_yticks(places, [name.replace(", ", ",\n") for name in self.names])
+        axes.set(xlabel="relative suboptimality (not private)", ylim=(len(values) - 0.5, -0.5))
+        axes.grid(alpha=0.3)
+        axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
+        return axes
+
+
+def compare(
+    solvers: Mapping[str, Solver] | Iterable[Solver],
+    stand_in: Problem,
+    *,
+    runs: int = 8,
+    seed: int = 0,
+) -> Comparison:
+    """Simulate each solver with the same seeds, and measure how far it is from the optimum.
+
+    .. warning:: This is not private. Give public or synthetic data only.
+
+    Parameters
+    ----------
+    solvers
+        By name, or a list, which is named by the options that differ. Their seeds are not used,
+        no budget is charged and no ``keep`` is called.
+    stand_in, runs, seed
+        As for :func:`tune`.
+
+    Examples
+    --------
+    >>> from dpdist import Problem, Users
+    >>> from dpdist.problems import Box, Tracking
+    >>> users = Users(Box(delta=1.0), {"upper": [[1.0, 2.0]]}, counts=[100])
+    >>> solvers = [Solver(epsilon=1.0, rounds=2), Solver(epsilon=1.0, rounds=4)]
+    >>> found = compare(solvers, Problem(Tracking([150.0, 50.0]), users), runs=3)
+    >>> found.names, found.suboptimality.shape
+    (('rounds=2', 'rounds=4'), (2, 3))
+    """
+    given = _listed("solvers", solvers.values() if isinstance(solvers, Mapping) else solvers)
+    rivals = [_solver(each) for each in given]
+    names = tuple(map(str, solvers)) if isinstance(solvers, Mapping) else _names(rivals)
+    stand_in, seeds, executor = require_problem(stand_in), _seeds(seed, runs), rivals[0].executor
+    # With size="noisy" even one round would pay for a count, so the baseline is told it.
+    blind = _cost(Solver(epsilon=1.0, rounds=1, executor=executor), _with_size(stand_in), seeds[0])
+    costs = np.empty((len(rivals), len(seeds)))
+    for row, name, solver in zip(costs, names, rivals, strict=True):
+        try:
+            row[:] = _costs(solver, stand_in, seeds)
+        except DPDistError as error:
+            error.add_note(f"This was a simulation of the solver {name!r}.")
+            raise
+    least = min(optimum(stand_in, executor=executor).cost, blind, costs.min())
+    scale = abs(least) if abs(least) > 1e-9 * max(blind, costs.max()) else 1.0
+    return Comparison(
+        names=names,
+        suboptimality=read_only((costs - least) / scale),
+        no_data=float((blind - least) / scale),
+    )
 
 
 @attrs.frozen(kw_only=True, eq=False)
 class Sweep:
     """Accuracy against ε and the number of users, from :func:`sweep`. It is not private.
-
-    Suboptimality is ``(cost - least cost) / abs(least cost)``, or the plain difference where the
-    least cost is zero.
 
     Attributes
     ----------
@@ -101,7 +207,7 @@ class Sweep:
     epsilons
         Shape (E,), in rising order.
     suboptimality
-        The mean over the runs, shape (S, E).
+        As in :class:`Comparison`, but the mean over the runs, shape (S, E).
     no_data
         The suboptimality of ``rounds=1``, which uses no private data, shape (S,).
 
@@ -128,15 +234,14 @@ class Sweep:
         matplotlib.axes.Axes
             Save the plot with ``axes.figure.savefig(path)``.
         """
-        if axes is None:
-            figure = require("matplotlib.figure", extra="cli").Figure(layout="constrained")
-            axes = figure.add_subplot()
-        floor = 1e-9  # a logarithmic axis has no place for a solve that is exact
+        axes = _new_axes() if axes is None else axes
         for size, row, blind in zip(self.sizes, self.suboptimality, self.no_data, strict=True):
             (line,) = axes.loglog(
-                self.epsilons, np.maximum(row, floor), "o-", label=f"{size:,} users"
+                self.epsilons, np.maximum(row, _PLOT_FLOOR), "o-", label=f"{size:,} users"
             )
-            axes.axhline(max(blind, floor), color=line.get_color(), linestyle="--", linewidth=1)
+            axes.axhline(
+                max(blind, _PLOT_FLOOR), color=line.get_color(), linestyle="--", linewidth=1
+            )
         axes.plot([], [], "--", color="grey", linewidth=1, label="no data")
         axes.set(xlabel="ε", ylabel="mean relative suboptimality")
         axes.grid(alpha=0.3)
@@ -186,35 +291,30 @@ def sweep(
     if not problems:
         raise InputError("stand_ins is empty. Give a Problem for each fleet size.")
     solver = Solver(epsilon=1.0) if solver is None else _solver(solver)
-    seed = whole("seed", seed, least=0)
-    seeds = range(seed, seed + whole("runs", runs))
-    blind = Solver(epsilon=1.0, rounds=1, executor=solver.executor)
-    rows = []
-    for problem in problems:
-        # With size="noisy" even one round would pay for a count, so the baseline is told it.
-        costs = [_mean_cost(blind, _with_size(problem), seeds[:1])]
-        costs += [_mean_cost(attrs.evolve(solver, epsilon=e), problem, seeds) for e in values]
-        least = min(optimum(problem, executor=solver.executor).cost, *costs)
-        scale = abs(least) if abs(least) > 1e-9 * max(costs) else 1.0
-        rows.append((np.array(costs) - least) / scale)
-    table = read_only(np.array(rows))
+    solvers = [attrs.evolve(solver, epsilon=epsilon) for epsilon in values]
+    found = [compare(solvers, problem, runs=runs, seed=seed) for problem in problems]
     return Sweep(
         sizes=read_only(np.array([_size(problem) for problem in problems])),
         epsilons=read_only(np.array(values)),
-        suboptimality=table[:, 1:],
-        no_data=table[:, 0],
+        suboptimality=read_only(np.array([each.suboptimality.mean(axis=1) for each in found])),
+        no_data=read_only(np.array([each.no_data for each in found])),
     )
 
 
-def _mean_cost(solver: Solver, problem: Problem, seeds: range) -> float:
-    if math.isinf(solver.epsilon):
-        seeds = seeds[:1]
-    trial = attrs.evolve(solver, budget=None, keep=None, progress=False)
-    return float(np.mean([_cost(attrs.evolve(trial, seed=seed), problem) for seed in seeds]))
+def _seeds(seed: int, runs: int) -> range:
+    first = whole("seed", seed, least=0)
+    return range(first, first + whole("runs", runs))
 
 
-def _cost(solver: Solver, problem: Problem) -> float:
-    private = solver.solve(problem).private
+def _costs(solver: Solver, problem: Problem, seeds: range) -> Array:
+    """The cost of a simulation for each seed, or of just one if there is no noise."""
+    needed = seeds[:1] if math.isinf(solver.epsilon) else seeds
+    return np.array([_cost(solver, problem, seed) for seed in needed])
+
+
+def _cost(solver: Solver, problem: Problem, seed: int) -> float:
+    trial = attrs.evolve(solver, seed=seed, budget=None, keep=None, progress=False)
+    private = trial.solve(problem).private
     if private.failure is not None and math.isnan(private.cost):
         raise PluginError(
             f"Some rows of the stand-in got no allocation, so there is no cost to compare. Mend "
@@ -222,6 +322,31 @@ def _cost(solver: Solver, problem: Problem) -> float:
             f"was: {private.failure}"
         )
     return private.cost
+
+
+def _names(solvers: list[Solver]) -> tuple[str, ...]:
+    """The options in which the solvers differ, or else their algorithm."""
+    differing = [
+        option
+        for option in ("epsilon", "delta", *_TUNABLE)
+        if not all(same(getattr(solvers[0], option), getattr(each, option)) for each in solvers)
+    ]
+
+    def name(solver: Solver) -> str:
+        options = [(key, getattr(solver, key)) for key in differing or ["algorithm"]]
+        words = [f"{key}={_shown(value)}" for key, value in options if value not in (None, 0)]
+        return ", ".join(words) or "default"
+
+    return tuple(map(name, solvers))
+
+
+def _shown(value: object) -> str:
+    has_own_repr = type(value).__repr__ is not object.__repr__
+    return str(value) if has_own_repr else type(value).__name__
+
+
+def _new_axes() -> Any:
+    return require("matplotlib.figure", extra="cli").Figure(layout="constrained").add_subplot()
 
 
 def _usual_grid(solver: Solver, stand_in: Problem) -> dict[str, list[Any]]:

@@ -1,11 +1,13 @@
+import math
+
 import attrs
 import numpy as np
 import pytest
 
-from dpdist import Budget, InputError, Problem, Solver, Users, optimum
+from dpdist import Budget, InputError, Problem, Solver, StepSchedule, Users, optimum
 from dpdist.problems import Box, Tracking
 from dpdist.schedules import Constant
-from dpdist.tuning import sweep, tune
+from dpdist.tuning import compare, sweep, tune
 
 
 def stand_in(each=500, target=(0.5, 2.0, 0.8)):
@@ -93,6 +95,12 @@ def test_the_plot_has_a_line_and_a_baseline_for_each_size(tmp_path):
         (lambda p: tune(Solver(1.0), p, [2, 3]), "Give a mapping"),
         (lambda p: tune(p, Solver(1.0)), "solver is of type Problem"),
         (lambda p: tune(Solver(1.0), p, runs=0), "runs is 0"),
+        (lambda p: compare({}, p), "solvers is"),
+        (lambda p: compare(Solver(1.0), p), "Give a list"),
+        (lambda p: compare({"a": "laplace"}, p), "solver is of type str"),
+        (lambda p: compare([Solver(1.0)], [p]), "problem is of type list"),
+        (lambda p: compare([Solver(1.0)], p, seed=-1), "seed is -1"),
+        (lambda p: compare({"odd": Solver(1.0, mechanism="gaussian")}, p), "the solver 'odd'"),
         (lambda p: sweep([]), "stand_ins is empty"),
         (lambda p: sweep(p, []), "epsilons"),
         (lambda p: sweep(p, [0.0]), "epsilon is 0"),
@@ -107,3 +115,57 @@ def test_simulations_are_not_saved_as_releases():
     kept = []
     tuned = tune(Solver(1.0, keep=kept.append), stand_in(), {"rounds": [2, 3]}, runs=1)
     assert (kept, tuned.keep) == ([], kept.append)
+
+
+def test_a_comparison_holds_what_direct_solves_give_for_each_seed():
+    problem = stand_in(5)
+    solvers = {"few": Solver(1.0, rounds=2, seed=9), "exact": Solver(math.inf, rounds=3)}
+    found = compare(solvers, problem, runs=3, seed=4)
+    costs = [[mean_cost(each, problem, [seed]) for seed in (4, 5, 6)] for each in solvers.values()]
+    expected = np.array(costs) / optimum(problem).cost - 1
+    np.testing.assert_allclose(found.suboptimality, expected, atol=1e-6)
+    warning, titles, few, _, blind = str(found).splitlines()
+    assert warning.startswith("NOT PRIVATE")
+    assert titles.split() == ["solver", "mean", "median", "best", "worst"]
+    best, median, worst = sorted(expected[0])
+    assert few.split() == ["few", *(f"{x:.2e}" for x in (expected[0].mean(), median, best, worst))]
+    assert blind.split()[:3] == ["no", "data", f"{found.no_data:.2e}"]
+
+
+def test_a_comparison_spends_saves_and_reports_nothing():
+    budget, calls = Budget(1.0), []
+    solver = Solver(1.0, budget=budget, keep=calls.append, progress=lambda *_: calls.append(0))
+    compare([solver], stand_in(5), runs=2)
+    assert (budget.spent, calls) == ((0.0, 0.0), [])
+
+
+class Harmonic(StepSchedule):
+    def step(self, k):
+        return 1 / k
+
+
+@pytest.mark.parametrize(
+    ("options", "names"),
+    [
+        ([{}], ["algorithm=mirror-descent"]),
+        ([{}, {"rounds": 2, "eta": 3}], ["default", "rounds=2, eta=3.0"]),
+        (
+            [{"schedule": Harmonic()}, {"schedule": "constant"}],
+            ["schedule=Harmonic", "schedule=Constant(scale=1.0)"],
+        ),
+    ],
+)
+def test_a_list_of_solvers_is_named_by_what_differs(options, names):
+    solvers = (Solver(1.0, **each) for each in options)
+    assert list(compare(solvers, stand_in(5), runs=1).names) == names
+
+
+def test_the_plot_of_a_comparison_shows_each_run_beside_its_name():
+    pytest.importorskip("matplotlib")
+    found = compare({"a": Solver(0.1), "b": Solver(1.0)}, stand_in(5), runs=2)
+    axes = found.plot()
+    runs, means, blind = axes.lines
+    assert runs.get_xydata()[2].tolist() == [found.suboptimality[1, 0], 1]
+    np.testing.assert_allclose(means.get_xdata(), found.suboptimality.mean(axis=1))
+    assert blind.get_xdata()[0] == found.no_data
+    assert [label.get_text() for label in axes.get_yticklabels()] == ["a", "b"]
