@@ -19,11 +19,10 @@ import numpy as np
 from accuracy_fleets import Array, fleet
 from accuracy_problems import charging, general
 
-from dpdist import Problem, Solver, optimum
-from dpdist.algorithms import mirror_descent
-from dpdist.algorithms.base import BlockSums, Setup
+from dpdist import Algorithm, Plan, Problem, Setup, Solver, optimum
+from dpdist.algorithms.mirror_descent import loop, planning
 from dpdist.algorithms.mirror_descent.constants import FITTED, Constants
-from dpdist.coordinator.options import setup_for
+from dpdist.coordinator.planner import Planner
 from dpdist.privacy.encoding import Encoding
 from dpdist.privacy.sensitivity import Sensitivity, bounds_of, tightened
 
@@ -74,17 +73,33 @@ def blind_cost(part: str, seed: int) -> float:
     return min(objective.value(summed(problem, step * signal, unclipped)) for step in steps)
 
 
-def simulate(problem: Problem, setup: Setup, constants: Constants, seed: int) -> tuple[float, int]:
+@attrs.frozen
+class Trial(Algorithm):
+    """The default algorithm with other constants."""
+
+    constants: Constants
+
+    def plan(self, setup: Setup) -> Plan:
+        return planning.plan(setup, self.constants)
+
+    def run(self, setup: Setup) -> Any:
+        return loop.run(setup, self.constants)
+
+
+def simulate(
+    problem: Problem, epsilon: float, constants: Constants, seed: int
+) -> tuple[float, int]:
     """The cost and the rounds of a solve, with continuous noise that two solves can share."""
-    settings, slots = mirror_descent.plan(setup, constants), setup.objective.dimension
+    solver = Solver(epsilon, algorithm=Trial(constants))
+    planner = Planner(solver, problem.description, SIZE, epsilon)
+    settings, slots = planner.settings, planner.dimension
     noise = np.random.default_rng(seed).laplace(size=(settings.rounds, slots))[::-1]
-    rounds = mirror_descent.run(setup, settings, constants)
+    rounds = planner.broadcasts()
     broadcast = next(rounds)
     for share, draws in zip(settings.shares, noise[1:], strict=True):
         question = broadcast.question
-        assert isinstance(question, BlockSums)
-        limits = [tightened(limit, question.radius, slots) for limit in setup.sensitivities]
-        scale = max(bounds_of(limit, slots).l1 for limit in limits) / (setup.epsilon * share)
+        limits = [tightened(limit, question.radius, slots) for limit in planner.sensitivities]
+        scale = max(bounds_of(limit, slots).l1 for limit in limits) / (epsilon * share)
         sums = np.add.reduceat(summed(problem, broadcast.signal, limits), question.edges[:-1])
         broadcast = rounds.send(sums + scale * draws[: len(sums)])
     unclipped = [Sensitivity(l1=1.0)] * len(problem.users)
@@ -112,12 +127,11 @@ def advantage(part: str, pair: list[Any], rng: np.random.Generator) -> float:
     problem = problem_of(part, seed, part == "fleet" and rng.random() < 0.45)
     low, high = PRECISIONS[part]
     epsilon = low * (high / low) ** rng.random() ** 1.5 / SIZE  # noisy solves need more trials
-    setup = setup_for(Solver(epsilon), problem.description, SIZE)
     least, losses = least_cost(part, seed), []
     blind = max(0.0, (blind_cost(part, seed) - least) / abs(least))
     for constants in pair:
         cost, rounds = simulate(
-            problem, setup, attrs.evolve(FITTED, **{part: constants}), noise_seed
+            problem, epsilon, attrs.evolve(FITTED, **{part: constants}), noise_seed
         )
         excess = max(0.0, (cost - least) / abs(least)) + FLOOR
         # The logarithm scores a geometric mean. Losing to a solve with no data counts extra.

@@ -3,9 +3,19 @@
 from dpdist import bounds, execution, mechanisms, registry, schedules, tuning
 from dpdist.algorithms.base import Settings
 from dpdist.coordinator.coordinator import Coordinator
+from dpdist.coordinator.result import Round
 from dpdist.errors import BudgetError, DPDistError, InputError, PluginError, ProtocolError, RowError
 from dpdist.hookspecs import hookimpl
-from dpdist.interfaces import ConstraintSet, Mechanism, Objective, StepSchedule
+from dpdist.interfaces import (
+    Algorithm,
+    ConstraintSet,
+    Mechanism,
+    Objective,
+    Plan,
+    Question,
+    Setup,
+    StepSchedule,
+)
 from dpdist.model.description import Description, Group
 from dpdist.model.problem import Problem
 from dpdist.model.users import Users
@@ -15,10 +25,12 @@ from dpdist.privacy.guarantee import Guarantee
 from dpdist.privacy.sensitivity import Sensitivity
 from dpdist.result import PrivateResult, PublicResult, Result
 from dpdist.site.optimum import Optimum, optimum
+from dpdist.site.result import PrivateTrace
 from dpdist.site.site import Site
 from dpdist.solver import Solver
 
 __all__ = [
+    "Algorithm",
     "Budget",
     "BudgetError",
     "ConstraintSet",
@@ -32,15 +44,20 @@ __all__ = [
     "Mechanism",
     "Objective",
     "Optimum",
+    "Plan",
     "PluginError",
     "PrivateResult",
+    "PrivateTrace",
     "Problem",
     "ProtocolError",
     "PublicResult",
+    "Question",
     "Result",
+    "Round",
     "RowError",
     "Sensitivity",
     "Settings",
+    "Setup",
     "Site",
     "Solver",
     "StepSchedule",

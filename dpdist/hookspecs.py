@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 
 import pluggy
 
-from dpdist.interfaces import ConstraintSet, Mechanism, Objective, StepSchedule
+from dpdist.interfaces import Algorithm, ConstraintSet, Mechanism, Objective, StepSchedule
 
 hookspec = pluggy.HookspecMarker("dpdist")
 #: Marks a function as the implementation of the hook with the same name.
@@ -32,4 +32,10 @@ def dpdist_mechanisms() -> Mapping[str, Callable[..., Mechanism]]:
 @hookspec
 def dpdist_schedules() -> Mapping[str, Callable[..., StepSchedule]]:
     """Offer step schedules."""
+    return {}
+
+
+@hookspec
+def dpdist_algorithms() -> Mapping[str, Callable[..., Algorithm]]:
+    """Offer algorithms."""
     return {}

@@ -1,17 +1,28 @@
-"""The four interfaces that plugins implement."""
+"""The five interfaces that plugins implement, and what an algorithm is told and may ask."""
 
 import math
 import random
+import sys
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
+import attrs
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
-from dpdist._support.checks import Array, IntArray
+from dpdist._support.checks import Array, IntArray, checked, number, whole
+from dpdist._support.saved import plain
+from dpdist.errors import InputError, PluginError
 from dpdist.privacy.encoding import Encoding
-from dpdist.privacy.sensitivity import Sensitivity
+from dpdist.privacy.sensitivity import Bounds, Sensitivity
+
+#: Beyond this, a noisy answer to a signal could overflow.
+_LARGEST_ENTRY = 1e300
+#: No grid of integers is laid for a smaller radius.
+_SMALLEST_RADIUS = 1e-100
+#: Shares may add up to this much more than one, which covers a sum taken in float32.
+_SHARE_ROUNDING = 1e-6
 
 
 class Objective(ABC):
@@ -182,6 +193,8 @@ class Mechanism(ABC):
 
         `shares` are positive and sum to one. Multipliers are inversely proportional to them.
         """
+        if epsilon * min(shares, default=math.inf) < sys.float_info.min:
+            raise InputError(f"epsilon {epsilon} needs endless noise. Raise it.")
         return [1 / (epsilon * share) for share in shares]
 
     def compose(self, multipliers: Sequence[float], delta: float) -> tuple[float, float]:
@@ -191,7 +204,7 @@ class Mechanism(ABC):
     def deviation(self, dimension: int) -> float:
         """The standard deviation of one of `dimension` coordinates of the noise, at scale 1.
 
-        The default solver plans with it; it affects accuracy only. The default estimates it by
+        Algorithms plan with it; it affects accuracy only. The default estimates it by
         perturbing zeros.
         """
         rng, scale = random.Random(0), 2.0**20
@@ -215,3 +228,238 @@ class StepSchedule(ABC):
     @abstractmethod
     def step(self, k: int) -> float:
         """The positive step for round `k`, counted from 1. It depends on `k` alone."""
+
+
+def _point(value: ArrayLike) -> Array:
+    point = np.array(value)
+    if point.dtype.kind not in "fiub" or point.ndim != 1:
+        raise InputError(f"The signal is {value!r:.60}. Give real numbers of shape (T,).")
+    point = point.astype(np.float64)
+    if not (np.abs(point) < _LARGEST_ENTRY).all():
+        raise InputError(
+            "The signal overflowed, or holds NaN. Check that the objective's lipschitz is not too "
+            "low and that the steps are not too long."
+        )
+    return point
+
+
+def _edges(value: Iterable[int] | None) -> tuple[int, ...] | None:
+    return None if value is None else tuple(whole("An edge", edge, least=0) for edge in value)
+
+
+def _rise_from_zero(edges: tuple[int, ...], last: int) -> bool:
+    return list(edges) == sorted(set(edges)) and edges[:1] == (0,) and edges[-1] == last
+
+
+@attrs.frozen(eq=False)
+class Question:
+    """A signal that an :class:`Algorithm` yields, with choices of how the answers are summed.
+
+    The coordinator derives its sensitivity, so no choice made here can weaken the guarantee.
+
+    Parameters
+    ----------
+    point
+        Shape (T,): the signal, which every user projects onto their own set.
+    edges
+        Whole numbers that rise from 0 to T. The answer has one sum for each block of slots between
+        two edges, and so fewer draws of noise. By default each slot is a block.
+    radius
+        Shrink each user's answer to this l1 norm, if that lowers the noise. Allocations are never
+        shrunk.
+    weight
+        From 0 to 1: each allocation becomes ``(1 - weight) * allocation + weight * projection``.
+        The first weight must be 1. By default it follows the solver's ``eta``, or else is 1.
+
+    Examples
+    --------
+    >>> Question(np.zeros(24), edges=range(0, 25, 6), radius=10.0).edges
+    (0, 6, 12, 18, 24)
+    """
+
+    point: Array = attrs.field(converter=_point)
+    edges: tuple[int, ...] | None = attrs.field(default=None, kw_only=True, converter=_edges)
+    radius: float | None = attrs.field(default=None, kw_only=True, **checked(number, optional=True))
+    weight: float | None = attrs.field(
+        default=None, kw_only=True, **checked(number, optional=True, zero=True)
+    )
+
+    def __attrs_post_init__(self) -> None:
+        edges, slots = self.edges, len(self.point)
+        if edges is not None and not _rise_from_zero(edges, slots):
+            raise InputError(f"edges is {edges!r:.60}. Give numbers that rise from 0 to {slots}.")
+        if self.radius is not None and self.radius < _SMALLEST_RADIUS:
+            raise InputError(f"radius is {self.radius}. Give {_SMALLEST_RADIUS} or more.")
+        if self.weight is not None and self.weight > 1:
+            raise InputError(f"weight is {self.weight}. Give a number from 0 to 1.")
+
+
+def _positive_numbers(name: str, values: Iterable[float]) -> tuple[float, ...]:
+    """A bad `Plan` is a `PluginError`, since an algorithm's `InputError` refuses the problem."""
+    try:
+        return tuple(number(f"{name}[{index}]", value) for index, value in enumerate(values))
+    except InputError as error:
+        raise PluginError(str(error)) from None
+
+
+def _shares(values: Iterable[float]) -> tuple[float, ...]:
+    return _positive_numbers("shares", values)
+
+
+def _steps(values: Iterable[float]) -> tuple[float, ...]:
+    return _positive_numbers("steps", values)
+
+
+def _details(value: Mapping[str, object]) -> Mapping[str, object]:
+    return {str(key): plain(item) for key, item in value.items()}
+
+
+@attrs.frozen
+class Plan:
+    """What an :class:`Algorithm` fixes before its first question.
+
+    Parameters
+    ----------
+    shares
+        Each release's part of the budget: positive, and at most 1 in all. A solve is charged in
+        full, so parts that add up to less are scaled up.
+    mechanism
+        ``"laplace"``, ``"gaussian"`` or ``"l2-laplace"``, for a solver that names none. By default
+        it is Gaussian if δ is above 0, and otherwise Laplace. Only the caller can choose a plugin's
+        mechanism, since a mechanism sees exact sums.
+    steps, details
+        For the record: they become those of the :class:`Settings`. Give a step per round, or
+        none. A detail that is not a number, text or None is kept as text.
+
+    Examples
+    --------
+    >>> Plan([0.25, 0.75], mechanism="laplace", details={"momentum": 0.9}).shares
+    (0.25, 0.75)
+    """
+
+    shares: tuple[float, ...] = attrs.field(converter=_shares)
+    mechanism: str | None = attrs.field(default=None, kw_only=True)
+    steps: tuple[float, ...] = attrs.field(default=(), kw_only=True, converter=_steps)
+    details: Mapping[str, object] = attrs.field(
+        factory=dict, kw_only=True, converter=_details, hash=False
+    )
+
+    def __attrs_post_init__(self) -> None:
+        if (total := sum(self.shares)) > 1 + _SHARE_ROUNDING:
+            raise PluginError(f"The shares add up to {total:g}. Give at most 1 in all.")
+        if len(self.steps) not in (0, len(self.shares) + 1):
+            raise PluginError("steps must be empty, or have one more entry than shares.")
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Setup:
+    """The public facts of one solve, which are all that an :class:`Algorithm` is told.
+
+    Attributes
+    ----------
+    objective
+        The cost. Its results are checked for shape and finiteness on every call.
+    size
+        The number of users, or its public estimate.
+    sensitivities
+        The :class:`Sensitivity` of each group of users.
+    bounds
+        How far one user of any group can move a sum: ``l1``, ``l2``, and ``linf`` for one slot.
+    fixed_sum
+        Whether every group's set has :attr:`~ConstraintSet.fixed_sum`.
+    epsilon, delta
+        What the releases may spend. If `epsilon` is infinite, no noise is added.
+    schedule, rounds, eta
+        The solver's options, or None where the algorithm is to choose.
+    mechanism
+        The solver's, or None, while planning. In a run it is the one in use.
+    plan
+        None while planning. In a run it is the :class:`Plan`, with the shares that are in use.
+
+    Examples
+    --------
+    See :class:`Algorithm`.
+    """
+
+    objective: Objective
+    size: int
+    sensitivities: tuple[Sensitivity, ...]
+    bounds: Bounds
+    fixed_sum: bool
+    epsilon: float
+    delta: float
+    schedule: StepSchedule | None
+    rounds: int | None
+    eta: float | None
+    mechanism: Mechanism | None
+    plan: Plan | None
+    _bounds_for: Callable[[Question | Array], Bounds] = attrs.field(repr=False)
+    _deviation: Callable[[Question | Array, int, Plan | None], float] = attrs.field(repr=False)
+
+    def bounds_for(self, question: Question | Array) -> Bounds:
+        """The `bounds` of the answer to a question, with its blocks and radius, before rounding."""
+        return self._bounds_for(question)
+
+    def deviation(
+        self, question: Question | Array, release: int, plan: Plan | None = None
+    ) -> float:
+        """The standard deviation of the noise in each sum, were this question asked. It is free.
+
+        Parameters
+        ----------
+        question
+            A :class:`Question` or a bare point.
+        release
+            Counted from 1: the first question gets release 1.
+        plan
+            By default the run's own. While planning, give each one that you want to compare.
+        """
+        return self._deviation(question, release, plan)
+
+
+class Algorithm(ABC):
+    """The coordinator's strategy: which signals to send, given the noisy answers so far.
+
+    Write :meth:`shares` and :meth:`run`. An algorithm never sees a user or an exact sum, and the
+    coordinator sets the noise. So a wrong one can be inaccurate, but cannot leak.
+
+    Examples
+    --------
+    >>> from dpdist import Problem, Solver, Users
+    >>> from dpdist.problems import Box, Tracking
+    >>> class Descent(Algorithm):
+    ...     def shares(self, setup):
+    ...         return [0.2] * 5
+    ...
+    ...     def run(self, setup):
+    ...         point = np.zeros(setup.objective.dimension)
+    ...         step = 1 / (setup.size * setup.objective.lipschitz)
+    ...         for _ in range(5):
+    ...             total = yield point
+    ...             point = point - step * setup.objective.gradient(total)
+    ...         return point
+    >>> users = Users(Box(delta=1.0), {"upper": np.ones((1000, 2))})
+    >>> problem = Problem(Tracking([300, 700]), users)
+    >>> result = Solver(epsilon=1.0, algorithm=Descent()).solve(problem)
+    >>> result.public.signals.shape, result.public.settings.algorithm
+    ((6, 2), 'Descent')
+    """
+
+    def shares(self, setup: Setup) -> Sequence[float]:
+        """Each release's part of the budget. There is one release for each question."""
+        raise NotImplementedError("Write shares, or else plan")
+
+    def plan(self, setup: Setup) -> Plan:
+        """Write this in place of :meth:`shares` to choose the noise or to record settings too.
+
+        Raise :class:`InputError` from either, to refuse a problem that the algorithm cannot solve.
+        """
+        return Plan(self.shares(setup))
+
+    @abstractmethod
+    def run(self, setup: Setup) -> Generator[Any, Array, Any]:
+        """A generator. Yield a signal, and be sent the noisy sum of the users' answers to it.
+
+        A signal is a point of shape (T,), or a :class:`Question`. Yield at most one per share, and
+        then return the last signal, which gets no answer.
+        """

@@ -9,10 +9,10 @@ import attrs
 from dpdist._config import options, toml
 from dpdist._support.interrupts import interrupts_held
 from dpdist._support.progress import Progress, reporter
-from dpdist.algorithms import ALGORITHMS
 from dpdist.algorithms.base import Settings
 from dpdist.coordinator.coordinator import Coordinator
-from dpdist.coordinator.options import Options, planning_size, setup_for
+from dpdist.coordinator.options import Options
+from dpdist.coordinator.planner import Planner, planning_size
 from dpdist.errors import InputError, attach_public_result
 from dpdist.execution.base import Executor, checked_executor
 from dpdist.model.description import Description
@@ -34,14 +34,16 @@ class Solver(Options):
     delta
         Below 1. Above 0 it admits Gaussian noise.
     algorithm
-        ``"mirror-descent"``, or ``"projected-gradient"`` for the paper's Algorithm 2, which at
-        infinite `epsilon` is its Algorithm 1.
+        An :class:`Algorithm`, or a registered name: ``"mirror-descent"``, a plugin's, or
+        ``"projected-gradient"`` for the paper's Algorithm 2, which at infinite `epsilon` is its
+        Algorithm 1.
     mechanism
         A :class:`Mechanism`, or a registered name such as ``"laplace"``.
     schedule
         A :class:`StepSchedule`, or a registered name such as ``"inverse-sqrt"``.
     rounds
-        The number of broadcasts, the paper's :math:`K`. One round uses no private data.
+        The number of broadcasts, the paper's :math:`K`. One round uses no private data. An
+        algorithm that plans more is cut short.
     eta
         At least 1: average the allocations with the weight :math:`(\\eta + 1)/(\\eta + k)` on
         round :math:`k`. Larger values favour later rounds. The paper's Algorithm 1 does not
@@ -136,7 +138,7 @@ class Solver(Options):
         size = planning_size(problem)
         if size is None:
             raise InputError('size="noisy" is known only in a solve. Plan with an estimate.')
-        return ALGORITHMS[self.algorithm].plan(setup_for(self, problem, size))
+        return Planner(self, problem, size, self.epsilon).settings
 
     def solve(self, problem: Problem) -> Result:
         """Run all rounds, and return a public and a private side.

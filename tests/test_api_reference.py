@@ -12,14 +12,12 @@ from sphinx.pycode import ModuleAnalyzer
 import dpdist
 
 REFERENCE = Path(__file__).parents[1] / "docs" / "reference"
-# Its __all__ is for the coordinator; users choose an algorithm by name.
-INTERNAL = "dpdist.algorithms"
 
 
 def public_modules():
     found = [dpdist]
     for module in pkgutil.walk_packages(dpdist.__path__, "dpdist."):
-        if "._" not in module.name and not module.name.startswith(INTERNAL):
+        if "._" not in module.name:
             found.append(importlib.import_module(module.name))
     return {module.__name__: module for module in found if hasattr(module, "__all__")}
 

@@ -60,6 +60,20 @@ class Recorder(dpdist.Mechanism):
         return 2**0.5
 
 
+class Descent(dpdist.Algorithm):
+    def shares(self, setup):
+        return [0.2] * 5
+
+    def run(self, setup):
+        point = np.zeros(setup.objective.dimension)
+        for _ in range(5):
+            total = yield point
+            point = point - setup.objective.gradient(total) / (
+                setup.size * setup.objective.lipschitz
+            )
+        return point
+
+
 def caps_problem(constraint=None, rows=20, upper=None, **options):
     if upper is None:
         upper = np.random.default_rng(0).uniform(0, 2, (rows, 3))

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import math
+import numbers
 from collections.abc import Iterator
 from typing import Any
 
@@ -57,3 +58,14 @@ def entry(document: dict[str, Any], key: str, kind: Any, *, depth: int = 0) -> A
         return value
 
     return checked(document[key], depth)
+
+
+def plain(value: object) -> object:
+    """The value in a type that JSON has, or else its text."""
+    if value is None or isinstance(value, bool):
+        return value
+    if isinstance(value, numbers.Integral):
+        return int(value)
+    if isinstance(value, numbers.Real) and math.isfinite(value):
+        return float(value)
+    return str(value)

@@ -1,22 +1,12 @@
-"""The coordinator's side: algorithms see public inputs and noisy answers only."""
+"""The built-in algorithms. They see public facts and noisy answers only."""
 
-from collections.abc import Callable
-from typing import Protocol
-
-from dpdist.algorithms import mirror_descent, projected_gradient
-from dpdist.algorithms.base import Rounds, Settings, Setup
-
-
-class Algorithm(Protocol):
-    """A module as `dpdist.algorithms.base` describes it."""
-
-    @property
-    def plan(self) -> Callable[[Setup], Settings]: ...
-    @property
-    def run(self) -> Callable[[Setup, Settings], Rounds]: ...
+from dpdist.algorithms.mirror_descent import MirrorDescent
+from dpdist.algorithms.projected_gradient import ProjectedGradient
+from dpdist.hookspecs import hookimpl
+from dpdist.interfaces import Algorithm
 
 
-ALGORITHMS: dict[str, Algorithm] = {
-    "mirror-descent": mirror_descent,
-    "projected-gradient": projected_gradient,
-}
+@hookimpl
+def dpdist_algorithms() -> dict[str, type[Algorithm]]:
+    """Offer the built-in algorithms, as any plugin would."""
+    return {"mirror-descent": MirrorDescent, "projected-gradient": ProjectedGradient}

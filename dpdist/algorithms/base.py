@@ -1,43 +1,12 @@
-"""What an algorithm is given, and what it may ask for.
+"""What the coordinator holds of an algorithm's choices, once it has checked them."""
 
-An algorithm is a module with two functions, neither of which can reach a user's data:
-
-``plan(setup) -> Settings``
-    Chooses everything that is fixed before the first broadcast.
-``run(setup, settings) -> Rounds``
-    A generator. It yields ``settings.rounds`` broadcasts. After each but the last it is sent
-    the noisy answer, in the units of the problem.
-"""
-
-from collections.abc import Callable, Generator, Mapping
-from typing import TypeAlias
+from collections.abc import Callable, Mapping
 
 import attrs
 
 from dpdist._support.checks import Array
-from dpdist.interfaces import Mechanism, Objective, StepSchedule
-from dpdist.privacy.sensitivity import Bounds, Sensitivity
-
-
-@attrs.frozen(kw_only=True)
-class Setup:
-    """The public facts of one solve.
-
-    `mechanism`, `schedule`, `rounds` and `eta` are the caller's choices, or None for the
-    algorithm's own. `epsilon` may be infinite, and then no noise is added.
-    """
-
-    objective: Objective  # its gradient is checked for shape and finiteness on every call
-    size: int  # the number of users, or its public estimate
-    sensitivities: tuple[Sensitivity, ...]  # one a group
-    bounds: Bounds  # the largest over the groups
-    fixed_sum: bool  # true of every group
-    epsilon: float
-    delta: float
-    mechanism: Mechanism | None
-    schedule: StepSchedule | None
-    rounds: int | None
-    eta: float | None
+from dpdist.interfaces import Mechanism
+from dpdist.privacy.sensitivity import Bounds
 
 
 @attrs.frozen(kw_only=True)
@@ -47,11 +16,11 @@ class Settings:
     Attributes
     ----------
     algorithm
-        Its name.
+        Its registered name, or the class's name if an instance of a plugin's was given.
     mechanism
         The noise mechanism.
     steps
-        The step of each round, in multiples of :math:`1/(nL)`.
+        The step of each round, in multiples of :math:`1/(nL)`. Empty if the algorithm states none.
     shares
         The part of the budget that each release gets; one fewer than there are rounds.
     details
@@ -72,8 +41,8 @@ class Settings:
 
     @property
     def rounds(self) -> int:
-        """The number of broadcasts."""
-        return len(self.steps)
+        """The number of broadcasts, unless the algorithm ends early."""
+        return len(self.shares) + 1
 
 
 @attrs.frozen(kw_only=True)
@@ -89,7 +58,10 @@ class BlockSums:
 
 @attrs.frozen(kw_only=True)
 class FunctionOfSum:
-    """Ask for a noisy function of the floating-point sum, whose `bounds` the algorithm proves."""
+    """Ask for a noisy function of the floating-point sum, whose `bounds` the algorithm proves.
+
+    The guarantee rests on that proof, so the coordinator takes this from `ProjectedGradient` alone.
+    """
 
     function: Callable[[Array], Array]
     bounds: Bounds
@@ -108,6 +80,3 @@ class Broadcast:
     question: BlockSums | FunctionOfSum | None  # None in the last round
     step: float | None = None
     weight: float = 1.0
-
-
-Rounds: TypeAlias = Generator[Broadcast, Array, None]

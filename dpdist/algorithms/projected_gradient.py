@@ -9,11 +9,14 @@ on the data, such as a feasible point, would leak.
 """
 
 import math
+from collections.abc import Generator
 
+import attrs
 import numpy as np
 
-from dpdist.algorithms.base import Broadcast, FunctionOfSum, Rounds, Settings, Setup
-from dpdist.mechanisms import Gaussian, L2Laplace
+from dpdist._support.checks import Array
+from dpdist.algorithms.base import Broadcast, FunctionOfSum
+from dpdist.interfaces import Algorithm, Plan, Setup
 from dpdist.privacy.sensitivity import Bounds
 from dpdist.schedules import Constant, InverseSqrt
 
@@ -21,33 +24,40 @@ _PUBLISHED_ROUNDS = 6
 _NOISELESS_ROUNDS = 100
 
 
-def plan(setup: Setup) -> Settings:
-    """The caller's choices, and for the rest those of the paper's experiment."""
-    private = math.isfinite(setup.epsilon)
-    rounds = setup.rounds or (_PUBLISHED_ROUNDS if private else _NOISELESS_ROUNDS)
-    schedule = setup.schedule or (InverseSqrt() if private else Constant())
-    return Settings(
-        algorithm="projected-gradient",
-        mechanism=setup.mechanism or (Gaussian() if setup.delta else L2Laplace()),
-        steps=tuple(schedule.step(k) for k in range(1, rounds + 1)),
-        shares=tuple(2 * k / (rounds * (rounds - 1)) for k in range(1, rounds)),
-        details={"eta": setup.eta or 1.0} if private else {},
-    )
+@attrs.frozen
+class ProjectedGradient(Algorithm):
+    """Proves a bound of its own. The coordinator trusts this class with that, and no subclass."""
 
-
-def run(setup: Setup, settings: Settings) -> Rounds:
-    objective, eta = setup.objective, setup.eta or 1.0
-    gradient = objective.gradient(np.zeros(objective.dimension))
-    for k, step in enumerate(settings.steps, start=1):
-        # Projections and the gradient are Lipschitz in l2 only, so an l1 bound does not carry
-        # over from round to round and has to be derived from the l2 one.
-        l2 = k * objective.lipschitz * setup.bounds.l2
-        bounds = Bounds(math.sqrt(objective.dimension) * l2, l2, l2)
-        gradient = yield Broadcast(
-            signal=gradient,
-            question=FunctionOfSum(function=objective.gradient, bounds=bounds)
-            if k < settings.rounds
-            else None,
-            step=step / (setup.size * objective.lipschitz),
-            weight=(eta + 1) / (eta + k) if math.isfinite(setup.epsilon) else 1.0,
+    def plan(self, setup: Setup) -> Plan:
+        """The caller's choices, and for the rest those of the paper's experiment."""
+        private = math.isfinite(setup.epsilon)
+        rounds = setup.rounds or (_PUBLISHED_ROUNDS if private else _NOISELESS_ROUNDS)
+        schedule = setup.schedule or (InverseSqrt() if private else Constant())
+        return Plan(
+            [2 * k / (rounds * (rounds - 1)) for k in range(1, rounds)],
+            mechanism="gaussian" if setup.delta else "l2-laplace",
+            steps=[schedule.step(k) for k in range(1, rounds + 1)],
+            details={"eta": setup.eta or 1.0} if private else {},
         )
+
+    def run(self, setup: Setup) -> Generator[Broadcast, Array, Broadcast]:
+        assert setup.plan is not None
+        objective, steps, eta = setup.objective, setup.plan.steps, setup.eta or 1.0
+
+        def broadcast(k: int, gradient: Array, question: FunctionOfSum | None) -> Broadcast:
+            return Broadcast(
+                signal=gradient,
+                question=question,
+                step=steps[k - 1] / (setup.size * objective.lipschitz),
+                weight=(eta + 1) / (eta + k) if math.isfinite(setup.epsilon) else 1.0,
+            )
+
+        gradient = objective.gradient(np.zeros(objective.dimension))
+        for k in range(1, len(steps)):
+            # Projections and the gradient are Lipschitz in l2 only, so an l1 bound does not carry
+            # over from round to round and has to be derived from the l2 one.
+            l2 = k * objective.lipschitz * setup.bounds.l2
+            bounds = Bounds(math.sqrt(objective.dimension) * l2, l2, l2)
+            question = FunctionOfSum(function=objective.gradient, bounds=bounds)
+            gradient = yield broadcast(k, gradient, question)
+        return broadcast(len(steps), gradient, None)

@@ -1,32 +1,28 @@
 """The coordinator's half of the loop: signal, sum, gate, next signal."""
 
+import itertools
 import math
 import secrets
 import threading
 from collections.abc import Iterable, Mapping
 from typing import Any, NoReturn
 
-import attrs
 import numpy as np
 
 from dpdist._support.checks import Array, read_only
-from dpdist.algorithms import ALGORITHMS
-from dpdist.algorithms.base import BlockSums, Broadcast, FunctionOfSum
+from dpdist.algorithms.base import BlockSums, Broadcast
 from dpdist.coordinator.blas import one_thread
-from dpdist.coordinator.options import Options, planning_size, setup_for
-from dpdist.coordinator.releases import BlockSumsRelease, FunctionRelease
-from dpdist.coordinator.result import PublicResult
+from dpdist.coordinator.options import Options
+from dpdist.coordinator.planner import MOST_UNCOUNTED, Planner, planning_size
+from dpdist.coordinator.result import PublicResult, Round
 from dpdist.coordinator.statement import guarantee_of
-from dpdist.errors import InputError, PluginError, ProtocolError
+from dpdist.errors import InputError, ProtocolError
 from dpdist.mechanisms import Laplace
 from dpdist.messages import kinds, wire
 from dpdist.model.description import Description
 from dpdist.privacy.encoding import ceiling_for, grid_for
-from dpdist.privacy.gate import COUNT_SHARE, Gate, multipliers_for
+from dpdist.privacy.gate import COUNT_SHARE, Gate, Noisy
 from dpdist.registry.guards import GuardedMechanism
-
-#: Where the number of users is private, sums leave room for this many.
-_MOST_UNCOUNTED = 2**32
 
 
 class Coordinator:
@@ -78,20 +74,19 @@ class Coordinator:
             raise InputError("sites must be a list of one or more different names, as text.")
         self._options = solver
         self._description = description
-        self._algorithm = ALGORITHMS[solver.algorithm]
         self._gate = Gate(solver.epsilon, solver.delta, solver.seed, solver.budget)
         self._lock = threading.Lock()
         self._run = secrets.token_hex(8)
         self._sent: list[Broadcast] = []
+        self._released: list[Noisy] = []
         self._failed = False
         self._message: kinds.Signal
         size = planning_size(description)
-        self._setup = setup_for(solver, description, size or _MOST_UNCOUNTED)
         if size is not None:
             self._start(size)
         else:
             self._rehearse()
-            zeros = np.zeros(self._setup.objective.dimension)
+            zeros = np.zeros(self._planner.dimension)
             self._message = kinds.CountRequest(**self._fields(zeros))
 
     @property
@@ -121,6 +116,8 @@ class Coordinator:
             spent, and the call can be repeated with the right answers.
         BudgetError
             If the solver's budget cannot pay for the run. It is charged in the first call.
+        PluginError
+            If the algorithm fails. The run is then over, and the algorithm gets no further answer.
         """
         with self._lock:
             request = self._message
@@ -135,7 +132,8 @@ class Coordinator:
                 self._start(self._gate.release_count(count, GuardedMechanism(Laplace())))
             else:
                 with one_thread():
-                    self._publish(self._rounds.send(self._pending.release(self._gate, ordered)))
+                    self._released.append(self._pending.release(self._gate, ordered))
+                    self._publish(self._broadcasts.send(self._released[-1].values.copy()))
             self._failed = False
             return self.signal
 
@@ -143,20 +141,36 @@ class Coordinator:
         raise TypeError("A Coordinator cannot be copied or pickled: each copy would draw noise.")
 
     def _so_far(self) -> PublicResult:
+        planner = self._planner
+        signals = read_only(np.array([broadcast.signal for broadcast in self._sent]))
         return PublicResult(
-            signals=read_only(np.array([broadcast.signal for broadcast in self._sent])),
+            signals=signals,
             guarantee=guarantee_of(
                 self._gate,
                 self._description,
-                self._setup.sensitivities,
-                self._settings,
-                users=self._setup.size,
-                signals=len(self._sent),
+                planner,
+                stopped_after=None if self._sent[-1].question is None else len(signals),
             ),
-            settings=self._settings,
-            size=self._setup.size,
+            settings=planner.settings,
+            size=planner.size,
             step_sizes=tuple(broadcast.step for broadcast in self._sent),
             weights=tuple(broadcast.weight for broadcast in self._sent),
+            trace=tuple(itertools.starmap(self._round, enumerate(signals))),
+        )
+
+    def _round(self, index: int, signal: Array) -> Round:
+        if index >= len(self._released):
+            return Round(signal=signal)
+        question, noisy = self._sent[index].question, self._released[index]
+        epsilon, delta = self._gate.losses[index]
+        return Round(
+            signal=signal,
+            answer=read_only(noisy.values),
+            edges=question.edges if isinstance(question, BlockSums) else None,
+            radius=question.radius if isinstance(question, BlockSums) else None,
+            noise_scale=noisy.scale,
+            epsilon=epsilon,
+            delta=delta,
         )
 
     @property
@@ -167,58 +181,44 @@ class Coordinator:
         """The signals so far, if there are any and the run has been charged."""
         return self._so_far() if self._sent and self._charged else None
 
+    @one_thread()
     def _rehearse(self) -> None:
-        """Meet the errors that planning can raise before a count is paid for."""
-        setup = attrs.evolve(self._setup, epsilon=self._options.epsilon * (1 - COUNT_SHARE))
-        settings, dimension = self._algorithm.plan(setup), setup.objective.dimension
-        mechanism = GuardedMechanism(settings.mechanism)
-        multipliers_for(mechanism, setup.epsilon, setup.delta, settings.shares, dimension)
-        ceiling_for(_MOST_UNCOUNTED, setup.bounds, grid_for(setup.bounds, dimension))
-        if COUNT_SHARE * setup.epsilon < 1e-12:
+        """Meet the errors of planning and of the first question before a count is paid for."""
+        epsilon = self._options.epsilon * (1 - COUNT_SHARE)
+        self._planner = planner = Planner(self._options, self._description, MOST_UNCOUNTED, epsilon)
+        broadcasts = planner.broadcasts()
+        ceiling_for(MOST_UNCOUNTED, planner.bounds, grid_for(planner.bounds, planner.dimension))
+        if COUNT_SHARE * epsilon < 1e-12:
             raise InputError("epsilon is too small to count the users. Give size= an estimate.")
+        next(broadcasts)
 
     @one_thread()
     def _start(self, size: int) -> None:
-        self._setup = attrs.evolve(self._setup, size=size, epsilon=self._gate.epsilon)
-        self._settings = settings = self._algorithm.plan(self._setup)
+        self._planner = Planner(self._options, self._description, size, self._gate.epsilon)
+        self._broadcasts = self._planner.broadcasts()
+        settings = self._planner.settings
         mechanism = GuardedMechanism(settings.mechanism)
-        self._gate.calibrate(mechanism, settings.shares, self._setup.objective.dimension)
-        self._rounds = self._algorithm.run(self._setup, settings)
-        self._publish(next(self._rounds))
+        self._gate.calibrate(mechanism, settings.shares, self._planner.dimension)
+        self._publish(next(self._broadcasts))
 
     def _publish(self, broadcast: Broadcast) -> None:
-        signal = np.array(broadcast.signal, dtype=np.float64)
-        if not np.isfinite(signal).all():
-            raise PluginError(
-                f"The signal overflowed. Check that {type(self._description.objective).__name__}"
-                ".lipschitz is not too low and that the steps are not too long."
-            )
-        step = None if broadcast.step is None else float(broadcast.step)
-        weight = float(broadcast.weight)
-        self._sent.append(attrs.evolve(broadcast, signal=signal, step=step, weight=weight))
-        fields = self._fields(signal)
-        fields.update(step=step, weight=weight)
+        self._sent.append(broadcast)
+        fields = self._fields(broadcast.signal)
+        fields.update(step=broadcast.step, weight=broadcast.weight)
         if broadcast.question is None:
+            fields.update(rounds=len(self._sent))  # an algorithm may end early
             self._message = kinds.FinalSignal(**fields)
         else:
-            self._pending = self._release_for(broadcast.question, signal)
+            self._pending = self._planner.release_for(broadcast.question, broadcast.signal)
             self._message = self._pending.request(**fields)
-
-    def _release_for(
-        self, question: BlockSums | FunctionOfSum, signal: Array
-    ) -> BlockSumsRelease | FunctionRelease:
-        if isinstance(question, FunctionOfSum):
-            return FunctionRelease(question, len(signal), exact=self._settings.mechanism.exact)
-        most = self._setup.size if self._description.size is None else _MOST_UNCOUNTED
-        return BlockSumsRelease(question, signal, self._setup.sensitivities, most)
 
     def _fields(self, signal: Array) -> dict[str, Any]:
         """What every kind of signal holds."""
-        groups = zip(self._setup.sensitivities, self._description.groups, strict=True)
+        groups = zip(self._planner.sensitivities, self._description.groups, strict=True)
         return {
             "run": self._run,
             "round": len(self._sent),
-            "rounds": self._settings.rounds if self._sent else 0,
+            "rounds": self._planner.settings.rounds if self._sent else 0,
             "values": signal.tolist(),
             "protections": [kinds.protection(limit, group.unit) for limit, group in groups],
             "clipping": math.isfinite(self._options.epsilon),
@@ -240,11 +240,11 @@ class Coordinator:
                 "Send them the signal again, then pass all the answers together."
             )
         users = sum(answer.users for answer in answers)
-        if self._description.size is None and users != self._setup.size:
+        if self._description.size is None and users != self._planner.size:
             raise ProtocolError(
                 f"The sites hold {users:,} users, but the description states "
-                f"{self._setup.size:,}. Correct it, or give it size= to keep the number private."
+                f"{self._planner.size:,}. Correct it, or give it size= to keep the number private."
             )
-        if self._description.size is not None and users > _MOST_UNCOUNTED:
+        if self._description.size is not None and users > MOST_UNCOUNTED:
             raise ProtocolError("A private number of users must not exceed 2**32. Make it public.")
         return [by_site[name] for name in self._sites]

@@ -12,9 +12,9 @@ import numpy as np
 from dpdist._support.checks import Array
 from dpdist.algorithms.base import BlockSums, FunctionOfSum
 from dpdist.messages import kinds
-from dpdist.privacy.encoding import ceiling_for, grid_for, resolving
-from dpdist.privacy.gate import Gate
-from dpdist.privacy.sensitivity import Sensitivity, report_bounds, tightened
+from dpdist.privacy.encoding import block_bounds, ceiling_for, grid_for, over_blocks, resolving
+from dpdist.privacy.gate import Gate, Noisy, noise_scale
+from dpdist.privacy.sensitivity import Bounds, Sensitivity, report_bounds, tightened
 
 
 class BlockSumsRelease:
@@ -25,19 +25,29 @@ class BlockSumsRelease:
     ) -> None:
         dimension = len(signal)
         self._edges = question.edges
-        self._radius = None if question.radius is None else float(question.radius)
+        self._radius = question.radius
         self._bounds = report_bounds(sensitivities, dimension, self._radius)
         self._grid = grid_for(self._bounds, dimension)
         if not all(tightened(each, self._radius, dimension).is_clipped for each in sensitivities):
             self._grid = resolving(self._grid, signal)
         self._ceiling = ceiling_for(users, self._bounds, self._grid)
 
+    @property
+    def bounds(self) -> Bounds:
+        """How far one user can move the block sums, before rounding."""
+        return over_blocks(self._bounds, self._edges)
+
+    def scale(self, multiplier: float, norm: str) -> float:
+        """The scale of the noise that the gate would add, in the units of the problem."""
+        in_steps = block_bounds(self._bounds, self._grid, self._edges)
+        return noise_scale(multiplier, in_steps, norm) * self._grid
+
     def request(self, **fields: Any) -> kinds.Request:
         return kinds.IntegerSumRequest(
             radius=self._radius, grid=self._grid, ceiling=self._ceiling, **fields
         )
 
-    def release(self, gate: Gate, answers: Sequence[Any]) -> Array:
+    def release(self, gate: Gate, answers: Sequence[Any]) -> Noisy:
         steps = np.array([list(map(int, answer.total)) for answer in answers], dtype=np.int64)
         return gate.release_integers(steps.sum(axis=0), self._bounds, self._grid, self._edges)
 
@@ -53,6 +63,6 @@ class FunctionRelease:
     def request(self, **fields: Any) -> kinds.Request:
         return kinds.FloatSumRequest(**fields)
 
-    def release(self, gate: Gate, answers: Sequence[Any]) -> Array:
+    def release(self, gate: Gate, answers: Sequence[Any]) -> Noisy:
         total = np.array([answer.total for answer in answers], dtype=np.float64).sum(axis=0)
         return gate.release_floats(self._question.function(total), self._question.bounds)

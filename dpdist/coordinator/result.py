@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 
 from dpdist._support.checks import Array, read_only, whole
-from dpdist._support.saved import PickledByField, entry, opened
+from dpdist._support.saved import PickledByField, entry, opened, plain
 from dpdist.algorithms.base import Settings
 from dpdist.errors import InputError
 from dpdist.interfaces import Mechanism
@@ -16,6 +16,48 @@ from dpdist.mechanisms import dpdist_mechanisms
 from dpdist.privacy.guarantee import Guarantee
 
 FORMAT_VERSION = 1
+_SAME_NUMBERS = attrs.cmp_using(eq=np.array_equal, require_same_type=False)
+
+
+@attrs.frozen(kw_only=True, getstate_setstate=False)
+class Round(PickledByField):
+    """One round in the trace of a :class:`PublicResult`. All of it may be published.
+
+    A round that got no answer, such as the last, has its signal alone and spends nothing.
+
+    Attributes
+    ----------
+    signal
+        Shape (T,): what was broadcast.
+    answer
+        What the algorithm was told: the noisy sum over each block of slots. For
+        ``"projected-gradient"`` it is the noisy gradient.
+    edges, radius
+        The blocks and the radius of the :class:`Question`, or None.
+    noise_scale
+        The mechanism's scale, in the units of the answer. For Gaussian noise it is the standard
+        deviation, and for Laplace noise that over :math:`\\sqrt2`.
+    epsilon, delta
+        The privacy loss of this answer, taken by itself. Where δ is 0 they add up to the
+        guarantee's, less what a noisy `size` took. Gaussian releases cost less than their sum.
+
+    Examples
+    --------
+    >>> from dpdist import Problem, Solver, Users
+    >>> from dpdist.problems import Box, Tracking
+    >>> problem = Problem(Tracking([30, 70]), Users(Box(delta=1.0), {"upper": np.ones((100, 2))}))
+    >>> first, last = Solver(epsilon=0.5, rounds=2).solve(problem).public.trace
+    >>> first.answer.shape, round(first.noise_scale, 2), first.epsilon, last.answer
+    ((2,), 2.0, 0.5, None)
+    """
+
+    signal: Array = attrs.field(eq=_SAME_NUMBERS, hash=False)
+    answer: Array | None = attrs.field(default=None, eq=_SAME_NUMBERS, hash=False)
+    edges: tuple[int, ...] | None = None
+    radius: float | None = None
+    noise_scale: float = 0.0
+    epsilon: float = 0.0
+    delta: float = 0.0
 
 
 @attrs.frozen(kw_only=True, eq=False, getstate_setstate=False)
@@ -25,9 +67,9 @@ class PublicResult(PickledByField):
     Attributes
     ----------
     signals
-        Shape (rounds, T): everything that was broadcast. These are points to project for
-        ``"mirror-descent"``, and noisy gradients for ``"projected-gradient"``. A solve that
-        stopped early has fewer rows than ``settings.rounds``.
+        Shape (rounds, T): everything that was broadcast. These are points to project, or
+        noisy gradients for ``"projected-gradient"``. A solve that stopped or ended early
+        has fewer rows than ``settings.rounds``.
     guarantee
         What is protected, and from whom.
     settings
@@ -39,7 +81,10 @@ class PublicResult(PickledByField):
         point, at first 0, minus this multiple of it. An owner's rows share the step equally.
     weights
         For each signal, the weight of its projection in the running average that is a user's
-        allocation. This and `step_sizes` are empty in a pickle that did not record them.
+        allocation.
+    trace
+        For each signal, a :class:`Round` with its noisy answer, noise scale and privacy loss. This,
+        `step_sizes` and `weights` are empty in a saved result that did not record them.
 
     Examples
     --------
@@ -52,6 +97,7 @@ class PublicResult(PickledByField):
     size: int
     step_sizes: tuple[float | None, ...] = ()
     weights: tuple[float, ...] = ()
+    trace: tuple[Round, ...] = attrs.field(default=(), repr=False)
 
     def to_json(self) -> str:
         """JSON text with the attributes, every number to the bit, and a ``format_version``."""
@@ -90,12 +136,13 @@ def document_of(public: PublicResult) -> dict[str, Any]:
             "mechanism": _name(settings.mechanism),
             "steps": list(map(float, settings.steps)),
             "shares": list(map(float, settings.shares)),
-            "details": {key: _plain(value) for key, value in settings.details.items()},
+            "details": {key: plain(value) for key, value in settings.details.items()},
         },
         "size": int(public.size),
         "step_sizes": public.step_sizes,
         "weights": public.weights,
         "signals": public.signals.tolist(),
+        "trace": list(map(_round_document, public.trace)),
     }
 
 
@@ -111,26 +158,61 @@ def _fields_from(text: str | bytes) -> dict[str, Any]:
             shares=entry(saved, "shares", float, depth=1),
             details=entry(saved, "details", dict),
         )
-        signals = np.array(entry(document, "signals", float, depth=2))
+        signals = read_only(np.array(entry(document, "signals", float, depth=2)))
+        trace = entry(document, "trace", dict | None, depth=1) if "trace" in document else ()
         step_sizes = entry(document, "step_sizes", float | None, depth=1)
         weights = entry(document, "weights", float, depth=1)
         if not signals.size or len(signals) > settings.rounds:
             raise ValueError("signals must hold a row of numbers per round")
         if len(weights) not in (0, len(signals)) or len(step_sizes) != len(weights):
             raise ValueError("step_sizes and weights must hold an entry per signal")
+        if len(trace) not in (0, len(signals)):
+            raise ValueError("trace must hold an entry per signal")
         if weights and not (weights[0] == 1 and all(0 <= weight <= 1 for weight in weights)):
             raise ValueError("weights must start at 1, and be from 0 to 1")
         if any(step is not None and step <= 0 for step in step_sizes):
             raise ValueError("step_sizes must be positive")
         entry(document["guarantee"], "conditions", list)  # only older formats may lack them
         return {
-            "signals": read_only(signals),
+            "signals": signals,
             "guarantee": Guarantee.from_json(json.dumps(document["guarantee"])),
             "settings": settings,
             "size": whole("size", document["size"]),
             "step_sizes": step_sizes,
             "weights": weights,
+            "trace": tuple(map(_round_from, trace, signals)),
         }
+
+
+def _round_document(row: Round) -> dict[str, Any] | None:
+    if row.answer is None:
+        return None
+    return {
+        "answer": row.answer.tolist(),
+        "edges": row.edges,
+        "radius": row.radius,
+        "noise_scale": row.noise_scale,
+        "epsilon": plain(row.epsilon),
+        "delta": row.delta,
+    }
+
+
+def _round_from(saved: dict[str, Any] | None, signal: Array) -> Round:
+    if saved is None:
+        return Round(signal=signal)
+    answer = read_only(np.array(entry(saved, "answer", float, depth=1)))
+    edges = None if saved["edges"] is None else entry(saved, "edges", int, depth=1)
+    if len(answer) != (len(signal) if edges is None else len(edges) - 1):
+        raise ValueError("an answer must hold a number per block")
+    return Round(
+        signal=signal,
+        answer=answer,
+        edges=edges,
+        radius=entry(saved, "radius", float | None),
+        noise_scale=entry(saved, "noise_scale", float),
+        epsilon=math.inf if saved["epsilon"] == "inf" else entry(saved, "epsilon", float),
+        delta=entry(saved, "delta", float),
+    )
 
 
 def _name(mechanism: Mechanism) -> str:
@@ -140,9 +222,3 @@ def _name(mechanism: Mechanism) -> str:
     kind = type(mechanism)
     built_in = {factory: name for name, factory in dpdist_mechanisms().items()}
     return built_in.get(kind, f"{kind.__module__}.{kind.__qualname__}")
-
-
-def _plain(value: object) -> object:
-    """The value if JSON has its type, and otherwise its text."""
-    finite = isinstance(value, float) and math.isfinite(value)
-    return value if finite or isinstance(value, int | str | None) else str(value)

@@ -1,8 +1,6 @@
 """The guarantee of a run, put into words."""
 
-from collections.abc import Sequence
-
-from dpdist.algorithms.base import Settings
+from dpdist.coordinator.planner import Planner
 from dpdist.model.description import Description
 from dpdist.privacy.gate import Gate
 from dpdist.privacy.guarantee import Guarantee
@@ -10,15 +8,10 @@ from dpdist.privacy.sensitivity import Sensitivity
 
 
 def guarantee_of(
-    gate: Gate,
-    description: Description,
-    sensitivities: Sequence[Sensitivity],
-    settings: Settings,
-    *,
-    users: int,
-    signals: int,
+    gate: Gate, description: Description, planner: Planner, *, stopped_after: int | None
 ) -> Guarantee:
-    """What has passed `gate` after so many `signals`, which were planned for so many `users`."""
+    """What has passed `gate`. A run that did not reach its last signal `stopped_after` so many."""
+    sensitivities, settings, users = planner.sensitivities, planner.settings, planner.size
     groups = description.groups
     presence = "" if description.size is None else ", and whether there is one at all"
     adjacency = [
@@ -35,9 +28,9 @@ def guarantee_of(
         known = description.size is None
         public.append("who is in which group" if known else "which group a user would be in")
     conditions = []
-    if signals < settings.rounds:
+    if stopped_after is not None:
         conditions.append(
-            f"The solve stopped after {signals} of its {settings.rounds} "
+            f"The solve stopped after {stopped_after} of its {settings.rounds} "
             "signals. When it stopped must not have depended on anyone's data."
         )
     return Guarantee(

@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dpdist._support.checks import Array, number, vector
-from dpdist.mechanisms._pure import PureMechanism
+from dpdist.interfaces import Mechanism
 
 
 @attrs.frozen
-class L2Laplace(PureMechanism):
+class L2Laplace(Mechanism):
     r"""The paper's noise: pure ε from an l2 bound, in floating point.
 
     At scale :math:`b` the noise in :math:`d` dimensions has the density

@@ -9,12 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dpdist._support.checks import IntArray
-from dpdist.mechanisms._pure import PureMechanism
+from dpdist.interfaces import Mechanism
 from dpdist.privacy.samplers import add_noise, discrete_laplace
 
 
 @attrs.frozen
-class Laplace(PureMechanism):
+class Laplace(Mechanism):
     r"""Discrete Laplace noise on each coordinate: pure ε, safe against floating-point leaks.
 
     At scale :math:`b` the noise is an integer vector with

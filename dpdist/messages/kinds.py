@@ -1,7 +1,7 @@
 """The kinds of message. A signal is public. An answer is as private as its site's data.
 
-A new kind of question is a `Request` and its `Answer` here, an entry in `wire.SIGNALS`, and a case
-in each of `Site._answer` and the coordinator's `releases`.
+A new kind of question is a `Request` and its `Answer` here, an entry in `wire.SIGNALS`, a case in
+`Site._answer`, and a class in the coordinator's `releases`.
 """
 
 import math

@@ -134,3 +134,8 @@ def on_grid(bounds: Bounds, grid: float, entries: int) -> Bounds:
         bounds.l2 / grid + SLACK * math.sqrt(entries),
         bounds.linf / grid + SLACK,
     )
+
+
+def block_bounds(bounds: Bounds, grid: float, edges: Sequence[int]) -> Bounds:
+    """Bounds in grid steps on the block sums of rounded reports. The edges run from 0 to T."""
+    return over_blocks(on_grid(bounds, grid, edges[-1]), edges)

@@ -4,7 +4,7 @@ import math
 import os
 import random
 from collections.abc import Sequence
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,10 +15,9 @@ from dpdist.privacy.budget import Budget
 from dpdist.privacy.encoding import (
     LARGEST_SUM,
     STEPS_PER_ENTRY,
+    block_bounds,
     block_sums,
     grid_for,
-    on_grid,
-    over_blocks,
 )
 from dpdist.privacy.sensitivity import Bounds
 
@@ -38,9 +37,11 @@ class CheckedMechanism(Protocol):
     """A `Mechanism` whose results are known to be finite and of the right shape."""
 
     name: str
-    norm: str
-    exact: bool
 
+    @property
+    def norm(self) -> str: ...
+    @property
+    def exact(self) -> bool: ...
     def calibrate(self, epsilon: float, delta: float, shares: Sequence[float]) -> list[float]: ...
     def compose(self, multipliers: Sequence[float], delta: float) -> tuple[float, float]: ...
     def perturb(self, values: NDArray[Any], scale: float, rng: random.Random) -> Array: ...
@@ -73,6 +74,18 @@ def multipliers_for(
     return multipliers, spent_delta
 
 
+def noise_scale(multiplier: float, bounds: Bounds, norm: str) -> float:
+    """The scale of the noise for values with these bounds, in their units."""
+    return float(multiplier * getattr(bounds, norm) * _MARGIN)
+
+
+class Noisy(NamedTuple):
+    """What one release made public, in the units of the problem."""
+
+    values: Array
+    scale: float
+
+
 class Gate:
     """Makes the releases of one run: each at most once, and none before the budget is charged.
 
@@ -82,6 +95,8 @@ class Gate:
         What is left for the sums.
     spent
         The (epsilon, delta) charged so far: nothing, or all that the run will use.
+    losses
+        The (epsilon, delta) of each sum's release, taken by itself.
     releases
         How many have been made.
     seeded
@@ -99,6 +114,7 @@ class Gate:
         self._multipliers: list[float] = []
         self.epsilon = epsilon
         self.spent = (0.0, 0.0)
+        self.losses: list[tuple[float, float]] = []
         self.releases = 0
         self.seeded = seed is not None
         self.float_safe = math.isfinite(epsilon)
@@ -111,6 +127,10 @@ class Gate:
         self._multipliers, delta = multipliers_for(
             mechanism, self.epsilon, self._request[1], shares, dimension
         )
+        self.losses = [
+            mechanism.compose([multiplier], self._request[1]) if multiplier else (math.inf, 0.0)
+            for multiplier in self._multipliers
+        ]
         self._request = (self._request[0], delta)
 
     def pay(self) -> None:
@@ -141,7 +161,7 @@ class Gate:
 
     def release_integers(
         self, total: IntArray, bounds: Bounds, grid: float, edges: Sequence[int]
-    ) -> Array:
+    ) -> Noisy:
         """Release the sums over blocks of an exact `total` in steps of `grid`.
 
         `bounds` hold for the reports before rounding. They and the result are not in steps.
@@ -149,9 +169,10 @@ class Gate:
         self.float_safe &= self._mechanism.exact
         sums = block_sums(total, edges)
         steps = sums if self._mechanism.exact else sums.astype(np.float64)
-        return self._perturb(steps, over_blocks(on_grid(bounds, grid, len(total)), edges)) * grid
+        noisy = self._perturb(steps, block_bounds(bounds, grid, edges))
+        return Noisy(noisy.values * grid, noisy.scale * grid)
 
-    def release_floats(self, values: Array, bounds: Bounds) -> Array:
+    def release_floats(self, values: Array, bounds: Bounds) -> Noisy:
         """Release floating-point values, rounding them first for a mechanism on integers."""
         self.float_safe = False
         if not self._mechanism.exact or math.isinf(self.epsilon):
@@ -160,11 +181,11 @@ class Gate:
         steps = np.clip(np.rint(values / grid), -LARGEST_SUM, LARGEST_SUM)
         return self.release_integers(steps.astype(np.int64), bounds, grid, range(len(steps) + 1))
 
-    def _perturb(self, values: NDArray[Any], bounds: Bounds) -> Array:
+    def _perturb(self, values: NDArray[Any], bounds: Bounds) -> Noisy:
         self.pay()
         multiplier = self._multipliers.pop(0)  # gone before the draw, so never drawn twice
         self.releases += 1
         if math.isinf(self.epsilon):
-            return values.astype(np.float64)
-        scale = multiplier * getattr(bounds, self._mechanism.norm) * _MARGIN
-        return self._mechanism.perturb(values, scale, self._rng)
+            return Noisy(values.astype(np.float64), 0.0)
+        scale = noise_scale(multiplier, bounds, self._mechanism.norm)
+        return Noisy(self._mechanism.perturb(values, scale, self._rng), scale)

@@ -20,10 +20,18 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, Generic, TypeVar
 
 from dpdist.errors import InputError, UnknownNameError
-from dpdist.interfaces import ConstraintSet, Mechanism, Objective, StepSchedule
+from dpdist.interfaces import Algorithm, ConstraintSet, Mechanism, Objective, StepSchedule
 from dpdist.registry.discovery import Catalogue, PluginInfo
 
-__all__ = ["PluginInfo", "constraint_sets", "mechanisms", "objectives", "plugins", "schedules"]
+__all__ = [
+    "PluginInfo",
+    "algorithms",
+    "constraint_sets",
+    "mechanisms",
+    "objectives",
+    "plugins",
+    "schedules",
+]
 
 _T = TypeVar("_T")
 _lock = threading.RLock()
@@ -120,6 +128,8 @@ constraint_sets: Components[ConstraintSet] = Components(
 mechanisms: Components[Mechanism] = Components("mechanisms", "mechanism", Mechanism)
 #: Step schedules by name.
 schedules: Components[StepSchedule] = Components("schedules", "schedule", StepSchedule)
+#: Algorithms by name.
+algorithms: Components[Algorithm] = Components("algorithms", "algorithm", Algorithm)
 
 
 def plugins() -> list[PluginInfo]:
@@ -128,6 +138,6 @@ def plugins() -> list[PluginInfo]:
     Examples
     --------
     >>> [plugin.name for plugin in plugins() if plugin.distribution == "dpdist"]
-    ['ev-charging', 'general', 'mechanisms', 'schedules']
+    ['algorithms', 'ev-charging', 'general', 'mechanisms', 'schedules']
     """
     return _catalogue(refresh=True).plugins()

@@ -17,13 +17,14 @@ import attrs
 import pluggy
 
 from dpdist import hookspecs
-from dpdist.interfaces import ConstraintSet, Mechanism, Objective, StepSchedule
+from dpdist.interfaces import Algorithm, ConstraintSet, Mechanism, Objective, StepSchedule
 
 _INTERFACES: dict[str, type] = {
     "objectives": Objective,
     "constraint_sets": ConstraintSet,
     "mechanisms": Mechanism,
     "schedules": StepSchedule,
+    "algorithms": Algorithm,
 }
 _HOOKS = [f"dpdist_{kind}" for kind in _INTERFACES]
 
@@ -38,7 +39,7 @@ class PluginInfo:
         The entry point, and the package that declares it.
     components
         The names that it offers, by kind: ``"objectives"``, ``"constraint_sets"``,
-        ``"mechanisms"`` and ``"schedules"``. Kinds with none are left out.
+        ``"mechanisms"``, ``"schedules"`` and ``"algorithms"``. Kinds with none are left out.
     problems
         What went wrong, a sentence each. Empty for a healthy plugin.
 

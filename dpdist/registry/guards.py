@@ -100,14 +100,14 @@ class GuardedSchedule(StepSchedule):
             raise PluginError(str(error)) from None
 
 
-class GuardedMechanism:
+class GuardedMechanism(Mechanism):
     """A mechanism whose attributes are read once and whose results are checked."""
 
     def __init__(self, mechanism: Mechanism) -> None:
         self._inner = mechanism
         self.name = type(mechanism).__name__
-        self.norm: str = getattr(mechanism, "norm", "")
-        self.exact = bool(mechanism.exact)
+        # The interface has these two on the class.
+        vars(self).update(norm=getattr(mechanism, "norm", None), exact=bool(mechanism.exact))
         if self.norm not in ("l1", "l2"):
             raise PluginError(f'{self.name}.norm must be "l1" or "l2".')
 

@@ -20,7 +20,7 @@ from dpdist.model.shard import BATCH_ENTRIES, Shard
 from dpdist.privacy.encoding import clip
 from dpdist.privacy.sensitivity import Sensitivity
 from dpdist.registry.guards import blaming
-from dpdist.site.allocations import Settlement
+from dpdist.site.allocations import History, Settlement
 from dpdist.site.responses import Faults, Tally
 
 #: Allocations up to this size are computed with the result; larger ones when asked for.
@@ -34,6 +34,38 @@ class _Layout:
     rows: slice
     starts: IntArray | None
     sensitivity: Sensitivity
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class PrivateTrace:
+    """How a solve would have ended after each round. It has no noise, so publish none of it.
+
+    A round in which a set left some row without an allocation has NaN throughout.
+
+    Attributes
+    ----------
+    aggregate
+        Shape (rounds, T): the sum of the allocations.
+    cost
+        Shape (rounds,): the objective at that sum.
+    violation
+        Shape (rounds,): the most by which a constraint is broken, in the units of an allocation.
+        A problem's only constraints are its users' sets, so this is the largest change that
+        projecting an allocation makes to any entry. For a sound convex set that is rounding error.
+
+    Examples
+    --------
+    >>> from dpdist import Problem, Solver, Users
+    >>> from dpdist.problems import Box, Tracking
+    >>> problem = Problem(Tracking([30, 70]), Users(Box(delta=1.0), {"upper": np.ones((100, 2))}))
+    >>> private = Solver(epsilon=1.0, rounds=3).solve(problem).private
+    >>> private.trace.cost.shape, private.trace.violation
+    ((3,), array([0., 0., 0.]))
+    """
+
+    aggregate: Array = attrs.field(repr=False)
+    cost: Array
+    violation: Array
 
 
 class PrivateResult:
@@ -68,6 +100,7 @@ class PrivateResult:
     _layouts: list[_Layout]
     _kept: Array | None
     _recompute: Callable[[], Iterator[tuple[int, Array, Tally]]] | None
+    _history: Callable[[], History] | None = None
 
     @classmethod
     def _settle(
@@ -81,12 +114,21 @@ class PrivateResult:
     ) -> Self:
         dimension = len(settlement.moves[0].signal)
 
+        def reopen() -> Session:
+            return (executor if executor._running else LocalExecutor())._open(shards, dimension)
+
         def recompute() -> Iterator[tuple[int, Array, Tally]]:
-            running = executor if executor._running else LocalExecutor()
-            with running._open(shards, dimension) as reopened:
+            with reopen() as reopened:
                 yield from reopened.stream(settlement.rows)
 
+        def history() -> History:
+            rounds = len(settlement.moves)
+            nobody = History(np.zeros((rounds, dimension)), np.zeros(rounds))
+            with reopen() as reopened:
+                return reopened.total(settlement.history) or nobody
+
         result = cls()
+        result._history = history
         result.aggregate = np.zeros(dimension)
         result.failed, result.failure = faults.rows, faults.cause
         result._objective, result._kept, result._recompute = objective, None, recompute
@@ -162,12 +204,33 @@ class PrivateResult:
     @functools.cached_property
     def cost(self) -> float:
         """The objective at the aggregate. It is NaN if any allocation was lost."""
+        return self._cost_at(self.aggregate, lost=bool(self._lost))
+
+    @functools.cached_property
+    def trace(self) -> PrivateTrace:
+        """The cost and the violation after each round. First use replays the whole run."""
+        if self._history is None:
+            raise InputError("A copied or pickled result holds no params. Read its trace before.")
+        history = self._history()
+        lost: Any = ~np.isfinite(history.totals).all(axis=1)
+        return PrivateTrace(
+            aggregate=np.where(lost[:, None], np.nan, history.totals),
+            cost=np.array(
+                [
+                    self._cost_at(total, lost=gone)
+                    for total, gone in zip(history.totals, lost, strict=True)
+                ]
+            ),
+            violation=np.where(lost, np.nan, history.distances),
+        )
+
+    def _cost_at(self, aggregate: Array, *, lost: bool) -> float:
         if self._objective is None:
             raise InputError("This result has no objective. Pass one to Site.finish for a cost.")
-        if self._lost:
+        if lost:
             return math.nan
         with blaming(self._objective, "value"), np.errstate(all="ignore"):
-            return float(self._objective.value(self.aggregate.copy()))
+            return float(self._objective.value(aggregate.copy()))
 
     @functools.cached_property
     def clipped(self) -> IntArray:
@@ -206,7 +269,7 @@ class PrivateResult:
 
     def __getstate__(self) -> dict[str, Any]:
         _ = self.allocations  # a pickle holds them, not the params and cluster behind them
-        return self.__dict__
+        return self.__dict__ | {"_history": None}
 
     def __repr__(self) -> str:
         warning = "; the constraint set failed for some rows, see .failed" * bool(self.failed.size)

@@ -5,6 +5,7 @@ None of it needs pytest.
 
 # Each kind of component has a module or a folder of its own, which turns a table of rules into
 # cases with `_shared.rules`. `_schedules.py` is the shortest, and the model for another kind.
+from dpdist.testing._algorithms import algorithm_cases, check_algorithm
 from dpdist.testing._audit import audit
 from dpdist.testing._mechanisms.check import check_mechanism, mechanism_cases
 from dpdist.testing._objectives.check import check_objective, objective_cases
@@ -17,7 +18,9 @@ __all__ = [
     "Case",
     "ConformanceError",
     "Report",
+    "algorithm_cases",
     "audit",
+    "check_algorithm",
     "check_constraint_set",
     "check_mechanism",
     "check_objective",

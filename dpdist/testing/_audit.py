@@ -30,10 +30,10 @@ def audit(
     confidence: float = 0.95,
     seed: int = 0,
 ) -> float:
-    r"""A lower confidence bound on ε, from telling two problems apart by their signals.
+    r"""A lower confidence bound on ε, from telling two problems apart by their public results.
 
-    Each problem is solved `runs` times. Half of the runs choose a test :math:`S` on the signals,
-    and the other half count how often it fires. An (ε, δ)-DP solver obeys
+    Each problem is solved `runs` times. Half of the runs choose a test :math:`S` on the signals
+    and noisy answers, and the other half count how often it fires. An (ε, δ)-DP solver obeys
 
     .. math:: \varepsilon \ge \ln \frac{P(S \mid \text{one problem}) - \delta}
                                        {P(S \mid \text{the other})},
@@ -44,7 +44,7 @@ def audit(
     Parameters
     ----------
     solver
-        Its δ is used. Its seed is replaced, and its budget is not charged.
+        Its δ is used. Its seed is replaced, its budget is not charged, and its `keep` not called.
     problem, neighbour
         Made-up problems that are adjacent: they differ in one user, ideally by as much as the
         adjacency allows. Add a crowd of others with ``counts=``, since among a few users the
@@ -79,16 +79,18 @@ def audit(
     if not attrs.has(type(solver)) or not hasattr(solver, "solve"):
         raise InputError(f"solver is a {type(solver).__name__}. Give a Solver.")
 
-    def signals_of(case: Problem) -> Callable[[int], ArrayLike]:
-        def signals(seed: int) -> ArrayLike:
-            trial = attrs.evolve(solver, seed=seed, budget=None, progress=False)
-            return trial.solve(case).public.signals
+    def outputs_of(case: Problem) -> Callable[[int], ArrayLike]:
+        def outputs(seed: int) -> ArrayLike:
+            trial = attrs.evolve(solver, seed=seed, budget=None, keep=None, progress=False)
+            public = trial.solve(case).public
+            answers = [row.answer for row in public.trace if row.answer is not None]
+            return np.concatenate([*public.signals, *answers])
 
-        return signals
+        return outputs
 
     return epsilon_lower_bound(
-        signals_of(problem),
-        signals_of(neighbour),
+        outputs_of(problem),
+        outputs_of(neighbour),
         runs=runs,
         confidence=confidence,
         delta=solver.delta,

@@ -8,8 +8,7 @@ import numpy as np
 import pytest
 
 from dpdist import PluginError, Problem, Sensitivity, Solver, Users, optimum
-from dpdist.algorithms import mirror_descent
-from dpdist.coordinator.options import setup_for
+from dpdist.coordinator.planner import Planner
 from dpdist.mechanisms import Gaussian, L2Laplace, Laplace
 from dpdist.problems import Ball, BoundedSum, Box, SmoothPeak, SoftCapacity, Tracking, WeightedSum
 from dpdist.problems.ev_charging import EVCharging, LoadVariance
@@ -82,14 +81,14 @@ def excess(problem, epsilon, runs=1, **options):
 def signals_given_errors(problem, epsilon=0.3):
     """A run whose noise is the same in relative terms, whatever the units or the grid."""
     (users,) = problem.users
-    setup = setup_for(Solver(epsilon), problem.description, users.size)
-    rounds, rng = mirror_descent.run(setup, mirror_descent.plan(setup)), np.random.default_rng(0)
+    planner = Planner(Solver(epsilon), problem.description, users.size, epsilon)
+    rounds, rng = planner.broadcasts(), np.random.default_rng(0)
     broadcast, signals = next(rounds), []
     while signals.append(broadcast.signal) or broadcast.question:
         points = np.tile(broadcast.signal, (ROWS, 1))
         load = users.counts @ users.constraint.project(points, **users.params)
         sums = np.add.reduceat(load, broadcast.question.edges[:-1])
-        broadcast = rounds.send(sums + setup.bounds.l1 / epsilon * rng.laplace(size=len(sums)))
+        broadcast = rounds.send(sums + planner.bounds.l1 / epsilon * rng.laplace(size=len(sums)))
     return np.array(signals)
 
 

@@ -81,7 +81,7 @@ def test_damaged_json_is_refused_or_harmless():
 
 def test_a_pickle_without_the_later_fields_opens(monkeypatch):
     public = SOLVER.solve(caps_problem()).public
-    later = attrs.filters.exclude("conditions", "weights", "step_sizes")
+    later = attrs.filters.exclude("conditions", "weights", "step_sizes", "trace")
     older = functools.partialmethod(attrs.asdict, recurse=False, filter=later)
     with monkeypatch.context() as patch:
         for kind in (PublicResult, type(public.guarantee)):
@@ -89,7 +89,7 @@ def test_a_pickle_without_the_later_fields_opens(monkeypatch):
         stored = pickle.dumps(public)
     assert b"conditions" not in stored
     opened = pickle.loads(stored)
-    assert_same(opened, attrs.evolve(public, weights=(), step_sizes=()))
+    assert_same(opened, attrs.evolve(public, weights=(), step_sizes=(), trace=()))
     assert_same(PublicResult.from_json(opened.to_json()), opened)
 
 

@@ -23,7 +23,7 @@ from dpdist import (
 from dpdist.execution import DaskExecutor
 from dpdist.mechanisms import Laplace
 from dpdist.problems.ev_charging import synthetic_fleet
-from tests.toys import CHARGING, Caps, caps_problem, fleet_problem
+from tests.toys import CHARGING, Caps, Descent, caps_problem, fleet_problem
 
 SIZE = 400
 ALGORITHMS = ["mirror-descent", "projected-gradient"]
@@ -53,7 +53,7 @@ def lazy_fleet(params=None):
 
 
 def assert_same(found, expected):
-    if found.public.settings.algorithm == "mirror-descent":
+    if found.public.settings.algorithm != "projected-gradient":
         assert found.public.signals.tobytes() == expected.public.signals.tobytes()
     np.testing.assert_allclose(found.public.signals, expected.public.signals, rtol=1e-9)
     np.testing.assert_allclose(found.private.allocations, expected.private.allocations, atol=1e-9)
@@ -61,12 +61,14 @@ def assert_same(found, expected):
 
 
 @pytest.mark.parametrize("lazy", [False, True])
-@pytest.mark.parametrize("algorithm", ALGORITHMS)
+@pytest.mark.parametrize("algorithm", [*ALGORITHMS, Descent()])
 def test_dask_matches_one_process(client, algorithm, lazy):
     solver = Solver(1.0, algorithm=algorithm, rounds=5, seed=0)
     remote = attrs.evolve(solver, executor=DaskExecutor(client, chunk_rows=64))
     found = remote.solve(fleet_problem(SIZE, lazy_fleet() if lazy else None))
-    assert_same(found, solver.solve(fleet_problem(SIZE)))
+    expected = solver.solve(fleet_problem(SIZE))
+    assert_same(found, expected)
+    np.testing.assert_allclose(found.private.trace.cost, expected.private.trace.cost, rtol=1e-9)
 
 
 @pytest.mark.parametrize("lazy", [False, True])

@@ -6,13 +6,16 @@ import pytest
 
 from dpdist import Budget, InputError, Sensitivity, Solver
 from dpdist.mechanisms import Gaussian, L2Laplace, Laplace
-from tests.toys import Caps, caps_problem
+from tests.toys import Caps, Recorder, caps_problem
 
 pytestmark = pytest.mark.filterwarnings("error")
 each_epsilon = pytest.mark.parametrize("epsilon", [5e-324, 1e-300, 1e-30, 1e30, 1.7e308])
 each_mechanism = pytest.mark.parametrize(
     ("mechanism", "delta"),
-    [(Laplace(), 0.0), (L2Laplace(), 0.0), *((Gaussian(), d) for d in (5e-324, 1e-6, 1 - 2**-53))],
+    [
+        *((pure, 0.0) for pure in (Laplace(), L2Laplace(), Recorder())),
+        *((Gaussian(), d) for d in (5e-324, 1e-6, 1 - 2**-53)),
+    ],
 )
 
 

@@ -8,7 +8,17 @@ import shutil
 import numpy as np
 import pytest
 
-from dpdist import Budget, BudgetError, Coordinator, Guarantee, PublicResult, Site, Solver
+from dpdist import (
+    Algorithm,
+    Budget,
+    BudgetError,
+    Coordinator,
+    Guarantee,
+    PublicResult,
+    Question,
+    Site,
+    Solver,
+)
 from dpdist.mechanisms import Gaussian, L2Laplace, Laplace
 from tests.stored.write import HERE, RUNS, problem
 
@@ -47,6 +57,7 @@ def test_its_pickled_public_results_open():
             assert opened.signals.tolist() == signals
             assert (opened.guarantee.epsilon, opened.settings.mechanism) == (epsilon, mechanism)
             assert (opened.size, opened.settings.rounds) == (6, 3)
+            assert opened.trace == ()
 
 
 @pytest.mark.parametrize("name", RUNS)
@@ -65,6 +76,28 @@ def test_a_coordinator_turns_its_answers_into_the_same_signals(name):
     signals += [coordinator.advance([answer | run]) for answer in MESSAGES[name]["answers"]]
     for signal, stored in zip(signals, MESSAGES[name]["signals"], strict=True):
         assert signal == stored | run | {"asks": signal["asks"]}
+
+
+def test_a_coordinator_adds_up_its_integer_answers():
+    stored = MESSAGES["default-counted"]
+    _, *requests, final = stored["signals"]
+
+    class Replay(Algorithm):
+        def shares(self, setup):
+            return [0.5, 0.5]
+
+        def run(self, setup):
+            for request in requests:
+                yield Question(request["values"], radius=request["radius"])
+            return final["values"]
+
+    solver = Solver(1e9, algorithm=Replay(), seed=0)
+    coordinator = Coordinator(solver, problem("noisy").description, "all")
+    for answer in stored["answers"]:
+        coordinator.advance([answer | {"run": coordinator.signal["run"]}])
+    for k, request in enumerate(requests):
+        total = request["grid"] * np.array(stored["answers"][k + 1]["total"], dtype=float)
+        np.testing.assert_allclose(coordinator.result.trace[k].answer, total, atol=1e-4)
 
 
 @pytest.mark.parametrize("name", PAPER_RUNS)

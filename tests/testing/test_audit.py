@@ -7,8 +7,8 @@ import attrs
 import numpy as np
 import pytest
 
-from dpdist import Budget, ConstraintSet, InputError, Problem, Sensitivity, Solver, Users
-from dpdist.algorithms import ALGORITHMS
+from dpdist import Algorithm, Budget, ConstraintSet, InputError, Problem, Sensitivity, Solver, Users
+from dpdist.coordinator.planner import Planner
 from dpdist.mechanisms import Laplace
 from dpdist.problems.ev_charging import LoadVariance
 from dpdist.schedules import Constant
@@ -36,7 +36,7 @@ def solver_for(algorithm, **options):
     return Solver(algorithm=algorithm, **options)
 
 
-each_algorithm = pytest.mark.parametrize("algorithm", sorted(ALGORITHMS))
+each_algorithm = pytest.mark.parametrize("algorithm", ["mirror-descent", "projected-gradient"])
 
 
 @each_algorithm
@@ -58,19 +58,18 @@ def test_it_exposes_a_third_of_the_noise(algorithm):
 
 @each_algorithm
 def test_it_exposes_a_start_that_depends_on_the_data(algorithm, monkeypatch):
-    module, solve = ALGORITHMS[algorithm], Solver.solve
-    run = module.run
+    broadcasts, solve = Planner.broadcasts, Solver.solve
 
     def solve_from_near_the_data(solver, problem):
-        def shifted(setup, settings):
-            rounds = run(setup, settings)
+        def shifted(planner):
+            rounds = broadcasts(planner)
             first = next(rounds)
             start = 1e-6 * problem.users[0].params["point"][0]
             answer = yield attrs.evolve(first, signal=first.signal + start)
             while True:
                 answer = yield rounds.send(answer)
 
-        monkeypatch.setattr(module, "run", shifted)
+        monkeypatch.setattr(Planner, "broadcasts", shifted)
         return solve(solver, problem)
 
     monkeypatch.setattr(Solver, "solve", solve_from_near_the_data)
@@ -176,3 +175,24 @@ def test_bad_options_are_named(option):
 def test_arguments_in_the_wrong_order_are_refused():
     with pytest.raises(InputError, match="Give a Solver"):
         audit(*pair(), Solver(epsilon=1.0))
+
+
+def test_its_simulations_are_not_saved():
+    assert audit(Solver(1.0, rounds=2, keep=pytest.fail), *pair(), runs=20) <= 1.0
+
+
+def test_it_reads_the_noisy_answers_that_an_algorithm_ignores():
+    class Deaf(Algorithm):
+        def shares(self, setup):
+            return [1.0]
+
+        def run(self, setup):
+            yield [0.0]
+            return [0.0]
+
+    class Thin(Laplace):
+        def perturb(self, values, scale, rng):
+            return super().perturb(values, scale / 5, rng)
+
+    assert audit(Solver(1.0, algorithm=Deaf()), *pair(), runs=200) <= 1.0
+    assert audit(Solver(1.0, algorithm=Deaf(), mechanism=Thin()), *pair(), runs=200) > 1.0

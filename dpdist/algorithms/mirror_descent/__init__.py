@@ -4,7 +4,21 @@ The sensitivity is then the same in every round, and everything in this package 
 post-processing of noisy sums. ``docs/method.md`` explains the method.
 """
 
-from dpdist.algorithms.mirror_descent.loop import run
-from dpdist.algorithms.mirror_descent.planning import plan
+from collections.abc import Generator
 
-__all__ = ["plan", "run"]
+import attrs
+
+from dpdist._support.checks import Array
+from dpdist.algorithms.mirror_descent import loop, planning
+from dpdist.interfaces import Algorithm, Plan, Question, Setup
+
+
+@attrs.frozen
+class MirrorDescent(Algorithm):
+    """The default algorithm."""
+
+    def plan(self, setup: Setup) -> Plan:
+        return planning.plan(setup)
+
+    def run(self, setup: Setup) -> Generator[Question, Array, Question]:
+        return loop.run(setup)

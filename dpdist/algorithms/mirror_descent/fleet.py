@@ -6,11 +6,10 @@ import math
 import numpy as np
 
 from dpdist._support.checks import Array
-from dpdist.algorithms.base import BlockSums
 from dpdist.algorithms.mirror_descent.belief import Belief
 from dpdist.algorithms.mirror_descent.constants import FleetConstants
 from dpdist.algorithms.mirror_descent.standin import Response
-from dpdist.algorithms.mirror_descent.view import Noise, View, edges_by, even_edges
+from dpdist.algorithms.mirror_descent.view import Blocks, Noise, View, edges_by, even_edges
 
 #: A longer horizon is modelled in cells of several slots, since the work is cubic in their number.
 _MOST_CELLS = 200
@@ -70,7 +69,7 @@ class FleetSteering:
         self._move = start, belief.load(response) - start
         return self._in_slots(step)
 
-    def ask(self, release: int) -> BlockSums:
+    def ask(self, release: int) -> Blocks:
         """Blocks and a radius that suit the noise. Every other round shifts the blocks."""
         view, c = self._view, self._constants
         energies = c.radius * self._precision**c.radius_power * (1 if release else c.first_radius)
@@ -82,9 +81,9 @@ class FleetSteering:
         blocks = view.blocks(c.pace, total / max(noise, 1e-12))
         density = np.full(len(self._widths), blocks / len(self._widths))
         self._cuts = edges_by(density, shifted=bool(release % 2))
-        return BlockSums(edges=tuple(self._edges[self._cuts].tolist()), radius=radius)
+        return Blocks(edges=tuple(self._edges[self._cuts].tolist()), radius=radius)
 
-    def learn(self, release: int, question: BlockSums, sums: Array) -> None:
+    def learn(self, release: int, question: Blocks, sums: Array) -> None:
         """Take in the noisy answer to the last question."""
         # Without noise, the floor stands for the rounding of reports and keeps the filter regular.
         floor = 1e-5 * max(np.abs(sums).mean(), 1 / self._view.slots)

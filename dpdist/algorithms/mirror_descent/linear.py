@@ -11,9 +11,8 @@ import math
 import numpy as np
 
 from dpdist._support.checks import Array
-from dpdist.algorithms.base import BlockSums
 from dpdist.algorithms.mirror_descent.constants import LinearConstants
-from dpdist.algorithms.mirror_descent.view import Noise, View, edges_by, even_edges
+from dpdist.algorithms.mirror_descent.view import Blocks, Noise, View, edges_by, even_edges
 
 _INNER_STEPS = 100
 
@@ -76,20 +75,20 @@ class LinearSteering:
         self.signal, self._move = signal, np.zeros(len(signal))
         self.load = self._before = load
 
-    def ask(self, release: int) -> BlockSums:
+    def ask(self, release: int) -> Blocks:
         """Blocks that widen with the noise, narrow at jumps, and shift in every other round."""
         view, c = self._view, self._constants
         if not view.setup.objective.time_series or view.slots == 1:
-            return BlockSums(edges=even_edges(view.slots, view.slots))
+            return Blocks(edges=even_edges(view.slots, view.slots))
         noise = self._noise.usual(release)
         ratio = max(1.0, np.abs(self.load).sum()) / max(noise, 1e-12)
         steepness = np.abs(np.gradient(self.signal)) + view.nudge
         focus = c.focus_power if self._noise.norm == "l1" else 0.0
         density = (0.5 + 0.5 * steepness / steepness.mean()) ** focus
         density *= view.blocks(c.pace, ratio) / view.slots
-        return BlockSums(edges=tuple(edges_by(density, shifted=bool(release % 2)).tolist()))
+        return Blocks(edges=tuple(edges_by(density, shifted=bool(release % 2)).tolist()))
 
-    def learn(self, release: int, question: BlockSums, sums: Array) -> None:
+    def learn(self, release: int, question: Blocks, sums: Array) -> None:
         """Take in the noisy answer, treating the error within a block as one number."""
         edges, slots = np.array(question.edges), np.arange(self._view.slots)
         widths, centres = np.diff(edges), (edges[:-1] + edges[1:] - 1) / 2

@@ -4,10 +4,9 @@ import math
 
 import numpy as np
 
-from dpdist.algorithms.base import BlockSums, Settings, Setup
 from dpdist.algorithms.mirror_descent.constants import FITTED, Constants, Pace
-from dpdist.algorithms.mirror_descent.view import HALF, Noise, View, even_edges
-from dpdist.interfaces import Mechanism
+from dpdist.algorithms.mirror_descent.view import HALF, Blocks, Noise, View, even_edges
+from dpdist.interfaces import Mechanism, Plan, Setup
 from dpdist.mechanisms import Gaussian, Laplace
 
 _MOST_RELEASES = 99
@@ -15,7 +14,7 @@ _MOST_RELEASES = 99
 _MOST_FLEET_RELEASES = 24
 
 
-def plan(setup: Setup, constants: Constants = FITTED) -> Settings:
+def plan(setup: Setup, constants: Constants = FITTED) -> Plan:
     """Choose the mechanism, the rounds, the steps and the budget's split."""
     view, fleet = View(setup), _suits_stand_in(setup)
     pace = constants.fleet.pace if fleet else constants.linear.pace
@@ -36,11 +35,10 @@ def plan(setup: Setup, constants: Constants = FITTED) -> Settings:
         steps += _steps(view, constants.linear.pace, precision, natural, releases)[fleet_rounds:]
     else:
         steps = _steps(view, pace, precision, natural, releases)
-    return Settings(
-        algorithm="mirror-descent",
-        mechanism=mechanism,
-        steps=tuple(steps),
-        shares=_shares(pace, releases),
+    return Plan(
+        _shares(pace, releases),
+        mechanism="gaussian" if isinstance(mechanism, Gaussian) else "laplace",
+        steps=steps,
         details={"precision": precision, "stand_in_rounds": fleet_rounds},
     )
 
@@ -67,7 +65,7 @@ def _precision(view: View, pace: Pace, mechanism: Mechanism) -> float:
     releases = setup.rounds - 1 if setup.rounds else _releases(view, pace, precision)
     releases = min(releases, _MOST_RELEASES)
     blocks = int(24 * precision**0.35 + HALF) if setup.objective.time_series else view.slots
-    question = BlockSums(edges=even_edges(view.slots, blocks))
+    question = Blocks(edges=even_edges(view.slots, blocks))
     noise = Noise(view, mechanism, [1 / releases] * releases).deviation(0, question)
     noise *= setup.size * view.unit
     return view.precision(math.sqrt(2) * setup.bounds.l1 * releases / noise if noise else math.inf)

@@ -3,17 +3,13 @@
 import functools
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from dpdist._support.checks import Array, IntArray
-from dpdist.algorithms.base import BlockSums, Setup
 from dpdist.algorithms.mirror_descent.constants import Pace
-from dpdist.interfaces import Mechanism
-from dpdist.privacy.encoding import over_blocks
-from dpdist.privacy.gate import multipliers_for
-from dpdist.privacy.sensitivity import report_bounds
-from dpdist.registry.guards import GuardedMechanism
+from dpdist.interfaces import Mechanism, Question, Setup
 
 #: The number of users times epsilon at which the relative precision is one.
 _USUAL_PRECISION = 3000.0
@@ -23,6 +19,13 @@ _PRECISIONS = (1e-2, 1e12)
 _FLATTEST = 0.02
 #: Rounding to the nearest whole number adds this, so that no exact half is decided by a last bit.
 HALF = 0.5001
+
+
+class Blocks(NamedTuple):
+    """A `Question` without its point."""
+
+    edges: tuple[int, ...]
+    radius: float | None = None
 
 
 class View:
@@ -98,26 +101,25 @@ class Noise:
 
     def __init__(self, view: View, mechanism: Mechanism, shares: Sequence[float]) -> None:
         setup = view.setup
-        guarded = GuardedMechanism(mechanism)
         self._view = view
-        self.norm = guarded.norm
-        self._deviation = functools.cache(guarded.deviation)
-        self._multipliers, _ = multipliers_for(
-            guarded, setup.epsilon, setup.delta, shares, view.slots
-        )
+        self.norm = mechanism.norm
+        self._deviation = functools.cache(mechanism.deviation)
+        self._multipliers = [0.0] * len(shares)
+        if shares and math.isfinite(setup.epsilon):
+            self._multipliers = mechanism.calibrate(setup.epsilon, setup.delta, shares)
 
     def usual(self, release: int, radius: float | None = None) -> float:
         """The `deviation` for two dozen even blocks, from which the real ones are chosen."""
         edges = even_edges(self._view.slots, 24)
-        return self.deviation(release, BlockSums(edges=edges, radius=radius))
+        return self.deviation(release, Blocks(edges=edges, radius=radius))
 
-    def deviation(self, release: int, question: BlockSums) -> float:
+    def deviation(self, release: int, question: Blocks) -> float:
         """The standard deviation of each sum, if `question` is release number `release`."""
         if not self._multipliers[release]:
             return 0.0
         view = self._view
-        bounds = report_bounds(view.setup.sensitivities, view.slots, question.radius)
-        bound: float = getattr(over_blocks(bounds, question.edges), self.norm)
+        asked = Question(np.zeros(view.slots), edges=question.edges, radius=question.radius)
+        bound: float = getattr(view.setup.bounds_for(asked), self.norm)
         scale = self._multipliers[release] * bound / (view.setup.size * view.unit)
         return scale * self._deviation(len(question.edges) - 1)
 

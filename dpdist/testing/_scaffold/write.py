@@ -49,7 +49,7 @@ def new_plugin(
     directory
         An existing folder, in which the folder `name` is made.
     kind
-        ``"constraint-set"``, ``"objective"``, ``"mechanism"`` or ``"schedule"``.
+        ``"constraint-set"``, ``"objective"``, ``"mechanism"``, ``"schedule"`` or ``"algorithm"``.
 
     Returns
     -------

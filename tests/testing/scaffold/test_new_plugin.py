@@ -53,6 +53,42 @@ def test_a_generated_readme_solves_with_the_component_by_name(site, kind):
     assert "whole record" in run(site, "-c", code + check)
 
 
+AUDIT = """
+from dpdist import Problem, Sensitivity, Solver, Users
+from dpdist.problems import Box, Tracking
+from dpdist.testing import audit
+
+def with_one_user_at(level):
+    limits = {"lower": [[level], [0.0]], "upper": [[level], [1.0]]}
+    users = Users(Box(clip=Sensitivity.clipped(l1=1.0)), limits, counts=[1, 999])
+    return Problem(Tracking([500.0]), users)
+
+solver = Solver(1.0, algorithm="my-algorithm", rounds=2)
+print(audit(solver, with_one_user_at(-1.0), with_one_user_at(1.0), runs=600))
+"""
+
+
+def test_an_installed_algorithm_passes_the_audit(site):
+    assert 0.2 < float(run(site, "-c", AUDIT)) <= 1.0
+
+
+COMPARISON = """
+from dpdist import Problem, Solver, Users
+from dpdist.problems import Box, Tracking
+from dpdist.tuning import compare
+
+users = Users(Box(delta=1.0), {"upper": [[1.0, 2.0]]}, counts=[1000])
+solvers = [Solver(1.0), Solver(1.0, algorithm="my-algorithm")]
+found = compare(solvers, Problem(Tracking([1500.0, 500.0]), users), runs=3)
+assert found.suboptimality[1].max() < 0.01
+print(found)
+"""
+
+
+def test_an_installed_algorithm_appears_in_a_comparison(site):
+    assert "algorithm=my-algorithm" in run(site, "-c", COMPARISON)
+
+
 def test_the_tutorial_ends_with_a_short_plugin_whose_bounds_are_tight(site):
     assert len((site / "nightly_backup" / "__init__.py").read_text().splitlines()) < 30
     output = run(site, "-m", "pytest", "-s", site.parent / "nightly-backup")
@@ -98,6 +134,7 @@ def test_a_bad_name_is_refused_and_nothing_is_written(name, message, tmp_path):
         ("tracking", "objective", "already uses"),
         ("laplace", "mechanism", "already uses"),
         ("constant", "schedule", "already uses"),
+        ("mirror-descent", "algorithm", "already uses"),
         ("objective", "objective", "reserved"),
         ("step-schedule", "schedule", "reserved"),
         ("SLOTS", "constraint-set", "reserved"),

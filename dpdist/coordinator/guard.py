@@ -1,0 +1,126 @@
+"""The only calls into an algorithm. All that it hands over is copied, and the copy is checked."""
+
+import contextlib
+import itertools
+from collections.abc import Generator, Iterator
+from typing import Any
+
+from dpdist import registry
+from dpdist._support.checks import Array
+from dpdist.algorithms import dpdist_algorithms
+from dpdist.algorithms.base import BlockSums, Broadcast
+from dpdist.algorithms.projected_gradient import ProjectedGradient
+from dpdist.errors import DPDistError, InputError, PluginError
+from dpdist.interfaces import Algorithm, Plan, Question, Setup
+from dpdist.mechanisms import dpdist_mechanisms
+
+
+def algorithm_for(choice: Algorithm | str) -> Algorithm:
+    """A built-in name always means the built-in, so no plugin has to be loaded for one."""
+    built_in = dpdist_algorithms().get(choice) if isinstance(choice, str) else None
+    return built_in() if built_in else registry.algorithms._resolve(choice)
+
+
+def copied_plan(plan: object) -> Plan:
+    """A new `Plan`, so that no subclass and no later change can get past its checks."""
+    if not isinstance(plan, Plan):
+        raise PluginError(f"The plan is of type {type(plan).__name__}. Give a dpdist.Plan.")
+    copy = Plan(plan.shares, mechanism=plan.mechanism, steps=plan.steps, details=plan.details)
+    name, names = copy.mechanism, list(dpdist_mechanisms())
+    if name is not None and (type(name) is not str or name not in names):
+        raise PluginError(f"The plan's mechanism is {name!r:.60}. Give one of {names}, or None.")
+    return copy
+
+
+def copied_question(asked: Any, dimension: int) -> Question:
+    """A new `Question`, for the same reason."""
+    if isinstance(asked, Question):
+        copy = Question(asked.point, edges=asked.edges, radius=asked.radius, weight=asked.weight)
+    else:
+        copy = Question(asked)
+    if len(copy.point) != dimension:
+        raise InputError(f"The signal has shape {copy.point.shape}. Give shape ({dimension},).")
+    return copy
+
+
+def block_sums_of(question: Question) -> BlockSums:
+    edges = question.edges or tuple(range(len(question.point) + 1))
+    return BlockSums(edges=edges, radius=question.radius)
+
+
+class GuardedAlgorithm:
+    """An algorithm whose every fault is a `PluginError` that names it."""
+
+    def __init__(self, choice: Algorithm | str, *, dimension: int, eta: float | None) -> None:
+        algorithm = algorithm_for(choice)
+        kind = type(algorithm)
+        self._proves_its_bounds = kind is ProjectedGradient
+        self._inner = ProjectedGradient() if self._proves_its_bounds else algorithm
+        self._dimension = dimension
+        self._eta = eta
+        built_in = {factory: name for name, factory in dpdist_algorithms().items()}
+        self.name = built_in.get(kind, choice if isinstance(choice, str) else kind.__name__)
+        self.label = f"algorithm {kind.__name__}" + f" ({self.name!r})" * (
+            self.name != kind.__name__
+        )
+
+    def plan(self, setup: Setup) -> Plan:
+        with self._blaming("while planning", refusal=InputError):
+            return copied_plan(self._inner.plan(setup))
+
+    def broadcasts(
+        self, setup: Setup, releases: int, *, cut_short: bool
+    ) -> Generator[Broadcast, Array, None]:
+        """At most `releases` broadcasts with a question, and then one with none.
+
+        If the plan was `cut_short`, the first question with no release left is the last signal.
+        """
+        with self._blaming("at its start"):
+            questions = self._inner.run(setup)
+            if not isinstance(questions, Generator):
+                raise PluginError("run is not a generator. Yield each signal, and return the last.")
+        answer: Any = None
+        for k in itertools.count(1):
+            with self._blaming(f"in round {k}"):
+                try:
+                    asked, final = questions.send(answer), False
+                except StopIteration as stop:
+                    asked, final = stop.value, True
+                if k > releases and not (final or cut_short):
+                    raise PluginError(
+                        f"It asked for more answers than the {releases} that it declared. "
+                        "Give a share to each yield, and return the last signal."
+                    )
+                if final and asked is None:
+                    raise PluginError("run returned nothing. Return the last signal.")
+                broadcast = self._broadcast(asked, k, final=final or k > releases)
+            answer = yield broadcast
+
+    def _broadcast(self, asked: Any, k: int, *, final: bool) -> Broadcast:
+        if self._proves_its_bounds:
+            signal = copied_question(asked.signal, self._dimension).point
+            return Broadcast(
+                signal=signal, question=asked.question, step=asked.step, weight=asked.weight
+            )
+        question = copied_question(asked, self._dimension)
+        weight = question.weight
+        if weight is None:
+            weight = 1.0 if self._eta is None else (self._eta + 1) / (self._eta + k)
+        if k == 1 and weight != 1:
+            raise PluginError(f"The first weight is {weight}. Give 1: there is nothing to average.")
+        sums = None if final else block_sums_of(question)
+        return Broadcast(signal=question.point, question=sums, weight=weight)
+
+    @contextlib.contextmanager
+    def _blaming(self, when: str, refusal: Any = ()) -> Iterator[None]:
+        """An error of the type `refusal` is about the caller's input, and stays as it is."""
+        try:
+            yield
+        except MemoryError:
+            raise
+        except refusal as error:
+            error.add_note(f"It was raised in planning for the {self.label}.")
+            raise
+        except Exception as error:
+            cause = error if isinstance(error, DPDistError) else f"{type(error).__name__}: {error}"
+            raise PluginError(f"The {self.label} failed {when}. {cause}") from error

@@ -1,0 +1,161 @@
+"""From the options and the description to a run's settings, and to what its algorithm is told."""
+
+import functools
+import math
+from collections.abc import Generator
+
+import attrs
+import numpy as np
+
+from dpdist._support.checks import Array
+from dpdist.algorithms.base import BlockSums, Broadcast, FunctionOfSum, Settings
+from dpdist.coordinator.guard import GuardedAlgorithm, block_sums_of, copied_plan, copied_question
+from dpdist.coordinator.options import Options
+from dpdist.coordinator.releases import BlockSumsRelease, FunctionRelease
+from dpdist.errors import InputError, PluginError
+from dpdist.interfaces import Mechanism, Plan, Question, Setup
+from dpdist.mechanisms import dpdist_mechanisms
+from dpdist.model.description import Description
+from dpdist.privacy.gate import multipliers_for
+from dpdist.privacy.sensitivity import Bounds, report_bounds
+from dpdist.registry.guards import (
+    GuardedMechanism,
+    GuardedObjective,
+    GuardedSchedule,
+    sensitivity_of,
+)
+
+#: Where the number of users is private, sums leave room for this many.
+MOST_UNCOUNTED = 2**32
+#: Shares that miss a total of one by less than this are off by rounding alone.
+_ROUNDING = 1e-13
+
+
+def planning_size(description: Description) -> int | None:
+    """The public number of users or its estimate; None if it has yet to be released."""
+    if description.size is None:
+        return sum(group.size or 0 for group in description.groups)
+    return None if isinstance(description.size, str) else description.size
+
+
+class Planner:
+    """The public facts of a run for `size` users whose sums may spend `epsilon`, and its settings.
+
+    The noise is set from the attributes here. The algorithm gets copies of them, in a `Setup`.
+    """
+
+    def __init__(
+        self, options: Options, description: Description, size: int, epsilon: float
+    ) -> None:
+        self._options = options
+        self._description = description
+        self._epsilon = epsilon
+        self.size = size
+        objective = GuardedObjective(description.objective)
+        objective.value(np.zeros(objective.dimension))  # a broken objective costs no budget
+        self.dimension = objective.dimension
+        self.sensitivities = tuple(sensitivity_of(group.constraint) for group in description.groups)
+        self.bounds = report_bounds(self.sensitivities, self.dimension)
+        self._multipliers = functools.cache(self._calibrate)
+        self._unit_deviation = functools.cache(self._deviation_at_scale_one)
+        self._algorithm = GuardedAlgorithm(
+            options.algorithm, dimension=self.dimension, eta=options.eta
+        )
+        self._plan: Plan | None = None
+        declared = self._algorithm.plan(self.setup())
+        self._plan = self._fitted(declared)
+        self._cut_short = len(self._plan.shares) < len(declared.shares)
+        self.settings = Settings(
+            algorithm=self._algorithm.name,
+            mechanism=self._mechanism(self._plan.mechanism),
+            steps=self._plan.steps,
+            shares=self._plan.shares,
+            details=self._plan.details,
+        )
+
+    def setup(self) -> Setup:
+        """What the algorithm is told. Changing it changes nothing here."""
+        options, plan = self._options, self._plan
+        mechanism = options.mechanism if plan is None else self._mechanism(plan.mechanism)
+        return Setup(
+            objective=GuardedObjective(self._description.objective),
+            size=self.size,
+            sensitivities=tuple(attrs.evolve(each) for each in self.sensitivities),
+            bounds=self.bounds,
+            fixed_sum=all(group.constraint.fixed_sum for group in self._description.groups),
+            epsilon=self._epsilon,
+            delta=options.delta,
+            schedule=None if options.schedule is None else GuardedSchedule(options.schedule),
+            rounds=options.rounds,
+            eta=options.eta,
+            mechanism=None if mechanism is None else _stand_in(mechanism),
+            plan=None if plan is None else attrs.evolve(plan),
+            bounds_for=self._bounds_for,
+            deviation=self._deviation,
+        )
+
+    def broadcasts(self) -> Generator[Broadcast, Array, None]:
+        """Refuse a plan that no noise fits, and start the algorithm."""
+        assert self._plan is not None
+        shares = self._plan.shares
+        try:
+            self._multipliers(self._plan.mechanism, shares)
+        except InputError as error:
+            error.add_note(f"The smallest share of the {self._algorithm.label} is {min(shares):g}.")
+            raise
+        return self._algorithm.broadcasts(self.setup(), len(shares), cut_short=self._cut_short)
+
+    def release_for(
+        self, question: BlockSums | FunctionOfSum, signal: Array
+    ) -> BlockSumsRelease | FunctionRelease:
+        if isinstance(question, FunctionOfSum):
+            return FunctionRelease(question, self.dimension, exact=self.settings.mechanism.exact)
+        return self._sums_release(question, signal)
+
+    def _sums_release(self, question: BlockSums, signal: Array) -> BlockSumsRelease:
+        most_users = self.size if self._description.size is None else MOST_UNCOUNTED
+        return BlockSumsRelease(question, signal, self.sensitivities, most_users)
+
+    def _fitted(self, plan: Plan) -> Plan:
+        """The plan within the solver's rounds, with shares that add up to one."""
+        rounds = self._options.rounds or len(plan.shares) + 1
+        shares = plan.shares[: rounds - 1]
+        if abs((total := math.fsum(shares)) - 1) > _ROUNDING:
+            shares = tuple(share / total for share in shares)
+        return attrs.evolve(plan, shares=shares, steps=plan.steps[:rounds])
+
+    def _mechanism(self, preferred: str | None) -> Mechanism:
+        if self._options.mechanism is not None:
+            return self._options.mechanism
+        return dpdist_mechanisms()[
+            preferred or ("gaussian" if self._options.delta else "laplace")
+        ]()
+
+    def _calibrate(self, preferred: str | None, shares: tuple[float, ...]) -> list[float]:
+        mechanism, delta = GuardedMechanism(self._mechanism(preferred)), self._options.delta
+        return multipliers_for(mechanism, self._epsilon, delta, shares, self.dimension)[0]
+
+    def _deviation_at_scale_one(self, preferred: str | None, sums: int) -> float:
+        return GuardedMechanism(self._mechanism(preferred)).deviation(sums)
+
+    def _bounds_for(self, asked: Question | Array) -> Bounds:
+        question = copied_question(asked, self.dimension)
+        return self._sums_release(block_sums_of(question), question.point).bounds
+
+    def _deviation(self, asked: Question | Array, release: int, plan: Plan | None) -> float:
+        plan = self._plan if plan is None else self._fitted(copied_plan(plan))
+        if plan is None:
+            raise PluginError("There is no plan yet. Give setup.deviation the Plan to try.")
+        multipliers = self._multipliers(plan.mechanism, plan.shares)
+        if release not in range(1, len(multipliers) + 1):
+            raise PluginError(f"release is {release!r}. Give one from 1 to {len(multipliers)}.")
+        question = copied_question(asked, self.dimension)
+        sums, norm = block_sums_of(question), self._mechanism(plan.mechanism).norm
+        scale = self._sums_release(sums, question.point).scale(multipliers[int(release) - 1], norm)
+        return scale and scale * self._unit_deviation(plan.mechanism, len(sums.edges) - 1)
+
+
+def _stand_in(mechanism: Mechanism) -> Mechanism:
+    """An equal of the mechanism that hides its attributes, which may hold exact sums."""
+    is_built_in = type(mechanism) in dpdist_mechanisms().values()
+    return type(mechanism)() if is_built_in else GuardedMechanism(mechanism)

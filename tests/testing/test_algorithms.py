@@ -1,0 +1,101 @@
+import itertools
+import threading
+
+import numpy as np
+import pytest
+
+from dpdist import InputError, registry
+from dpdist.testing import ConformanceError, check_algorithm
+from tests.toys import Descent, caps_problem
+
+
+class Greedy(Descent):
+    def shares(self, setup):
+        return [0.25] * 4
+
+
+class Overspent(Descent):
+    def shares(self, setup):
+        return [1.0] * 5
+
+
+class Unfinished(Descent):
+    def run(self, setup):
+        yield from super().run(setup)
+
+
+class NeedsTwoSlots(Descent):
+    def run(self, setup):
+        point = yield from super().run(setup)
+        return point + 0 * point[1]
+
+
+class NeedsNoise(Descent):
+    def run(self, setup):
+        point = yield from super().run(setup)
+        return point * (setup.epsilon / setup.epsilon)
+
+
+class NeedsRounds(Descent):
+    def shares(self, setup):
+        return [1 / ((setup.rounds or 6) - 1)] * 5 if setup.rounds in (None, 1) else [0.2] * 5
+
+
+class Remembers(Descent):
+    def __init__(self):
+        self.solves = itertools.count()
+
+    def run(self, setup):
+        return (yield from super().run(setup)) + 1e-6 * next(self.solves)
+
+
+class Ascends(Descent):
+    def run(self, setup):
+        return -(yield from super().run(setup))
+
+
+class Idles(Descent):
+    def run(self, setup):
+        return 0.01 * (yield from super().run(setup))
+
+
+class Locked(Descent):
+    def __init__(self):
+        self.lock = threading.Lock()
+
+
+class ThreeSlotsOnly(Descent):
+    def shares(self, setup):
+        if setup.objective.dimension != 3:
+            raise InputError("Give three slots.")
+        return np.full(5, 0.2)
+
+
+@pytest.mark.parametrize("name", ["mirror-descent", "projected-gradient", None])
+def test_right_algorithms_pass(name):
+    report = check_algorithm(registry.algorithms[name]() if name else Descent())
+    assert (len(report.passed), list(report.notes)) == (6, ["lowers-cost"])
+
+
+@pytest.mark.parametrize(
+    ("kind", "rule"),
+    [
+        *((kind, "runs") for kind in (Greedy, Overspent, Unfinished, NeedsTwoSlots)),
+        (NeedsNoise, "any-noise"),
+        (NeedsRounds, "any-options"),
+        (Remembers, "repeatable"),
+        (Ascends, "lowers-cost"),
+        (Idles, "lowers-cost"),
+        (Locked, "pickles"),
+    ],
+)
+def test_a_planted_fault_breaks_its_rule(kind, rule):
+    with pytest.raises(ConformanceError, match=kind.__name__) as caught:
+        check_algorithm(kind())
+    assert caught.value.rule == rule
+
+
+def test_an_algorithm_for_some_problems_is_checked_on_one_of_them():
+    with pytest.raises(ConformanceError, match="Pass problem="):
+        check_algorithm(ThreeSlotsOnly())
+    assert len(check_algorithm(ThreeSlotsOnly(), problem=caps_problem()).passed) == 6
