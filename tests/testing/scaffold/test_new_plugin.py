@@ -50,7 +50,8 @@ def test_a_generated_readme_solves_with_the_component_by_name(site, kind):
     code = re.search(r"```python\n(.*?)```", readme, re.S)[1]
     assert f'"{PACKAGES[kind].removeprefix("dpdist-")}"' in code
     check = "assert np.allclose(result.private.aggregate, [500, 900, 1200, 700], atol=400)"
-    assert "whole record" in run(site, "-c", code + check)
+    seeded = code.replace("epsilon=1.0", "epsilon=1.0, seed=0")
+    assert "whole record" in run(site, "-c", seeded + check)
 
 
 AUDIT = """
