@@ -15,6 +15,8 @@ import numpy as np
 from dpdist._config.components import same
 from dpdist._support.checks import Array, IntArray, number, read_only, whole
 from dpdist._support.extras import require
+from dpdist.algorithms.projected_gradient import ProjectedGradient
+from dpdist.coordinator.guard import algorithm_for
 from dpdist.errors import DPDistError, InputError, PluginError
 from dpdist.model.problem import Problem, require_problem
 from dpdist.schedules import InverseSqrt
@@ -351,7 +353,7 @@ def _new_axes() -> Any:
 
 def _usual_grid(solver: Solver, stand_in: Problem) -> dict[str, list[Any]]:
     grid: dict[str, list[Any]]
-    if solver.algorithm == "projected-gradient":
+    if isinstance(algorithm_for(solver.algorithm), ProjectedGradient):
         steps = [InverseSqrt(step) for step in (0.5, 1.0, 2.0, 4.0, 8.0)]
         grid = {"rounds": [1, 2, 3, 4, 6, 10, 16], "schedule": steps}
     else:

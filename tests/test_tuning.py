@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from dpdist import Budget, InputError, Problem, Solver, StepSchedule, Users, optimum
+from dpdist.algorithms.projected_gradient import ProjectedGradient
 from dpdist.problems import Box, Tracking
 from dpdist.schedules import Constant
 from dpdist.tuning import compare, sweep, tune
@@ -36,6 +37,15 @@ def test_the_usual_search_leaves_set_options_alone(algorithm):
     tuned = tune(solver, stand_in(), runs=2)
     assert tuned.rounds == 3
     assert mean_cost(tuned, stand_in(), [2, 3]) <= mean_cost(solver, stand_in(), [2, 3])
+
+
+def test_the_paper_s_algorithm_gets_the_same_search_as_an_instance():
+    by_name, as_instance = (
+        tune(Solver(1.0, algorithm=algorithm, rounds=1), stand_in(), runs=1)
+        for algorithm in ("projected-gradient", ProjectedGradient())
+    )
+    assert by_name.schedule is not None
+    assert as_instance.schedule == by_name.schedule
 
 
 def test_the_usual_search_drops_a_hopeless_release():

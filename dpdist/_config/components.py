@@ -10,12 +10,13 @@ import numpy as np
 
 from dpdist import registry
 from dpdist.errors import InputError
-from dpdist.interfaces import Mechanism, StepSchedule
+from dpdist.interfaces import Algorithm, Mechanism, StepSchedule
 
 Factories: TypeAlias = Mapping[str, Callable[..., Any]]
 
 #: The options that take a plugin: its interface, and where its names are looked up.
 KINDS: dict[str, tuple[type, Factories]] = {
+    "algorithm": (Algorithm, registry.algorithms),
     "mechanism": (Mechanism, registry.mechanisms),
     "schedule": (StepSchedule, registry.schedules),
 }

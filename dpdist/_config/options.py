@@ -39,7 +39,8 @@ class _Component:
     def read(self, value: Any, file: Path | None) -> Any:
         if isinstance(value, Mapping):
             return components.build(self.kind, self.factories, value)
-        if isinstance(value, str):  # for the errors; the solver resolves a name itself
+        if isinstance(value, str) and value in self.factories:
+            # Only to report missing arguments: the solver resolves a bare name itself.
             components.build(self.kind, self.factories, {"name": value})
         return value
 

@@ -90,6 +90,23 @@ def test_an_installed_algorithm_appears_in_a_comparison(site):
     assert "algorithm=my-algorithm" in run(site, "-c", COMPARISON)
 
 
+CONFIGURED = """
+from dpdist import Solver, registry
+
+solver = Solver.from_dict({"epsilon": 1, "algorithm": {"name": "my-algorithm", "first_step": 0.5}})
+assert solver.algorithm == registry.algorithms["my-algorithm"](0.5)
+for each in solver, Solver(1, algorithm="my-algorithm", mechanism="my-mechanism"):
+    each.save("solver.toml")
+    assert Solver.load("solver.toml") == each
+print(solver.to_dict()["algorithm"])
+"""
+
+
+def test_an_installed_algorithm_is_configured_by_name_and_saved(site, tmp_path):
+    written = run(site, "-c", CONFIGURED, cwd=tmp_path)
+    assert written == "{'name': 'my-algorithm', 'first_step': 0.5}\n"
+
+
 def test_the_tutorial_ends_with_a_short_plugin_whose_bounds_are_tight(site):
     assert len((site / "nightly_backup" / "__init__.py").read_text().splitlines()) < 30
     output = run(site, "-m", "pytest", "-s", site.parent / "nightly-backup")
