@@ -9,12 +9,14 @@ from dpdist.hookspecs import hookimpl
 from dpdist.interfaces import (
     Algorithm,
     ConstraintSet,
+    Examples,
     Mechanism,
     Objective,
     Plan,
     Question,
     Setup,
     StepSchedule,
+    Vote,
 )
 from dpdist.model.description import Description, Group
 from dpdist.model.problem import Problem
@@ -38,6 +40,7 @@ __all__ = [
     "DPDistError",
     "Description",
     "Encoding",
+    "Examples",
     "Group",
     "Guarantee",
     "InputError",
@@ -62,6 +65,7 @@ __all__ = [
     "Solver",
     "StepSchedule",
     "Users",
+    "Vote",
     "bounds",
     "execution",
     "hookimpl",

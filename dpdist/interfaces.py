@@ -5,7 +5,7 @@ import random
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, Literal
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Protocol, Self
 
 import attrs
 import numpy as np
@@ -16,6 +16,7 @@ from dpdist._support.saved import plain
 from dpdist.errors import InputError, PluginError
 from dpdist.privacy.encoding import Encoding
 from dpdist.privacy.sensitivity import Bounds, Sensitivity
+from dpdist.privacy.votes import MOST_ENTRIES
 
 #: Beyond this, a noisy answer to a signal could overflow.
 _LARGEST_ENTRY = 1e300
@@ -127,6 +128,17 @@ class ConstraintSet(ABC):
 
         Raise :class:`RowError` for one user and :class:`InputError` for a wrong shape. dpdist
         has already refused NaN, infinity and unequal numbers of rows.
+        """
+        return None
+
+    def examples(
+        self, dimension: int, count: int, rng: np.random.Generator
+    ) -> Mapping[str, ArrayLike] | None:
+        """The params of about `count` made-up users, for allocations of `dimension` slots.
+
+        The default solver learns how many real users resemble each, so draw a wide range. They are
+        public: take them from `rng` and the set's own settings alone. Poor ones cost accuracy, and
+        never privacy. The default returns None, and plain boxes then stand in.
         """
         return None
 
@@ -285,13 +297,122 @@ class Question:
     )
 
     def __attrs_post_init__(self) -> None:
-        edges, slots = self.edges, len(self.point)
-        if edges is not None and not _rise_from_zero(edges, slots):
-            raise InputError(f"edges is {edges!r:.60}. Give numbers that rise from 0 to {slots}.")
+        _check_blocks_and_weight(self)
         if self.radius is not None and self.radius < _SMALLEST_RADIUS:
             raise InputError(f"radius is {self.radius}. Give {_SMALLEST_RADIUS} or more.")
-        if self.weight is not None and self.weight > 1:
-            raise InputError(f"weight is {self.weight}. Give a number from 0 to 1.")
+
+
+def _check_blocks_and_weight(question: "Question | Vote") -> None:
+    edges, slots = question.edges, len(question.point)
+    if edges is not None and not _rise_from_zero(edges, slots):
+        raise InputError(f"edges is {edges!r:.60}. Give numbers that rise from 0 to {slots}.")
+    if question.weight is not None and question.weight > 1:
+        raise InputError(f"weight is {question.weight}. Give a number from 0 to 1.")
+
+
+def _points(values: Iterable[ArrayLike]) -> tuple[Array, ...]:
+    return tuple(map(_point, values))
+
+
+def _centres(value: ArrayLike) -> Array:
+    centres = np.array(value)
+    if centres.dtype.kind not in "fiub" or centres.ndim != 2 or not centres.size:
+        raise InputError(f"centres is {value!r:.60}. Give real numbers, with a row per cell.")
+    if not (np.abs(centres) < _LARGEST_ENTRY).all():
+        raise InputError("centres overflowed, or holds NaN. Give finite numbers.")
+    return centres.astype(np.float64)
+
+
+@attrs.frozen(eq=False)
+class Vote:
+    """A signal that an :class:`Algorithm` yields to have users counted by how they answer.
+
+    A user's *profile* is their answer to `point`, summed over blocks, followed by the same for each
+    probe. Each user votes for the cell whose centre is nearest to their profile, and the algorithm
+    is sent the noisy number of votes for each cell. One user moves those by 2 in all, so nothing
+    is clipped.
+
+    Parameters
+    ----------
+    point, edges, weight
+        As for :class:`Question`.
+    centres
+        Shape (cells, blocks times signals): a profile for each cell.
+    probes
+        Further signals of shape (T,), which serve only to tell users apart.
+
+    Examples
+    --------
+    >>> Vote(np.zeros(24), [[10.0, 0.0], [0.0, 10.0]], edges=[0, 12, 24]).centres.shape
+    (2, 2)
+    """
+
+    point: Array = attrs.field(converter=_point)
+    centres: Array = attrs.field(converter=_centres)
+    edges: tuple[int, ...] | None = attrs.field(default=None, kw_only=True, converter=_edges)
+    probes: tuple[Array, ...] = attrs.field(default=(), kw_only=True, converter=_points)
+    weight: float | None = attrs.field(
+        default=None, kw_only=True, **checked(number, optional=True, zero=True)
+    )
+
+    def __attrs_post_init__(self) -> None:
+        _check_blocks_and_weight(self)
+        if any(probe.shape != self.point.shape for probe in self.probes):
+            raise InputError(f"A probe's shape is not the signal's, {self.point.shape}.")
+        blocks = len(self.edges) - 1 if self.edges else len(self.point)
+        entries = blocks * (1 + len(self.probes))
+        if self.centres.shape[1] != entries or entries > MOST_ENTRIES:
+            raise InputError(
+                f"centres has {self.centres.shape[1]} columns, and a profile {entries} entries. "
+                f"Give a column per block and signal, and at most {MOST_ENTRIES:,}."
+            )
+
+
+class Examples(Protocol):
+    """Public, made-up users of every group, from :meth:`Setup.examples`.
+
+    The users' mean answer to a question is about ``weights @ answers(question)``, if the weights
+    are right. An algorithm can use that to learn them.
+
+    Examples
+    --------
+    >>> from dpdist import Problem, Solver, Users
+    >>> from dpdist.problems import ev_charging as ev
+    >>> class Look(Algorithm):
+    ...     def shares(self, setup):
+    ...         print(setup.examples(50).respond(np.zeros(96)).shape)
+    ...         return []
+    ...
+    ...     def run(self, setup): ...
+    >>> users = Users(ev.EVCharging(slot_hours=0.25, energy_limit=40.0), ev.synthetic_fleet(10))
+    >>> _ = Solver(1.0, algorithm=Look()).plan(Problem(ev.LoadVariance(np.ones(96)), users))
+    (50, 96)
+    """
+
+    @property
+    def weights(self) -> Array:
+        """Shape (m,): the share of all users that each example is expected to stand for."""
+
+    @property
+    def groups(self) -> IntArray:
+        """Shape (m,): the group of each. If the groups' sizes are public, their weights match."""
+
+    @property
+    def certainty(self) -> float:
+        """1 for made-up weights. For learned ones, by what factor that cut their variance."""
+
+    @property
+    def are_stand_ins(self) -> bool:
+        """Whether plain boxes stand in for some group, whose set offers no examples."""
+
+    def take(self, rows: IntArray) -> Self:
+        """The examples in these rows, which must be sorted."""
+
+    def respond(self, point: Array) -> Array:
+        """Shape (m, T): each example's allocation for a signal."""
+
+    def answers(self, question: Question | Vote) -> Array:
+        """Shape (m, sums or cells): what each would add to the answer, clipped as users are."""
 
 
 def _positive_numbers(name: str, values: Iterable[float]) -> tuple[float, ...]:
@@ -365,6 +486,10 @@ class Setup:
         The :class:`Sensitivity` of each group of users.
     bounds
         How far one user of any group can move a sum: ``l1``, ``l2``, and ``linf`` for one slot.
+    size_is_exact
+        Whether the number of users in each group is public.
+    learning
+        Whether the run is :meth:`Solver.learn`, whose aim is :meth:`publish` and not a last signal.
     fixed_sum
         Whether every group's set has :attr:`~ConstraintSet.fixed_sum`.
     epsilon, delta
@@ -385,6 +510,8 @@ class Setup:
     size: int
     sensitivities: tuple[Sensitivity, ...]
     bounds: Bounds
+    size_is_exact: bool
+    learning: bool
     fixed_sum: bool
     epsilon: float
     delta: float
@@ -393,22 +520,34 @@ class Setup:
     eta: float | None
     mechanism: Mechanism | None
     plan: Plan | None
-    _bounds_for: Callable[[Question | Array], Bounds] = attrs.field(repr=False)
-    _deviation: Callable[[Question | Array, int, Plan | None], float] = attrs.field(repr=False)
+    _bounds_for: Callable[[Question | Vote | Array], Bounds] = attrs.field(repr=False)
+    _deviation: Callable[[Question | Vote | Array, int, Plan | None], float] = attrs.field(
+        repr=False
+    )
+    _examples: Callable[[int], Examples] = attrs.field(repr=False)
+    _publish: Callable[[int, Array, float], None] = attrs.field(repr=False)
 
-    def bounds_for(self, question: Question | Array) -> Bounds:
+    def examples(self, count: int) -> Examples:
+        """The solver's ``prior``, or else about `count` examples from the sets. They are free."""
+        return self._examples(count)
+
+    def publish(self, count: int, weights: Array, certainty: float = 1.0) -> None:
+        """Make ``examples(count)`` the result's population, with these weights and certainty."""
+        self._publish(count, weights, certainty)
+
+    def bounds_for(self, question: Question | Vote | Array) -> Bounds:
         """The `bounds` of the answer to a question, with its blocks and radius, before rounding."""
         return self._bounds_for(question)
 
     def deviation(
-        self, question: Question | Array, release: int, plan: Plan | None = None
+        self, question: Question | Vote | Array, release: int, plan: Plan | None = None
     ) -> float:
         """The standard deviation of the noise in each sum, were this question asked. It is free.
 
         Parameters
         ----------
         question
-            A :class:`Question` or a bare point.
+            A :class:`Question`, a :class:`Vote` or a bare point.
         release
             Counted from 1: the first question gets release 1.
         plan
@@ -460,6 +599,6 @@ class Algorithm(ABC):
     def run(self, setup: Setup) -> Generator[Any, Array, Any]:
         """A generator. Yield a signal, and be sent the noisy sum of the users' answers to it.
 
-        A signal is a point of shape (T,), or a :class:`Question`. Yield at most one per share, and
-        then return the last signal, which gets no answer.
+        A signal is a point of shape (T,), a :class:`Question` or a :class:`Vote`. Yield at most one
+        per share, and then return the last signal, which gets no answer.
         """

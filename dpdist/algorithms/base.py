@@ -56,6 +56,15 @@ class BlockSums:
     radius: float | None = None  # clip to this l1 radius too, where that lowers the noise
 
 
+@attrs.frozen(kw_only=True, eq=False)
+class Cells:
+    """Ask for the noisy number of users whose answers are nearest to each centre."""
+
+    edges: tuple[int, ...]
+    probes: tuple[Array, ...]
+    centres: Array
+
+
 @attrs.frozen(kw_only=True)
 class FunctionOfSum:
     """Ask for a noisy function of the floating-point sum, whose `bounds` the algorithm proves.
@@ -77,6 +86,6 @@ class Broadcast:
     """
 
     signal: Array
-    question: BlockSums | FunctionOfSum | None  # None in the last round
+    question: BlockSums | Cells | FunctionOfSum | None  # None in the last round
     step: float | None = None
     weight: float = 1.0

@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from dpdist._support.checks import Array, read_only
-from dpdist.algorithms.base import BlockSums, Broadcast
+from dpdist.algorithms.base import BlockSums, Broadcast, Cells
 from dpdist.coordinator.blas import one_thread
 from dpdist.coordinator.options import Options
 from dpdist.coordinator.planner import MOST_UNCOUNTED, Planner, planning_size
@@ -168,6 +168,7 @@ class Coordinator:
             answer=read_only(noisy.values),
             edges=question.edges if isinstance(question, BlockSums) else None,
             radius=question.radius if isinstance(question, BlockSums) else None,
+            cells=len(question.centres) if isinstance(question, Cells) else None,
             noise_scale=noisy.scale,
             epsilon=epsilon,
             delta=delta,

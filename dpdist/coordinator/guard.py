@@ -8,10 +8,10 @@ from typing import Any
 from dpdist import registry
 from dpdist._support.checks import Array
 from dpdist.algorithms import dpdist_algorithms
-from dpdist.algorithms.base import BlockSums, Broadcast
+from dpdist.algorithms.base import BlockSums, Broadcast, Cells
 from dpdist.algorithms.projected_gradient import ProjectedGradient
 from dpdist.errors import DPDistError, InputError, PluginError
-from dpdist.interfaces import Algorithm, Plan, Question, Setup
+from dpdist.interfaces import Algorithm, Plan, Question, Setup, Vote
 from dpdist.mechanisms import dpdist_mechanisms
 
 
@@ -32,9 +32,14 @@ def copied_plan(plan: object) -> Plan:
     return copy
 
 
-def copied_question(asked: Any, dimension: int) -> Question:
-    """A new `Question`, for the same reason."""
-    if isinstance(asked, Question):
+def copied_question(asked: Any, dimension: int) -> Question | Vote:
+    """A new `Question` or `Vote`, for the same reason."""
+    copy: Question | Vote
+    if isinstance(asked, Vote):
+        copy = Vote(
+            asked.point, asked.centres, edges=asked.edges, probes=asked.probes, weight=asked.weight
+        )
+    elif isinstance(asked, Question):
         copy = Question(asked.point, edges=asked.edges, radius=asked.radius, weight=asked.weight)
     else:
         copy = Question(asked)
@@ -43,8 +48,10 @@ def copied_question(asked: Any, dimension: int) -> Question:
     return copy
 
 
-def block_sums_of(question: Question) -> BlockSums:
+def what_is_asked(question: Question | Vote) -> BlockSums | Cells:
     edges = question.edges or tuple(range(len(question.point) + 1))
+    if isinstance(question, Vote):
+        return Cells(edges=edges, probes=question.probes, centres=question.centres)
     return BlockSums(edges=edges, radius=question.radius)
 
 
@@ -108,7 +115,7 @@ class GuardedAlgorithm:
             weight = 1.0 if self._eta is None else (self._eta + 1) / (self._eta + k)
         if k == 1 and weight != 1:
             raise PluginError(f"The first weight is {weight}. Give 1: there is nothing to average.")
-        sums = None if final else block_sums_of(question)
+        sums = None if final else what_is_asked(question)
         return Broadcast(signal=question.point, question=sums, weight=weight)
 
     @contextlib.contextmanager

@@ -8,12 +8,13 @@ import attrs
 import numpy as np
 
 from dpdist._support.checks import Array
-from dpdist.algorithms.base import BlockSums, Broadcast, FunctionOfSum, Settings
-from dpdist.coordinator.guard import GuardedAlgorithm, block_sums_of, copied_plan, copied_question
+from dpdist.algorithms.base import BlockSums, Broadcast, Cells, FunctionOfSum, Settings
+from dpdist.coordinator.examples import ExampleSource
+from dpdist.coordinator.guard import GuardedAlgorithm, copied_plan, copied_question, what_is_asked
 from dpdist.coordinator.options import Options
-from dpdist.coordinator.releases import BlockSumsRelease, FunctionRelease
+from dpdist.coordinator.releases import BlockSumsRelease, FunctionRelease, VoteRelease
 from dpdist.errors import InputError, PluginError
-from dpdist.interfaces import Mechanism, Plan, Question, Setup
+from dpdist.interfaces import Mechanism, Plan, Question, Setup, Vote
 from dpdist.mechanisms import dpdist_mechanisms
 from dpdist.model.description import Description
 from dpdist.privacy.gate import multipliers_for
@@ -56,6 +57,7 @@ class Planner:
         self.dimension = objective.dimension
         self.sensitivities = tuple(sensitivity_of(group.constraint) for group in description.groups)
         self.bounds = report_bounds(self.sensitivities, self.dimension)
+        self.examples = ExampleSource(options, description, self.sensitivities, self.dimension)
         self._multipliers = functools.cache(self._calibrate)
         self._unit_deviation = functools.cache(self._deviation_at_scale_one)
         self._algorithm = GuardedAlgorithm(
@@ -82,6 +84,8 @@ class Planner:
             size=self.size,
             sensitivities=tuple(attrs.evolve(each) for each in self.sensitivities),
             bounds=self.bounds,
+            size_is_exact=self._description.size is None,
+            learning=False,
             fixed_sum=all(group.constraint.fixed_sum for group in self._description.groups),
             epsilon=self._epsilon,
             delta=options.delta,
@@ -92,6 +96,8 @@ class Planner:
             plan=None if plan is None else attrs.evolve(plan),
             bounds_for=self._bounds_for,
             deviation=self._deviation,
+            examples=self.examples.draw,
+            publish=self.examples.publish,
         )
 
     def broadcasts(self) -> Generator[Broadcast, Array, None]:
@@ -106,13 +112,17 @@ class Planner:
         return self._algorithm.broadcasts(self.setup(), len(shares), cut_short=self._cut_short)
 
     def release_for(
-        self, question: BlockSums | FunctionOfSum, signal: Array
-    ) -> BlockSumsRelease | FunctionRelease:
+        self, question: BlockSums | Cells | FunctionOfSum, signal: Array
+    ) -> BlockSumsRelease | VoteRelease | FunctionRelease:
         if isinstance(question, FunctionOfSum):
             return FunctionRelease(question, self.dimension, exact=self.settings.mechanism.exact)
-        return self._sums_release(question, signal)
+        return self._exact_release(question, signal)
 
-    def _sums_release(self, question: BlockSums, signal: Array) -> BlockSumsRelease:
+    def _exact_release(
+        self, question: BlockSums | Cells, signal: Array
+    ) -> BlockSumsRelease | VoteRelease:
+        if isinstance(question, Cells):
+            return VoteRelease(question)
         most_users = self.size if self._description.size is None else MOST_UNCOUNTED
         return BlockSumsRelease(question, signal, self.sensitivities, most_users)
 
@@ -138,11 +148,11 @@ class Planner:
     def _deviation_at_scale_one(self, preferred: str | None, sums: int) -> float:
         return GuardedMechanism(self._mechanism(preferred)).deviation(sums)
 
-    def _bounds_for(self, asked: Question | Array) -> Bounds:
+    def _bounds_for(self, asked: Question | Vote | Array) -> Bounds:
         question = copied_question(asked, self.dimension)
-        return self._sums_release(block_sums_of(question), question.point).bounds
+        return self._exact_release(what_is_asked(question), question.point).bounds
 
-    def _deviation(self, asked: Question | Array, release: int, plan: Plan | None) -> float:
+    def _deviation(self, asked: Question | Vote | Array, release: int, plan: Plan | None) -> float:
         plan = self._plan if plan is None else self._fitted(copied_plan(plan))
         if plan is None:
             raise PluginError("There is no plan yet. Give setup.deviation the Plan to try.")
@@ -150,9 +160,9 @@ class Planner:
         if release not in range(1, len(multipliers) + 1):
             raise PluginError(f"release is {release!r}. Give one from 1 to {len(multipliers)}.")
         question = copied_question(asked, self.dimension)
-        sums, norm = block_sums_of(question), self._mechanism(plan.mechanism).norm
-        scale = self._sums_release(sums, question.point).scale(multipliers[int(release) - 1], norm)
-        return scale and scale * self._unit_deviation(plan.mechanism, len(sums.edges) - 1)
+        answer = self._exact_release(what_is_asked(question), question.point)
+        scale = answer.scale(multipliers[int(release) - 1], self._mechanism(plan.mechanism).norm)
+        return scale and scale * self._unit_deviation(plan.mechanism, answer.entries)
 
 
 def _stand_in(mechanism: Mechanism) -> Mechanism:

@@ -9,12 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from dpdist._support.checks import Array
-from dpdist.algorithms.base import BlockSums, FunctionOfSum
+from dpdist._support.checks import Array, IntArray
+from dpdist.algorithms.base import BlockSums, Cells, FunctionOfSum
 from dpdist.messages import kinds
 from dpdist.privacy.encoding import block_bounds, ceiling_for, grid_for, over_blocks, resolving
 from dpdist.privacy.gate import Gate, Noisy, noise_scale
 from dpdist.privacy.sensitivity import Bounds, Sensitivity, report_bounds, tightened
+from dpdist.privacy.votes import VOTE_BOUNDS
 
 
 class BlockSumsRelease:
@@ -24,6 +25,7 @@ class BlockSumsRelease:
         self, question: BlockSums, signal: Array, sensitivities: Sequence[Sensitivity], users: int
     ) -> None:
         dimension = len(signal)
+        self.entries = len(question.edges) - 1
         self._edges = question.edges
         self._radius = question.radius
         self._bounds = report_bounds(sensitivities, dimension, self._radius)
@@ -48,8 +50,37 @@ class BlockSumsRelease:
         )
 
     def release(self, gate: Gate, answers: Sequence[Any]) -> Noisy:
-        steps = np.array([list(map(int, answer.total)) for answer in answers], dtype=np.int64)
-        return gate.release_integers(steps.sum(axis=0), self._bounds, self._grid, self._edges)
+        return gate.release_integers(_exact_sum(answers), self._bounds, self._grid, self._edges)
+
+
+class VoteRelease:
+    """The number of votes for each cell, with one vote per user."""
+
+    bounds = VOTE_BOUNDS
+
+    def __init__(self, question: Cells) -> None:
+        self.entries = len(question.centres)
+        self._question = question
+
+    def scale(self, multiplier: float, norm: str) -> float:
+        return noise_scale(multiplier, self.bounds, norm)
+
+    def request(self, **fields: Any) -> kinds.Request:
+        question = self._question
+        return kinds.VoteRequest(
+            edges=list(question.edges),
+            probes=[probe.tolist() for probe in question.probes],
+            centres=question.centres.tolist(),
+            **fields,
+        )
+
+    def release(self, gate: Gate, answers: Sequence[Any]) -> Noisy:
+        return gate.release_counts(_exact_sum(answers), self.bounds)
+
+
+def _exact_sum(answers: Sequence[Any]) -> IntArray:
+    totals = np.array([list(map(int, answer.total)) for answer in answers], dtype=np.int64)
+    return np.asarray(totals.sum(axis=0))
 
 
 class FunctionRelease:

@@ -30,10 +30,12 @@ class Round(PickledByField):
     signal
         Shape (T,): what was broadcast.
     answer
-        What the algorithm was told: the noisy sum over each block of slots. For
-        ``"projected-gradient"`` it is the noisy gradient.
+        What the algorithm was told: the noisy sum over each block of slots, or the noisy number of
+        votes for each cell. For ``"projected-gradient"`` it is the noisy gradient.
     edges, radius
         The blocks and the radius of the :class:`Question`, or None.
+    cells
+        The number of cells of a :class:`Vote`, or None.
     noise_scale
         The mechanism's scale, in the units of the answer. For Gaussian noise it is the standard
         deviation, and for Laplace noise that over :math:`\\sqrt2`.
@@ -55,6 +57,7 @@ class Round(PickledByField):
     answer: Array | None = attrs.field(default=None, eq=_SAME_NUMBERS, hash=False)
     edges: tuple[int, ...] | None = None
     radius: float | None = None
+    cells: int | None = None
     noise_scale: float = 0.0
     epsilon: float = 0.0
     delta: float = 0.0
@@ -191,6 +194,7 @@ def _round_document(row: Round) -> dict[str, Any] | None:
         "answer": row.answer.tolist(),
         "edges": row.edges,
         "radius": row.radius,
+        "cells": row.cells,
         "noise_scale": row.noise_scale,
         "epsilon": plain(row.epsilon),
         "delta": row.delta,
@@ -202,13 +206,15 @@ def _round_from(saved: dict[str, Any] | None, signal: Array) -> Round:
         return Round(signal=signal)
     answer = read_only(np.array(entry(saved, "answer", float, depth=1)))
     edges = None if saved["edges"] is None else entry(saved, "edges", int, depth=1)
-    if len(answer) != (len(signal) if edges is None else len(edges) - 1):
-        raise ValueError("an answer must hold a number per block")
+    cells = entry(saved, "cells", int | None)
+    if len(answer) != (cells or (len(signal) if edges is None else len(edges) - 1)):
+        raise ValueError("an answer must hold a number per block or cell")
     return Round(
         signal=signal,
         answer=answer,
         edges=edges,
         radius=entry(saved, "radius", float | None),
+        cells=cells,
         noise_scale=entry(saved, "noise_scale", float),
         epsilon=math.inf if saved["epsilon"] == "inf" else entry(saved, "epsilon", float),
         delta=entry(saved, "delta", float),

@@ -11,6 +11,7 @@ from typing import Any, ClassVar
 import attrs
 
 from dpdist.privacy.sensitivity import Sensitivity
+from dpdist.privacy.votes import MOST_ENTRIES
 
 _DIGITS_IN_64_BITS = 19
 
@@ -50,6 +51,7 @@ _TEXT = _rule(lambda value: isinstance(value, str), "text")
 _FLAG = _rule(lambda value: isinstance(value, bool), "true or false")
 _WHOLE = _rule(_is_whole, "a whole number")
 _REALS = _rule(_list_of(_is_real), "finite numbers")
+_ROWS = _rule(_list_of(_list_of(_is_real)), "lists of finite numbers")
 _POSITIVE_OR_NULL = _rule(lambda value: value is None or _is_positive(value), "positive or null")
 
 
@@ -154,6 +156,31 @@ class IntegerSumRequest(Request):
     def fits(self, answer: IntegerSum) -> bool:
         most = answer.users * self.ceiling
         return super().fits(answer) and all(abs(int(entry)) <= most for entry in answer.total)
+
+
+@attrs.frozen(kw_only=True)
+class VoteRequest(Request):
+    """Asks how many users vote for each cell, as `privacy.votes` describes."""
+
+    answer_type = IntegerSum
+
+    edges: list[int] = attrs.field(validator=_rule(_list_of(_is_whole), "whole numbers"))
+    probes: list[list[float]] = attrs.field(validator=_ROWS)
+    centres: list[list[float]] = attrs.field(validator=_ROWS)
+
+    def __attrs_post_init__(self) -> None:
+        Signal.__attrs_post_init__(self)
+        slots, entries = len(self.values), (len(self.edges) - 1) * (1 + len(self.probes))
+        if self.edges != sorted({0, *self.edges, slots}) or self.edges[-1] != slots:
+            raise ValueError("edges must rise from 0 to the number of values")
+        if any(len(probe) != slots for probe in self.probes) or self.step is not None:
+            raise ValueError("probes must be as long as values, and there must be no step")
+        if {len(centre) for centre in self.centres} != {entries} or entries > MOST_ENTRIES:
+            raise ValueError("centres must hold a number per block and signal")
+
+    def fits(self, answer: IntegerSum) -> bool:
+        votes = list(map(int, answer.total))
+        return len(votes) == len(self.centres) and min(votes) >= 0 and sum(votes) == answer.users
 
 
 @attrs.frozen(kw_only=True)

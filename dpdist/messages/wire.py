@@ -17,10 +17,11 @@ SIGNALS: dict[str, type[kinds.Signal]] = {
     "count": kinds.CountRequest,
     "integer-sum": kinds.IntegerSumRequest,
     "float-sum": kinds.FloatSumRequest,
+    "votes": kinds.VoteRequest,
     "nothing": kinds.FinalSignal,
 }
-#: A site that does not know ``asks`` tells those four apart by ``ceiling``, and needs these keys.
-#: Any other kind goes without them, so that such a site refuses it.
+#: A site that does not know ``asks`` tells the kinds apart by ``ceiling``, and needs these keys.
+#: A vote goes without them, so that such a site refuses it.
 _NO_ENCODING = {"radius": None, "grid": 1.0, "ceiling": 0}
 _WITHOUT_ENCODING = (kinds.CountRequest, kinds.FloatSumRequest, kinds.FinalSignal)
 _REMEDY = "Pass the message on unchanged, and use one version of dpdist on both sides."
@@ -78,7 +79,13 @@ def _dump(kind: str, message: kinds.Signal | kinds.Answer) -> Message:
 
 
 def _copied(fields: Mapping[str, Any]) -> Message:
-    return {key: list(item) if isinstance(item, list) else item for key, item in fields.items()}
+    return {key: _copied_lists(item) for key, item in fields.items()}
+
+
+def _copied_lists(item: Any) -> Any:
+    if not isinstance(item, list):
+        return item
+    return [list(each) if isinstance(each, list) else each for each in item]
 
 
 def _opened(kind: str, message: object) -> Mapping[str, Any]:

@@ -166,11 +166,13 @@ class Gate:
 
         `bounds` hold for the reports before rounding. They and the result are not in steps.
         """
-        self.float_safe &= self._mechanism.exact
-        sums = block_sums(total, edges)
-        steps = sums if self._mechanism.exact else sums.astype(np.float64)
-        noisy = self._perturb(steps, block_bounds(bounds, grid, edges))
+        noisy = self.release_counts(block_sums(total, edges), block_bounds(bounds, grid, edges))
         return Noisy(noisy.values * grid, noisy.scale * grid)
+
+    def release_counts(self, counts: IntArray, bounds: Bounds) -> Noisy:
+        """Release exact whole numbers, which one user can move by at most `bounds`."""
+        self.float_safe &= self._mechanism.exact
+        return self._perturb(counts if self._mechanism.exact else counts.astype(np.float64), bounds)
 
     def release_floats(self, values: Array, bounds: Bounds) -> Noisy:
         """Release floating-point values, rounding them first for a mechanism on integers."""

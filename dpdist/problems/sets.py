@@ -6,6 +6,7 @@ import attrs
 import numpy as np
 
 from dpdist._support.checks import Array, checked, number, refuse_rows
+from dpdist._support.waterfill import fill_cheapest, project_to_total
 from dpdist.errors import InputError, RowError
 from dpdist.interfaces import ConstraintSet
 from dpdist.privacy.sensitivity import Sensitivity
@@ -17,7 +18,6 @@ from dpdist.problems._params import (
     refuse_distant,
     refuse_empty_box,
 )
-from dpdist.problems.waterfill import fill_cheapest, project_to_total
 
 # A total may miss its box by this share of the box's sum, which covers a sum taken in float32.
 _ROUNDING = 1e-6

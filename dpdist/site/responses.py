@@ -15,6 +15,7 @@ from dpdist.errors import DPDistError
 from dpdist.model.shard import Shard
 from dpdist.privacy.encoding import Encoding, clip
 from dpdist.privacy.sensitivity import Sensitivity
+from dpdist.privacy.votes import nearest_cells
 from dpdist.site.projection import project, project_or_nan, sum_reports
 
 _NO_ROWS: IntArray = np.zeros(0, dtype=np.int64)
@@ -129,6 +130,28 @@ class IntegerReport:
         failed = faults.rows - batch.offset
         reports = encoding.encode(batch.by_owner(without(projections, failed)))
         return Tally(batch.weigh(reports), faults)
+
+
+@attrs.frozen(eq=False)
+class VoteReport:
+    """Project each signal, and count the users by their nearest centre. It keeps no state."""
+
+    moves: Sequence[Move]
+    sensitivities: Sequence[Sensitivity]
+    edges: Sequence[int]
+    centres: Array
+
+    @np.errstate(all="ignore")
+    def __call__(self, batch: Shard) -> Tally:
+        answers, all_faults = [], Faults()
+        for move in self.moves:
+            projections, faults = respond(batch, self.sensitivities[batch.group], move, None)
+            answers.append(batch.by_owner(without(projections, faults.rows - batch.offset)))
+            all_faults += faults
+        votes = np.zeros(len(self.centres), dtype=np.int64)
+        cells = nearest_cells(answers, self.edges, self.centres)  # one per owner, or else per row
+        np.add.at(votes, cells, 1 if batch.counts is None else batch.counts)
+        return Tally(votes, all_faults)
 
 
 @attrs.frozen(eq=False)

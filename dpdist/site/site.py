@@ -17,7 +17,7 @@ from dpdist.privacy.sensitivity import Sensitivity, tightened
 from dpdist.registry.guards import sensitivity_of
 from dpdist.site.allocations import Settlement
 from dpdist.site.projection import probe
-from dpdist.site.responses import Faults, FloatReport, IntegerReport, Move, Tally
+from dpdist.site.responses import Faults, FloatReport, IntegerReport, Move, Tally, VoteReport
 from dpdist.site.result import PrivateResult
 
 #: Clamps and shrinks nothing. With no noise to scale, its bound is never read.
@@ -185,6 +185,11 @@ class Site:
                 tally = session.total(IntegerReport(_move(request), self._sensitivities, encodings))
                 total = self._record(request, tally or Tally(np.zeros(dimension, dtype=np.int64)))
                 return kinds.IntegerSum(total=list(map(str, total)), **sender)
+            case kinds.VoteRequest():
+                tally = session.total(_vote_report(request, self._sensitivities))
+                nobody = Tally(np.zeros(len(request.centres), dtype=np.int64))
+                total = self._record(request, tally or nobody)
+                return kinds.IntegerSum(total=list(map(str, total)), **sender)
             case kinds.FloatSumRequest():
                 tally = session.advance(FloatReport(_move(request), self._sensitivities))
                 total = self._record(request, tally or Tally(np.zeros(dimension)))
@@ -205,6 +210,12 @@ def _encoding(request: kinds.IntegerSumRequest, sensitivity: Sensitivity) -> Enc
         grid=request.grid,
         ceiling=request.ceiling,
     )
+
+
+def _vote_report(request: kinds.VoteRequest, sensitivities: list[Sensitivity]) -> VoteReport:
+    probes = [Move(np.array(probe, float), None, 0.0, request.clipping) for probe in request.probes]
+    centres = np.array(request.centres, dtype=np.float64)
+    return VoteReport([_move(request), *probes], sensitivities, request.edges, centres)
 
 
 def _move(message: kinds.Signal) -> Move:

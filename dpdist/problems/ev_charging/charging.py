@@ -11,6 +11,7 @@ from dpdist.interfaces import ConstraintSet
 from dpdist.privacy.encoding import Encoding
 from dpdist.privacy.sensitivity import Sensitivity, packed_norm
 from dpdist.problems.ev_charging import checks
+from dpdist.problems.ev_charging.examples import made_up_vehicles
 from dpdist.problems.ev_charging.kernel import dispatch
 
 
@@ -138,6 +139,19 @@ class EVCharging(ConstraintSet):
         max_rate, energy = checks.as_arrays(max_rate, energy)
         checks.refuse_unmet_demand(max_rate, energy, self.slot_hours)
         checks.refuse_huge_energy(energy, max_rate.shape[1], self.slot_hours, self.sensitivity())
+
+    def examples(self, dimension: int, count: int, rng: np.random.Generator) -> dict[str, Array]:
+        """Made-up vehicles that come at any hour, and whose size follows from the limits."""
+        an_hour_hidden = (self.delta_rate or 0) * self.slot_hours + (self.delta_energy or 0)
+        top_rate = self.rate_limit or (self.energy_limit or 0) / 4 or an_hour_hidden
+        return made_up_vehicles(
+            dimension,
+            count,
+            rng,
+            slot_hours=self.slot_hours,
+            top_rate=top_rate,
+            energy_limit=self.energy_limit,
+        )
 
     def minimize_linear(self, direction: Array, /, *, max_rate: Array, energy: Array) -> Array:
         """Charge flat out in the cheapest slots. The result has shape (n, T), in kW."""

@@ -18,8 +18,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dpdist._support.checks import Array, IntArray
+from dpdist._support.waterfill import fill_cheapest, project_to_total
 from dpdist.privacy.encoding import RESOLVED, Encoding
-from dpdist.problems.waterfill import fill_cheapest, project_to_total
 
 _Result = TypeVar("_Result")
 # Waking a thread costs about as much as projecting this many entries.

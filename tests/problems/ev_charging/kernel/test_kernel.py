@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 from dpdist import Problem, Sensitivity, Solver, Users
+from dpdist._support.waterfill import project_to_total
 from dpdist.errors import InputError
 from dpdist.execution import LocalExecutor
 from dpdist.privacy.encoding import Encoding
@@ -20,7 +21,6 @@ from dpdist.problems.ev_charging import (
     synthetic_fleet,
 )
 from dpdist.problems.ev_charging.kernel import dispatch
-from dpdist.problems.waterfill import project_to_total
 from tests.problems.hard_rows import hard_rows
 
 numba = pytest.importorskip("numba")

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
+from dpdist._support.waterfill import fill_cheapest, project_to_total
 from dpdist.problems.ev_charging.kernel import dispatch
-from dpdist.problems.waterfill import fill_cheapest, project_to_total
 from tests.problems.hard_rows import EPSILON, exact_projection, hard_rows
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")

@@ -1,0 +1,53 @@
+"""Made-up vehicles for the default solver to weigh. They follow from public settings alone."""
+
+import numpy as np
+
+from dpdist._support.checks import Array
+
+# These are round guesses at a wide range of habits. None comes from a charging log.
+_HOURS_OF_CHARGING = 1.5  # that a typical stay needs at the highest rate
+_STAYS_IN_A_LIMIT = 3.5  # how many typical energies an energy limit allows for
+_HOURS_PARKED = {
+    "errand": (0.2, 2.5, 0.7),
+    "day or night": (0.7, 10.5, 0.4),
+    "days": (0.1, 30, 0.6),
+}
+
+
+def made_up_vehicles(
+    slots: int,
+    count: int,
+    rng: np.random.Generator,
+    *,
+    slot_hours: float,
+    top_rate: float,
+    energy_limit: float | None,
+) -> dict[str, Array]:
+    """Params of vehicles that come at any hour, since the horizon's clock time is not known."""
+    parked = _stays(slots, count, rng, slot_hours)
+    rate = top_rate * rng.choice([1.0, 0.5, 0.3], count, p=[0.5, 0.4, 0.1])
+    typical = _HOURS_OF_CHARGING * top_rate
+    if energy_limit is not None:
+        typical = np.sqrt(typical * energy_limit / _STAYS_IN_A_LIMIT)
+    wanted = typical * rng.gamma(1.7, 1 / 1.7, count) * (rng.random(count) > 0.02)
+    # Energy beyond the limit is hidden from every sum, so an example with some could mislead.
+    most = np.minimum(rate * parked.sum(axis=1) * slot_hours, energy_limit or np.inf)
+    energy = np.minimum(wanted, most * rng.uniform(0.6, 1.0, count))
+    return {"max_rate": parked * rate[:, None], "energy": energy}
+
+
+def _stays(slots: int, count: int, rng: np.random.Generator, slot_hours: float) -> Array:
+    """Whether each vehicle is plugged in during each slot."""
+    shares, medians, spreads = np.array(list(_HOURS_PARKED.values())).T
+    habit = rng.choice(len(shares), (count, 1), p=shares)
+    stay = np.maximum(rng.lognormal(np.log(medians[habit]), spreads[habit]) / slot_hours, 1.0)
+    period = max(slots, 24 / slot_hours)
+    since_arrival = np.arange(slots) - rng.uniform(-1, slots - 1, (count, 1))
+    until_the_end = (since_arrival >= 0) & (since_arrival < stay)
+    from_the_start = since_arrival + period < stay  # the same stay, a period earlier
+    # The horizon may repeat, or cut a stay short at its end or at its start.
+    cut = rng.choice(3, (count, 1), p=[0.4, 0.45, 0.15])
+    parked = np.where(cut == 1, until_the_end, until_the_end | from_the_start)
+    parked = np.where((cut == 2) & from_the_start[:, :1], from_the_start, parked)
+    now_and_then = rng.random((count, slots)) < rng.uniform(0.3, 1.0, (count, 1))
+    return np.where(rng.random((count, 1)) < 0.05, now_and_then, parked).astype(np.float64)
