@@ -1,168 +1,152 @@
-"""What the noisy sums so far say about the fleet: an iterated extended Kalman filter."""
+"""What the noisy answers say about the users' mean answer to any signal, which is their load.
 
-import math
+The load is that of the weighted examples plus a residual, which stands for users who are unlike
+any example. The residual is a random walk: it drifts as the signal and the load move.
+"""
 
+import attrs
 import numpy as np
-from scipy.linalg import block_diag
 
 from dpdist._support.checks import Array
-from dpdist.algorithms.mirror_descent.constants import FleetConstants
-from dpdist.algorithms.mirror_descent.standin import Response, windows
+from dpdist.algorithms.mirror_descent.constants import Constants
+from dpdist.algorithms.mirror_descent.similarity import even_edges, neighbourhoods
+from dpdist.algorithms.mirror_descent.weights import Weights
+from dpdist.interfaces import Examples, Question, Vote
 
-_ITERATIONS = 4
-#: A forward difference in a logarithm, and how far from its base it is trusted.
-_NUDGE, _REACH = 0.05, 0.25
-#: The weight of the earlier size of the stand-in's error, counted in measurements.
-_EARLIER = 3.0
-#: The stand-in stays within this many e-folds of its prior, whatever the answers say.
-_FARTHEST = 12.0
+#: The fit remembers about this many answers, so a round's work does not grow with the rounds.
+MOST_ANSWERS = 320
+_SIZE_ERROR = {True: 1e-3, False: 1.0}  # relative, by whether the number of users is public
+_ROUNDING = 1e-6  # the error of an answer with no noise, relative to a user's size
+_SPILL = 0.1  # the part of a move that may show in slots where the examples do not move
+_ORDINARY_SURPRISE = (0.4, 2.0)
+
+
+@attrs.frozen(eq=False)
+class Forecast:
+    """For one signal: each example's answer, the expected load, and its variance in each slot."""
+
+    signal: Array
+    answers: Array
+    load: Array
+    variance: Array
+    drift: Array  # the part of the variance that the residual has gained since the last sum
+    certainty: float  # the variance before any answer, over the variance now
 
 
 class Belief:
-    """A Gaussian belief about a stand-in fleet, and about the load that it fails to explain.
-
-    The state holds the logarithms of each window's weight, of the share of users present, of
-    their mean energy and of their rate, and then the unexplained load in each slot.
-
-    Parameters
-    ----------
-    slots
-        The length of a signal.
-    days
-        How many it spans.
-    energy
-        A guess at the mean energy.
-    rate
-        The public limit on the rate, or infinity.
-    """
+    """The examples' weights and the residual. `size` is a rough l1 norm of one user's answer."""
 
     def __init__(
-        self, slots: int, days: int, energy: float, rate: float, constants: FleetConstants
+        self,
+        examples: Examples,
+        slots: int,
+        size: float,
+        certainty: float,
+        constants: Constants,
+        *,
+        exact: bool,
     ) -> None:
-        self._constants = c = constants
-        self._presence, opens, closes = windows(slots, days, c.softness)
-        self._windows = count = len(opens)
-        self._demand, self._rest = slice(count + 1, count + 3), slice(count + 3, None)
-        stay = closes - opens
-        weights = c.edge_preference * (1.0 * (opens == 0) + (closes == days))
-        weights += c.whole_preference * (stay == days)
-        weights -= c.stay_preference * np.abs(np.log(stay / c.usual_stay))
-        spread = c.time_doubt**2 * (_alike(opens, c.time_scale) + _alike(closes, c.time_scale))
-        spread += c.stay_doubt**2 * _alike(stay, 0.2) + c.window_doubt**2 * np.eye(count)
-        spread += np.diag(c.whole_doubt**2 * (stay == days))
-        demand = np.diag([c.energy_doubt**2, c.rate_doubt**2])
-        if math.isinf(rate):  # then the rate is guessed from the energy, and shares its doubt
-            demand += c.energy_doubt**2 * np.array([[0, 1], [1, 1]])
-        rate = min(c.rate * rate, 20 * energy * days / slots)
-        self._prior = np.concatenate([weights, np.log([1.0, energy, rate]), np.zeros(slots)])
-        self._mean = self._prior
-        self._covariance = block_diag(spread, c.present_doubt**2, demand, np.zeros((slots, slots)))
-        smooth = c.smooth_error**2 * _alike(np.arange(slots) * days / slots, c.smooth_scale)
-        self._errors = np.array([smooth, c.rough_error**2 * np.eye(slots)])
-        self._error_sizes = np.ones(2)
-        self._last_load: Array | None = None
+        self.examples = examples
+        self._size = size
+        self._error = constants.model_error**2
+        self._vote_error = constants.model_error
+        trust = np.array([constants.trust, constants.trust_in_regions]) * certainty
+        self._fit = Weights(neighbourhoods(examples, slots, size), *trust)
+        self._residual_variance = np.zeros(slots)
+        self._detail = np.zeros(slots)
+        self._last: Forecast | None = None
+        self._shared = np.zeros((0, slots))  # each answer's covariance with the residual
+        self._releases = np.zeros(0, dtype=np.int64)  # which release each answer is of
+        in_group = np.equal.outer(np.unique(examples.groups), examples.groups).astype(np.float64)
+        shares = in_group @ examples.weights
+        errors = (_SIZE_ERROR[exact] * np.maximum(shares, shares.max() / 100)) ** 2
+        self._add(0, in_group, shares, np.diag(errors))
 
     @property
-    def energy(self) -> float:
-        """The mean energy of a user who is present."""
-        return math.exp(self._mean[self._demand][0])
+    def weights(self) -> Array:
+        return self._fit.values
 
-    @property
-    def shares(self) -> Array:
-        """The share of all users in each window."""
-        return self._shares(self._mean)
+    def load(self, signal: Array) -> Array:
+        """The expected load alone."""
+        return np.asarray(self.weights @ self.examples.respond(signal) + self._residual())
 
-    def respond(self, signal: Array) -> Response:
-        """The stand-in's response."""
-        return self._respond(signal, self._mean[self._demand])
+    def forecast(self, signal: Array) -> Forecast:
+        """What users would do on this signal."""
+        answers = self.examples.respond(signal)
+        load = self.weights @ answers + self._residual()
+        drift = self._drift(signal, answers)
+        prior, told = self._fit.variance(answers, self._shared)
+        variance = np.maximum(prior + self._residual_variance - told, 0.0) + drift
+        certainty = prior.sum() / max(variance.sum(), 1e-300)
+        return Forecast(signal, answers, load, variance, drift, max(certainty, 1.0))
 
-    def load(self, response: Response) -> Array:
-        """The expected mean load of the real users, given the stand-in's."""
-        load: Array = response.loads @ self.shares + self._mean[self._rest]
-        return load
+    def learn_votes(self, release: int, vote: Vote, shares: Array, noise: float) -> None:
+        """Take in each cell's noisy share of the users."""
+        rows = self.examples.answers(vote).T
+        errors = noise**2 + (self._vote_error * rows @ self.weights) ** 2 + _ROUNDING**2
+        self._add(release, rows, shares, np.diag(errors))
 
-    def doubt(self, response: Response) -> float:
-        """The variance of the load over its square, both summed over the slots."""
-        shares = self.shares
-        total = (response.loads @ shares)[:, None]
-        by_weight = (response.loads - total / shares.sum()) * shares
-        derivative = np.hstack([by_weight, total, total, 0 * total, np.eye(len(total))])
-        return float(np.sum(derivative @ self._covariance * derivative) / np.sum(total**2))
+    def learn_sums(
+        self, release: int, question: Question, forecast: Forecast, means: Array, noise: float
+    ) -> None:
+        """Take in the noisy mean answer to the signal of `forecast`, over blocks."""
+        assert question.edges is not None
+        rows = self.examples.answers(question).T
+        self._residual_variance = self._residual_variance + forecast.drift
+        self._last = forecast
+        noise = noise**2 + (_ROUNDING * self._size) ** 2
+        # With too many blocks for the fit, it sees several as one.
+        merged = np.array(even_edges(len(means), MOST_ANSWERS // 2))
+        starts = np.array(question.edges)[merged[:-1]]
+        block_of = np.searchsorted(starts, np.arange(len(forecast.load)), side="right") - 1
+        shared = np.equal.outer(np.arange(len(starts)), block_of) * self._residual_variance
+        errors = np.diag(noise * np.diff(merged) + shared.sum(axis=1))
+        coarse = [np.add.reduceat(each, merged[:-1]) for each in (rows, means)]
+        earlier = np.add.reduceat(self._shared, starts, axis=1).T
+        surprise = self._add(release, coarse[0], coarse[1], errors, earlier, shared)
+        if release > 1:  # the first answer's surprise is the prior's fault
+            self._error *= np.clip(surprise / np.clip(surprise, *_ORDINARY_SURPRISE), 0.3, 10.0)
+        if len(starts) < len(means):
+            self._carry_detail(question.edges, rows, means, noise)
 
-    def observe(
-        self, signal: Array, response: Response, blocks: Array, sums: Array, radius: float
-    ) -> Response:
-        """Learn from ``sums = blocks @ reports + noise``, where the noise has variance one.
+    def _residual(self) -> Array:
+        return np.asarray(self._fit.multipliers @ self._shared + self._detail)
 
-        `response` is the stand-in's answer to `signal`. The result is its new answer.
-        """
-        errors, rest = self._new_errors(response), self._rest
-        seen_errors = blocks @ errors @ blocks.T
-        state, sizes, base = self._mean, self._error_sizes, None
-        for iteration in range(_ITERATIONS):
-            shares, demand = self._shares(state), state[self._demand]
-            if base is None or np.abs(demand - base).max() > _REACH:
-                response = response if base is None else self._respond(signal, demand)
-                base, reports = demand, response.reports(radius)
-                kept = (reports @ shares).sum() / (response.loads @ shares).sum()
-                nudged = [self._respond(signal, base + step) for step in _NUDGE * np.eye(2)]
-                slopes = blocks @ np.array([r.reports(radius) - reports for r in nudged]) / _NUDGE
-                reports = blocks @ reports
-            each = reports + np.tensordot(demand - base, slopes, axes=1)
-            total = (each @ shares)[:, None]
-            by_weight = (each - total / shares.sum()) * shares
-            derivative = np.hstack([by_weight, total, (slopes @ shares).T, kept * blocks])
-            surprise = sums - total[:, 0] - kept * blocks @ state[rest]
-            surprise += derivative @ (state - self._mean)
+    def _carry_detail(
+        self, edges: tuple[int, ...], rows: Array, means: Array, noise: float
+    ) -> None:
+        """Keep what the merged blocks hid, as far as it stands out from the noise."""
+        missed = means - rows @ self.weights - np.add.reduceat(self._residual(), edges[:-1])
+        gain = max(0.0, 1 - noise / max(float(np.mean(missed**2)), noise))
+        self._detail = self._detail + np.repeat(gain * missed / np.diff(edges), np.diff(edges))
 
-            covariance = self._covariance.copy()
-            covariance[rest, rest] += np.tensordot(sizes, errors, axes=1)
-            cross = derivative @ covariance
-            inverse = np.linalg.inv(cross @ derivative.T + np.eye(len(sums)))
-            pull = inverse @ surprise
-            move = self._mean + pull @ cross - state
-            # The model is linear in neither weights nor demand, so a long move is shortened.
-            length = np.abs(move[: rest.start] / np.r_[np.full(len(shares), 2.5), 1, 1, 1]).max()
-            state, before = state + move / max(1.0, length), sizes
-            if iteration or length < 0.5:
-                # MacKay's update moves each error's size toward the most likely one.
-                seen = seen_errors * (sizes * kept**2)[:, None, None]
-                found, expected = sizes * (seen @ pull @ pull), (seen * inverse).sum(axis=(1, 2))
-                sizes = (found + _EARLIER * self._error_sizes) / (expected + _EARLIER)
-                sizes = np.clip(sizes, 1e-3, 1e4)
-            if length < 0.1 and np.abs(np.log(sizes / before)).max() < 0.3:
-                break
-        self._mean = self._prior + np.clip(state - self._prior, -_FARTHEST, _FARTHEST)
-        self._mean[rest] = state[rest]
-        covariance -= cross.T @ inverse @ cross
-        self._covariance, self._error_sizes = (covariance + covariance.T) / 2, sizes**0.8
-        response = self.respond(signal)
-        self._last_load = np.maximum(self.load(response), 0.0)
-        return response
+    def _drift(self, signal: Array, answers: Array) -> Array:
+        """How much variance the residual gains on the way from the last sum to this signal."""
+        before = 0.0 if self._last is None else self._last.answers
+        moved = self.weights @ np.abs(answers - before)
+        heights = self.weights @ np.abs(answers) + _ROUNDING * self._size
+        height = heights @ heights / heights.sum()
+        step = np.abs(signal - (0.0 if self._last is None else self._last.signal))
+        unseen = _SPILL * (moved.mean() + _SPILL * np.minimum(step, height))
+        return np.asarray(self._error * height * (moved + unseen))
 
-    def _new_errors(self, response: Response) -> Array:
-        """The covariances, smooth and rough, of what the last move left unexplained."""
-        load, renewed = response.loads @ self.shares, 1.0
-        if self._last_load is not None:
-            moved = np.abs(np.maximum(self.load(response), 0.0) - self._last_load).sum()
-            renewed = 1e-6 - math.expm1(-moved / load.sum() / self._constants.renewal)
-        size = np.sqrt((load + self._constants.idle_error * load.mean()) * load.mean() * renewed)
-        errors = size[:, None] * self._errors * size
-        # The total never changes, so condition on the errors adding up to zero.
-        rows = errors.sum(axis=2, keepdims=True)
-        conditioned: Array = errors - rows * rows.mT / rows.sum(axis=1, keepdims=True)
-        return conditioned
-
-    def _shares(self, state: Array) -> Array:
-        weights = np.exp(state[: self._windows] - state[: self._windows].max())
-        shares: Array = weights * (math.exp(state[self._windows]) / weights.sum())
-        return shares
-
-    def _respond(self, signal: Array, demand: Array) -> Response:
-        return Response(self._presence, signal, *np.exp(demand))
-
-
-def _alike(times: Array, scale: float) -> Array:
-    """A squared-exponential correlation, cut off before it reaches slow subnormal numbers."""
-    correlation: Array = np.exp(-np.minimum(0.5 * ((times[:, None] - times) / scale) ** 2, 60.0))
-    return correlation
+    def _add(
+        self,
+        release: int,
+        rows: Array,
+        answers: Array,
+        errors: Array,
+        earlier: Array | None = None,
+        shared: Array | None = None,
+    ) -> float:
+        """Fit with more answers, whose errors have these covariances. Return their surprise."""
+        earlier = np.zeros((len(rows), len(self._releases))) if earlier is None else earlier
+        shared = np.zeros((len(rows), len(self._detail))) if shared is None else shared
+        # Whole releases are forgotten, the oldest first, but never the groups' sizes or the latest.
+        later = len(self._releases) - np.searchsorted(self._releases, self._releases)
+        wanted = (later + len(rows) <= MOST_ANSWERS) | (self._releases == 0)
+        wanted |= self._releases == release - 1
+        self._fit.keep(wanted)
+        self._shared = np.vstack([self._shared[wanted], shared])
+        self._releases = np.append(self._releases[wanted], [release] * len(rows))
+        return self._fit.add(rows, answers, np.hstack([earlier[:, wanted], errors]))

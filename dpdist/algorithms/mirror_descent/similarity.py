@@ -1,0 +1,71 @@
+"""Which examples are alike, as far as their answers to public signals show."""
+
+import numpy as np
+
+from dpdist._support.checks import Array, IntArray
+from dpdist.interfaces import Examples
+
+_PROFILE_BLOCKS = 24
+#: The share of the examples that a neighbourhood holds: by shape, and by one number such as size.
+_NARROW, _WIDE = 0.04, 0.25
+_OVERLAP = 3  # how many neighbourhoods of one kind an example lies in
+_DRAWS_PER_CELL = 6
+_PASSES = 3
+
+
+def even_edges(slots: int, blocks: int = _PROFILE_BLOCKS) -> tuple[int, ...]:
+    """The edges of at most `blocks` blocks, as equal in width as can be."""
+    blocks = min(slots, blocks)
+    return tuple(slots * j // blocks for j in range(blocks + 1))
+
+
+def ramp(slots: int, size: float) -> Array:
+    """A signal so steep that a user of this l1 `size` goes as far toward its top as they can."""
+    return np.linspace(-1, 1, slots) * slots * size if slots > 1 else np.array([size])
+
+
+def neighbourhoods(examples: Examples, slots: int, size: float) -> Array:
+    """Share each example's weight among overlapping sets of similar ones, with a row for each."""
+    steep = ramp(slots, size)
+    answers = [examples.respond(signal) / size for signal in (steep, -steep, np.zeros(slots))]
+    norms = np.sum([np.abs(each).sum(axis=1, keepdims=True) for each in answers], axis=0)
+    profiles = [np.add.reduceat(each, even_edges(slots)[:-1], axis=1) for each in answers]
+    shapes = np.hstack([each.cumsum(axis=1) for each in profiles]) / np.maximum(norms, 1e-12)
+    peaks = np.abs(answers[0] - answers[2]).max(axis=1, keepdims=True)
+    groups, regions = examples.groups, []
+    for features, share in ((shapes, _NARROW), (norms, _WIDE), (peaks, _WIDE)):
+        anchors = spread_draws(examples.weights, round(_OVERLAP / share))[0]
+        distances = squared_distances(features[anchors], features)
+        reach = np.quantile(distances[:, ::4], share, axis=1, keepdims=True)
+        closeness = np.exp(-distances / (reach + 1e-3 * distances.mean() + 1e-12))
+        closeness = closeness * (groups[anchors, None] == groups) + 1e-6
+        regions.append(closeness / closeness.sum(axis=0))
+    return np.asarray(np.vstack(regions) * (examples.weights / len(regions)))
+
+
+def cell_centres(profiles: Array, weights: Array, cells: int) -> Array:
+    """At most that many centres, where the weight is, by a few passes of Lloyd's method."""
+    rows, shares = spread_draws(weights, _DRAWS_PER_CELL * cells)
+    points = profiles[rows]
+    centres = points[spread_draws(shares, cells)[0]]
+    for _ in range(_PASSES):
+        members = np.zeros((len(centres), len(points)))
+        members[squared_distances(centres, points).argmin(axis=0), np.arange(len(points))] = shares
+        members = members[members.any(axis=1)]
+        centres = members @ points / members.sum(axis=1, keepdims=True)
+    return centres
+
+
+def spread_draws(weights: Array, draws: int) -> tuple[IntArray, Array]:
+    """Draw rows at even steps of their weight. Return the different ones, with new weights."""
+    marks = np.cumsum(weights)
+    # The irrational offset keeps a draw off the boundary between two equal weights.
+    drawn = np.searchsorted(marks, (np.arange(draws) + 0.5**0.5) * (marks[-1] / draws))
+    rows, counts = np.unique(drawn, return_counts=True)
+    return rows, counts * (marks[-1] / draws)
+
+
+def squared_distances(some: Array, others: Array) -> Array:
+    """From each row of `some` to each row of `others`."""
+    squares = (some**2).sum(axis=1)[:, None] + (others**2).sum(axis=1)
+    return np.asarray(np.maximum(squares - 2 * some @ others.T, 0.0))

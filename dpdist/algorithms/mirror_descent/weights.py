@@ -1,0 +1,124 @@
+"""Fitting the examples' weights to noisy answers, by maximum entropy.
+
+Each answer is ``rows @ weights`` plus an error. The prior lets whole neighbourhoods of similar
+examples gain or lose weight together, and single examples to a lesser degree. The fit is convex in
+its dual, which has one multiplier per answer, and Newton's method solves that.
+"""
+
+import numpy as np
+import scipy.linalg
+from numpy.typing import NDArray
+
+from dpdist._support.checks import Array
+
+_MOST_NEWTON_STEPS = 40
+_CLOSE_ENOUGH = 0.05  # the squared Newton decrement, which is twice a log-likelihood
+_LARGEST_EXPONENT = 30.0
+_SHORTEST_STEP = 1e-9
+
+
+class Weights:
+    """The weights that best explain the answers so far, with what is still uncertain about them.
+
+    `regions` has a row for each neighbourhood, and its columns add up to the prior weights.
+
+    Attributes
+    ----------
+    values
+        Shape (m,): the weights.
+    multipliers
+        One per answer. ``errors @ multipliers`` is what the weights leave unexplained.
+    """
+
+    def __init__(self, regions: Array, trust: float, trust_in_regions: float) -> None:
+        self._region_weights = regions.sum(axis=1)
+        self._members = regions / self._region_weights[:, None]
+        self._trust = trust
+        self._trust_in_regions = trust_in_regions
+        self._tilt = np.zeros(regions.shape[1])  # what forgotten answers had added to the exponents
+        self._rows = np.zeros((0, regions.shape[1]))
+        self._answers = np.zeros(0)
+        self._errors = np.zeros((0, 0))
+        self.multipliers = np.zeros(0)
+        self.values: Array = regions.sum(axis=0)
+
+    def add(self, rows: Array, answers: Array, covariance: Array) -> float:
+        """Take in answers, whose errors have this `covariance` with all errors, their own last.
+
+        Return their surprise: the mean squared miss of the prediction, in its own deviations.
+        """
+        known = len(self._answers)
+        self._errors = np.block([[self._errors, covariance[:, :known].T], [covariance]])
+        self._rows = np.vstack([self._rows, rows])
+        self._answers = np.append(self._answers, answers)
+        self.multipliers = np.append(self.multipliers, np.zeros(len(answers)))
+        return self._fit() / len(answers)
+
+    def keep(self, wanted: NDArray[np.bool_]) -> None:
+        """Forget the other answers. The weights stay where those had moved them."""
+        self._tilt += self.multipliers[~wanted] @ self._rows[~wanted]
+        self._errors = self._errors[np.ix_(wanted, wanted)]
+        self._rows = self._rows[wanted]
+        self._answers = self._answers[wanted]
+        self.multipliers = self.multipliers[wanted]
+
+    def variance(self, values: Array, shared: Array) -> tuple[Array, Array]:
+        """The variance of ``weights @ values`` without the answers, and how much they take off.
+
+        An error that is added to it may have the covariance `shared` with the answers' errors.
+        """
+        scaled = values * (self.values / self._trust)[:, None]
+        by_region = self._region_spread @ values
+        prior = np.einsum("ij,ij->j", scaled, values) + (by_region**2).sum(axis=0)
+        covariance = self._rows @ scaled + self._rows_by_region @ by_region + shared
+        told = scipy.linalg.solve_triangular(self._root, covariance, lower=True, check_finite=False)
+        return prior, (told**2).sum(axis=0)
+
+    def _fit(self) -> float:
+        """Newton's method with backtracking. Return the first squared decrement."""
+        decrements = []
+        value, factors, regions = self._dual(self.multipliers)
+        for _ in range(_MOST_NEWTON_STEPS):
+            slope, step = self._newton(factors, regions)
+            decrements.append(float(slope @ step))
+            if decrements[-1] < _CLOSE_ENOUGH:
+                # The last step is taken to first order, so that precise answers are met exactly.
+                change = self.values * (step @ self._rows) / self._trust
+                change += (step @ self._rows_by_region) @ self._region_spread
+                self.values = np.maximum(self.values - change, 0.0)
+                self.multipliers = self.multipliers - step
+                break
+            length = 1.0
+            while length > _SHORTEST_STEP:
+                trial = self._dual(self.multipliers - length * step)
+                if trial[0] <= value - length * decrements[-1] / 10:
+                    break
+                length /= 2
+            else:
+                break
+            self.multipliers = self.multipliers - length * step
+            value, factors, regions = trial
+        return decrements[0]
+
+    def _dual(self, multipliers: Array) -> tuple[float, Array, Array]:
+        """The dual's value, the factor on each example, and the weight of each neighbourhood."""
+        exponents = (self._tilt + multipliers @ self._rows) / self._trust
+        factors = np.exp(np.minimum(exponents, _LARGEST_EXPONENT))
+        growth = (self._members @ factors - 1) * (self._trust / self._trust_in_regions)
+        regions = self._region_weights * np.exp(np.minimum(growth, _LARGEST_EXPONENT))
+        fit = multipliers @ (self._errors @ multipliers / 2 - self._answers)
+        return float(self._trust_in_regions * regions.sum() + fit), factors, regions
+
+    def _newton(self, factors: Array, regions: Array) -> tuple[Array, Array]:
+        """Move to these weights, and return the dual's gradient and the Newton step there."""
+        self.values = (regions @ self._members) * factors
+        deviations = np.sqrt(regions / self._trust_in_regions)
+        self._region_spread = self._members * factors * deviations[:, None]
+        self._rows_by_region = self._rows @ self._region_spread.T
+        by_example = self._rows * np.sqrt(self.values / self._trust)
+        hessian = by_example @ by_example.T + self._rows_by_region @ self._rows_by_region.T
+        hessian += self._errors
+        hessian[np.diag_indices_from(hessian)] *= 1 + 1e-11  # more than rounding can take away
+        self._root = scipy.linalg.cholesky(hessian, lower=True, check_finite=False)
+        slope = self._rows @ self.values + self._errors @ self.multipliers - self._answers
+        return slope, scipy.linalg.cho_solve((self._root, True), slope, check_finite=False)
