@@ -7,6 +7,7 @@ import numpy as np
 
 from dpdist import InputError, RowError, Sensitivity
 from dpdist_storage._corridor import Corridor, Storage
+from dpdist_storage._examples import made_up_batteries
 from dpdist_storage._params import Array, per_slot, per_user, positive, refuse
 
 
@@ -71,6 +72,17 @@ class Battery(Storage):
             upper=rate,
             adjacency="the whole record of a battery: its size, its charge, its power limits, "
             "and when it is connected",
+        )
+
+    def examples(self, dimension: int, count: int, rng: np.random.Generator) -> dict[str, Array]:
+        """Made-up home batteries and vehicles, sized by the two limits."""
+        return made_up_batteries(
+            dimension,
+            count,
+            rng,
+            slot_hours=self.slot_hours,
+            energy_limit=self.energy_limit,
+            rate_limit=self.rate_limit,
         )
 
     def energy(self, power: Array, /, **params: Array) -> Array:

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from dpdist import InputError, RowError, Sensitivity
 from dpdist_storage._corridor import Corridor, Storage
+from dpdist_storage._examples import band_within_reach, made_up_buildings
 from dpdist_storage._params import Array, per_slot, per_user, positive, refuse
 
 # Past this many time constants in one slot, float64 keeps no trace of the earlier temperature.
@@ -97,6 +98,23 @@ class HeatPump(Storage):
             adjacency="the whole record of a heat pump: its size, the building, and the "
             "temperatures wanted at each hour",
         )
+
+    def examples(
+        self, dimension: int, count: int, rng: np.random.Generator
+    ) -> dict[str, Array] | None:
+        """Made-up buildings, sized by the two limits. None if the forecast has other slots."""
+        if dimension != len(self.outdoor):
+            return None
+        params = made_up_buildings(
+            np.array(self.outdoor),
+            count,
+            rng,
+            slot_hours=self.slot_hours,
+            energy_limit=self.energy_limit,
+            rate_limit=self.rate_limit,
+        )
+        coolest, warmest = band_within_reach(self._corridor(**params))
+        return params | {"min_temperature": coolest, "max_temperature": warmest}
 
     def temperature(self, power: Array, /, **params: Array) -> Array:
         """The °C indoors at the end of each slot under the allocations `power`, shape (n, T)."""
