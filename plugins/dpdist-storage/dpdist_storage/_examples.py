@@ -132,7 +132,7 @@ def band_within_reach(corridor: Corridor) -> tuple[Array, Array]:
     """The floor and the ceiling, widened to admit the plan that keeps nearest to the ceiling."""
     states = np.empty(corridor.gain.shape)
     state = corridor.initial
-    for slot in range(states.shape[1]):
+    for slot in range(corridor.gain.shape[1]):
         idle = corridor.retention * state + corridor.drift[:, slot]
         flat_out = idle + corridor.gain[:, slot] * corridor.upper[:, slot]
         states[:, slot] = state = np.clip(corridor.ceiling[:, slot], idle, flat_out)
