@@ -3,15 +3,17 @@
 import contextlib
 import itertools
 from collections.abc import Generator, Iterator
-from typing import Any
+from typing import Any, Self
+
+import attrs
 
 from dpdist import registry
-from dpdist._support.checks import Array
+from dpdist._support.checks import Array, IntArray
 from dpdist.algorithms import dpdist_algorithms
 from dpdist.algorithms.base import BlockSums, Broadcast, Cells
 from dpdist.algorithms.projected_gradient import ProjectedGradient
 from dpdist.errors import DPDistError, InputError, PluginError
-from dpdist.interfaces import Algorithm, Plan, Question, Setup, Vote
+from dpdist.interfaces import Algorithm, Examples, Plan, Question, Setup, Vote
 from dpdist.mechanisms import dpdist_mechanisms
 
 
@@ -55,6 +57,30 @@ def what_is_asked(question: Question | Vote) -> BlockSums | Cells:
     return BlockSums(edges=edges, radius=question.radius)
 
 
+class GuardedExamples:
+    """`Examples` and no more. Those inside hold the users' own sets, on which the noise rests."""
+
+    def __init__(self, examples: Examples) -> None:
+        self._inner = examples
+        self.weights = examples.weights.copy()
+        self.groups = examples.groups
+        self.certainty = examples.certainty
+        self.are_stand_ins = examples.are_stand_ins
+
+    def take(self, rows: IntArray) -> Self:
+        return type(self)(self._inner.take(rows))
+
+    def respond(self, point: Array) -> Array:
+        return self._inner.respond(point)
+
+    def answers(self, question: Question | Vote) -> Array:
+        return self._inner.answers(question)
+
+
+def _with_guarded_examples(setup: Setup) -> Setup:
+    return attrs.evolve(setup, examples=lambda count: GuardedExamples(setup.examples(count)))
+
+
 class GuardedAlgorithm:
     """An algorithm whose every fault is a `PluginError` that names it."""
 
@@ -73,7 +99,7 @@ class GuardedAlgorithm:
 
     def plan(self, setup: Setup) -> Plan:
         with self._blaming("while planning", refusal=InputError):
-            return copied_plan(self._inner.plan(setup))
+            return copied_plan(self._inner.plan(_with_guarded_examples(setup)))
 
     def broadcasts(
         self, setup: Setup, releases: int, *, cut_short: bool
@@ -83,7 +109,7 @@ class GuardedAlgorithm:
         If the plan was `cut_short`, the first question with no release left is the last signal.
         """
         with self._blaming("at its start"):
-            questions = self._inner.run(setup)
+            questions = self._inner.run(_with_guarded_examples(setup))
             if not isinstance(questions, Generator):
                 raise PluginError("run is not a generator. Yield each signal, and return the last.")
         answer: Any = None
