@@ -74,6 +74,35 @@ class Descent(dpdist.Algorithm):
         return point
 
 
+@attrs.frozen(eq=False)
+class Ask(dpdist.Algorithm):
+    """Spends the whole budget on one question, and ignores the answer."""
+
+    question: object
+
+    def shares(self, setup):
+        return [1.0]
+
+    def run(self, setup):
+        yield self.question
+        return np.zeros(setup.objective.dimension)
+
+
+@attrs.frozen
+class Says(dpdist.ConstraintSet):
+    """Reports whatever its params say. The codes 1, 2 and 3 give NaN, infinity and an error."""
+
+    rule: dpdist.Sensitivity = attrs.field(factory=lambda: dpdist.Sensitivity.clipped(l1=2.0))
+
+    def project(self, points, *, value, fault):
+        if (fault == 3).any():
+            raise ZeroDivisionError
+        return value + np.array([0.0, np.nan, np.inf])[fault.astype(int)][:, None]
+
+    def sensitivity(self):
+        return self.rule
+
+
 def caps_problem(constraint=None, rows=20, upper=None, **options):
     if upper is None:
         upper = np.random.default_rng(0).uniform(0, 2, (rows, 3))

@@ -121,9 +121,9 @@ class Planner:
     def _exact_release(
         self, question: BlockSums | Cells, signal: Array
     ) -> BlockSumsRelease | VoteRelease:
-        if isinstance(question, Cells):
-            return VoteRelease(question)
         most_users = self.size if self._description.size is None else MOST_UNCOUNTED
+        if isinstance(question, Cells):
+            return VoteRelease(question, most_users)
         return BlockSumsRelease(question, signal, self.sensitivities, most_users)
 
     def _fitted(self, plan: Plan) -> Plan:

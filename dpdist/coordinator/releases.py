@@ -15,7 +15,7 @@ from dpdist.messages import kinds
 from dpdist.privacy.encoding import block_bounds, ceiling_for, grid_for, over_blocks, resolving
 from dpdist.privacy.gate import Gate, Noisy, noise_scale
 from dpdist.privacy.sensitivity import Bounds, Sensitivity, report_bounds, tightened
-from dpdist.privacy.votes import VOTE_BOUNDS
+from dpdist.privacy.votes import STEPS_PER_VOTE, VOTE_BOUNDS
 
 
 class BlockSumsRelease:
@@ -58,7 +58,8 @@ class VoteRelease:
 
     bounds = VOTE_BOUNDS
 
-    def __init__(self, question: Cells) -> None:
+    def __init__(self, question: Cells, users: int) -> None:
+        ceiling_for(users, VOTE_BOUNDS, 1 / STEPS_PER_VOTE)  # refuses counts that could overflow
         self.entries = len(question.centres)
         self._question = question
 
@@ -75,7 +76,7 @@ class VoteRelease:
         )
 
     def release(self, gate: Gate, answers: Sequence[Any]) -> Noisy:
-        return gate.release_counts(_exact_sum(answers), self.bounds)
+        return gate.release_votes(_exact_sum(answers))
 
 
 def _exact_sum(answers: Sequence[Any]) -> IntArray:

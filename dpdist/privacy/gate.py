@@ -20,6 +20,7 @@ from dpdist.privacy.encoding import (
     grid_for,
 )
 from dpdist.privacy.sensitivity import Bounds
+from dpdist.privacy.votes import STEPS_PER_VOTE, VOTE_BOUNDS
 
 #: The part of epsilon that pays for a noisy number of users.
 COUNT_SHARE = 0.05
@@ -166,13 +167,12 @@ class Gate:
 
         `bounds` hold for the reports before rounding. They and the result are not in steps.
         """
-        noisy = self.release_counts(block_sums(total, edges), block_bounds(bounds, grid, edges))
-        return Noisy(noisy.values * grid, noisy.scale * grid)
+        return self._on_grid(block_sums(total, edges), block_bounds(bounds, grid, edges), grid)
 
-    def release_counts(self, counts: IntArray, bounds: Bounds) -> Noisy:
-        """Release exact whole numbers, which one user can move by at most `bounds`."""
-        self.float_safe &= self._mechanism.exact
-        return self._perturb(counts if self._mechanism.exact else counts.astype(np.float64), bounds)
+    def release_votes(self, counts: IntArray) -> Noisy:
+        """Release the exact number of votes for each cell, with one vote per user."""
+        bounds = Bounds(*(each * STEPS_PER_VOTE for each in VOTE_BOUNDS))
+        return self._on_grid(counts * STEPS_PER_VOTE, bounds, 1 / STEPS_PER_VOTE)
 
     def release_floats(self, values: Array, bounds: Bounds) -> Noisy:
         """Release floating-point values, rounding them first for a mechanism on integers."""
@@ -182,6 +182,12 @@ class Gate:
         grid = grid_for(bounds, len(values))
         steps = np.clip(np.rint(values / grid), -LARGEST_SUM, LARGEST_SUM)
         return self.release_integers(steps.astype(np.int64), bounds, grid, range(len(steps) + 1))
+
+    def _on_grid(self, steps: IntArray, bounds: Bounds, grid: float) -> Noisy:
+        """The `bounds` are in steps too. The result is not."""
+        self.float_safe &= self._mechanism.exact
+        noisy = self._perturb(steps if self._mechanism.exact else steps.astype(np.float64), bounds)
+        return Noisy(noisy.values * grid, noisy.scale * grid)
 
     def _perturb(self, values: NDArray[Any], bounds: Bounds) -> Noisy:
         self.pay()

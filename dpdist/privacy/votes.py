@@ -10,6 +10,9 @@ from dpdist.privacy.sensitivity import Bounds
 
 #: One user takes a vote from one count and gives it to another, or adds or removes their own.
 VOTE_BOUNDS = Bounds(l1=2.0, l2=math.sqrt(2), linf=1.0)
+#: A mechanism gets a vote as this many steps. Its noise is then as fine as that of a sum, which is
+#: where its `deviation` holds and where the conformance kit has checked it.
+STEPS_PER_VOTE = 2**14
 #: The most numbers in one centre. With the two limits below, every sum stays under 2**53.
 MOST_ENTRIES = 2**15
 _CENTRE_STEPS = 2**16

@@ -4,6 +4,9 @@ NumPy's floating-point warnings are off in every task. They depend on the data, 
 have made them errors, which would let one user stop a round.
 """
 
+import functools
+import math
+import operator
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -141,8 +144,13 @@ class VoteReport:
     edges: Sequence[int]
     centres: Array
 
-    @np.errstate(all="ignore")
     def __call__(self, batch: Shard) -> Tally:
+        # In parts, so that the answers to all signals take about as much memory as those to one.
+        parts = batch.batches(math.ceil(batch.rows / len(self.moves)))
+        return functools.reduce(operator.add, map(self._count, parts))
+
+    @np.errstate(all="ignore")
+    def _count(self, batch: Shard) -> Tally:
         answers, all_faults = [], Faults()
         for move in self.moves:
             projections, faults = respond(batch, self.sensitivities[batch.group], move, None)

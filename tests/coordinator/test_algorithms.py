@@ -11,6 +11,7 @@ import pytest
 from dpdist import (
     Algorithm,
     Budget,
+    ConstraintSet,
     Coordinator,
     InputError,
     Plan,
@@ -23,6 +24,7 @@ from dpdist import (
     Site,
     Solver,
     Users,
+    Vote,
     registry,
 )
 from dpdist.algorithms.base import Broadcast, FunctionOfSum
@@ -33,6 +35,7 @@ from dpdist.problems.ev_charging import EVCharging, LoadVariance
 from tests.toys import Caps, Descent, Recorder, caps_problem, fleet_problem
 
 ZEROS = np.zeros(3)
+CENTRES = np.eye(3)
 CLIPPED = Caps(Sensitivity.clipped(l1=6.0))
 
 
@@ -137,6 +140,16 @@ BAD_SIGNALS = [
     *(tampered(Question(ZEROS), edges=e) for e in [(0, 2, 1, 3), (0, 3, 3), (1, 3), (0, 4), ()]),
     *(tampered(Question(ZEROS), radius=r) for r in [0, -1, np.nan, 1e-200]),
     *(tampered(Question(ZEROS), weight=w) for w in [-1, 2, np.nan]),
+    Vote(np.zeros(4), np.eye(4)),
+    *(
+        tampered(Vote(ZEROS, CENTRES), centres=centres)
+        for centres in [CENTRES * np.nan, CENTRES * 1e301, CENTRES + 1j, CENTRES[:0], ZEROS, [[1]]]
+    ),
+    *(tampered(Vote(ZEROS, CENTRES), edges=e) for e in [(0, 2, 1, 3), (0, 1, 1, 3), (0, 1, 2, 4)]),
+    *(
+        tampered(Vote(ZEROS, np.eye(6), probes=[ZEROS]), probes=probes)
+        for probes in [[], [ZEROS + np.nan], [np.zeros(4)], ZEROS, None]
+    ),
     Broadcast(signal=ZEROS, question=FunctionOfSum(function=abs, bounds=Bounds(1e-9, 1e-9, 1e-9))),
 ]
 
@@ -234,6 +247,61 @@ def test_changing_the_setup_the_plan_or_a_sent_question_changes_no_noise():
             return ZEROS
 
     assert scales(Vandal()) == scales(Script(ZEROS, ZEROS))
+
+
+def test_the_examples_lead_to_nothing_that_the_noise_rests_on():
+    def reachable(thing, depth):
+        yield thing
+        if depth and not isinstance(thing, np.ndarray):
+            names = [name for name in dir(thing) if not name.startswith("_")]
+            parts = thing if isinstance(thing, tuple) else [getattr(thing, name) for name in names]
+            for part in parts:
+                yield from reachable(part, depth - 1)
+
+    class Curious(Script):
+        def shares(self, setup):
+            self.planned = setup.examples(5)
+            return [1.0]
+
+    algorithm = Curious(ZEROS)
+    Solver(1.0, algorithm=algorithm).solve(caps_problem())
+    examples = algorithm.setup.examples(5)
+    found = list(reachable((algorithm.planned, examples, examples.take([0, 1])), 5))
+    assert not [each for each in found if isinstance(each, ConstraintSet | Sensitivity)]
+    examples.weights[:] = 0.0
+    assert algorithm.setup.examples(5).weights.sum() == pytest.approx(1.0)
+
+
+@pytest.mark.parametrize(
+    "weights", [[1.0], [0.0, 0.0], [2.0, -1.0], [np.nan, 1.0], [np.inf, 1.0], "ab", [[1.0, 1.0]]]
+)
+def test_bad_weights_cannot_be_published(weights):
+    class Publisher(Descent):
+        def run(self, setup):
+            setup.publish(2, weights)
+            yield ZEROS
+
+    with pytest.raises(PluginError, match="Publisher failed in round 1"):
+        Solver(1.0, algorithm=Publisher()).solve(caps_problem())
+
+
+def test_a_vote_is_read_once_and_copied():
+    class Shifty(Vote):
+        def __getattribute__(self, name):
+            return reads.pop() if name == "centres" and reads else super().__getattribute__(name)
+
+    reads, centres = [], np.eye(2)
+    shifty = Shifty(ZEROS, centres, edges=(0, 3), probes=[ZEROS])
+    reads += [np.ones((5, 2)), centres]
+    problem, algorithm = caps_problem(), Script(shifty, shares=[1.0])
+    coordinator = Coordinator(Solver(1.0, algorithm=algorithm), problem.description, "all")
+    centres[:] = shifty.probes[0][:] = 7.0
+    coordinator.signal["centres"][0][0] = 7.0
+    signal = coordinator.signal
+    assert (signal["centres"], signal["probes"]) == ([[1, 0], [0, 1]], [[0, 0, 0]])
+    coordinator.advance([Site("all", problem.users).answer(signal)])
+    row = coordinator.result.trace[0]
+    assert (row.cells, row.noise_scale) == (2, pytest.approx(2.0))
 
 
 def test_a_question_is_read_once_and_copied():

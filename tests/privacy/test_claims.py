@@ -34,6 +34,7 @@ from dpdist import (
 from dpdist.execution import LocalExecutor
 from dpdist.mechanisms import Gaussian, L2Laplace, Laplace
 from dpdist.problems.ev_charging import EVCharging, LoadVariance
+from tests.toys import Says
 
 SLOTS = 12
 OBJECTIVE = LoadVariance(3 + 2 * np.sin(np.arange(SLOTS) / 2), households=4)
@@ -71,21 +72,6 @@ def loss(problem, neighbour, algorithm, mechanism, *, seed=0, epsilon=1.0, **opt
         distance = np.linalg.norm(values - other, int(mechanism.norm[1]))
         multipliers += [scale / distance] if distance else []
     return mechanism.compose(multipliers, delta)[0] / epsilon
-
-
-@attrs.frozen
-class Says(ConstraintSet):
-    """Reports whatever its params say. The codes 1, 2 and 3 give NaN, infinity and an error."""
-
-    rule: Sensitivity = attrs.field(factory=lambda: Sensitivity.clipped(l1=2.0))
-
-    def project(self, points, *, value, fault):
-        if (fault == 3).any():
-            raise ZeroDivisionError
-        return value + np.array([0.0, np.nan, np.inf])[fault.astype(int)][:, None]
-
-    def sensitivity(self):
-        return self.rule
 
 
 def saying(*rows, rule=None, faults=None, **options):
