@@ -52,7 +52,7 @@ def test_the_counts_are_up_to_date():
 
 
 def test_only_files_to_review_use_the_gate():
-    use = re.compile(r"\bGate\(|\.release_(count|integers|floats)\(|\bFunctionOfSum\(")
+    use = re.compile(r"\bGate\(|\.release_(count|integers|votes|floats)\(|\bFunctionOfSum\(")
     users = {file for file in PACKAGE.rglob("*.py") if use.search(file.read_text("utf-8"))}
     assert PACKAGE / "coordinator" / "releases.py" in users
     assert users <= files_in(ALWAYS) | files_in(SOMETIMES)

@@ -204,7 +204,7 @@ def test_only_a_seed_repeats_a_run_and_is_never_written(run):
 
 
 def test_the_log_reaches_public_files_only_through_the_gate(run, monkeypatch):
-    for name in ("release_integers", "release_count"):
+    for name in ("release_integers", "release_votes", "release_count"):
         real = getattr(Gate, name)
         blind = lambda gate, secret, *rest, real=real: real(gate, 0 * secret, *rest)  # noqa: E731
         monkeypatch.setattr(Gate, name, blind)
