@@ -40,8 +40,9 @@ class _Draws:
         return self.between(0, 1) < share
 
     def daily(self, shortest: float, longest: float) -> NDArray[np.bool_]:
-        """The slots of a spell that lasts between so many hours, and comes back each day."""
-        return (self._hours - self.between(0, _DAY)) % _DAY < self.between(shortest, longest)
+        """The slots of a daily spell of between so many hours, whole ones as on a timer."""
+        start = self.between(0, _DAY).round()
+        return (self._hours - start) % _DAY < self.between(shortest, longest).round()
 
 
 def made_up_batteries(
@@ -57,11 +58,11 @@ def made_up_batteries(
     draw = _Draws(rng, count, slots, slot_hours)
     hours = slots * slot_hours
     is_vehicle = draw.some(0.5)
-    away = is_vehicle & (draw.daily(3, 18) | draw.some(0.2) & draw.daily(1, 4))
+    away = is_vehicle & (draw.daily(3, 18) | (draw.some(0.2) & draw.daily(1, 4)))
     hours_here = slot_hours * np.maximum((~away).sum(axis=1, keepdims=True), 1)
 
     # What a device moves goes to meet a need, and into one cycle a day of its spare room.
-    moved = energy_limit * draw.size(*_SHARE_OF_ENERGY_LIMIT)
+    moved = energy_limit * draw.between(*_SHARE_OF_ENERGY_LIMIT)
     need = moved * np.where(is_vehicle, draw.between(0.1, 0.7), 0.0)
     room = (moved - need) / (2 * max(hours / _DAY, 1.0))
     room = room * np.where(is_vehicle, draw.size(1, 4), 1.0)  # more than it has time to use
@@ -105,18 +106,19 @@ def made_up_buildings(
     draw = _Draws(rng, count, len(outdoor), slot_hours)
     wanted = draw.between(18, 23)
     below, above = draw.between(0.2, 1.5), draw.between(0.3, 2)
-    asleep_or_out = draw.daily(4, 10) | draw.some(0.25) & draw.daily(4, 10)
-    coolest = wanted - below - asleep_or_out * draw.some(0.6) * draw.between(0.5, 4)
-    initial = wanted + draw.some(0.4) * below * draw.between(-1, 0.2)
+    asleep_or_out = draw.daily(5, 9) | (draw.some(0.1) & draw.daily(5, 9))
+    coolest = wanted - below - asleep_or_out * draw.some(0.8) * draw.size(0.5, 4)
+    initial = wanted + draw.some(0.2) * below * draw.between(-1, 0.2)
     coolest[:, -1:] = np.where(draw.some(0.7), initial, coolest[:, -1:])  # ends as warm as it began
     cop = 3 * np.clip(1 + draw.between(0, 0.04) * (outdoor - outdoor.mean()), 0.5, 1.5)
 
+    # A mean power that leaves the pump room to work harder, within the rate limit.
     most = min(energy_limit / (slot_hours * len(outdoor)), (rate_limit or math.inf) / 1.5)
-    mean_power = most * draw.size(*_SHARE_OF_ENERGY_LIMIT)
+    mean_power = most * draw.between(*_SHARE_OF_ENERGY_LIMIT)
     lift = np.maximum(wanted - outdoor, _LEAST_LIFT)
     loss = mean_power / (lift / cop).mean(axis=1, keepdims=True)
-    max_power = np.minimum(mean_power * draw.size(1.3, 6), rate_limit or math.inf)
-    switched_off = draw.some(0.1) & draw.daily(1, 4)
+    max_power = np.minimum(mean_power * draw.size(1.6, 5), rate_limit or math.inf)
+    switched_off = draw.some(0.03) & draw.daily(1, 4)
     return {
         "max_power": max_power * ~switched_off,
         "cop": cop,
