@@ -2,7 +2,6 @@
 
 from dpdist import bounds, execution, mechanisms, registry, schedules, tuning
 from dpdist.algorithms.base import Settings
-from dpdist.coordinator.coordinator import Coordinator
 from dpdist.coordinator.result import Round
 from dpdist.errors import BudgetError, DPDistError, InputError, PluginError, ProtocolError, RowError
 from dpdist.hookspecs import hookimpl
@@ -21,15 +20,17 @@ from dpdist.interfaces import (
 from dpdist.model.description import Description, Group
 from dpdist.model.problem import Problem
 from dpdist.model.users import Users
+from dpdist.population import Population
 from dpdist.privacy.budget import Budget
 from dpdist.privacy.encoding import Encoding
 from dpdist.privacy.guarantee import Guarantee
 from dpdist.privacy.sensitivity import Sensitivity
 from dpdist.result import PrivateResult, PublicResult, Result
+from dpdist.signals import Signal
 from dpdist.site.optimum import Optimum, optimum
 from dpdist.site.result import PrivateTrace
 from dpdist.site.site import Site
-from dpdist.solver import Solver
+from dpdist.solver import Coordinator, Solver
 
 __all__ = [
     "Algorithm",
@@ -49,6 +50,7 @@ __all__ = [
     "Optimum",
     "Plan",
     "PluginError",
+    "Population",
     "PrivateResult",
     "PrivateTrace",
     "Problem",
@@ -61,6 +63,7 @@ __all__ = [
     "Sensitivity",
     "Settings",
     "Setup",
+    "Signal",
     "Site",
     "Solver",
     "StepSchedule",

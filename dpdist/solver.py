@@ -1,24 +1,78 @@
 """The solver: a frozen set of options, and the loop that joins a coordinator to its users."""
 
+import contextlib
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, Self
 
 import attrs
 
 from dpdist._config import options, toml
+from dpdist._support.files import located
 from dpdist._support.interrupts import interrupts_held
 from dpdist._support.progress import Progress, reporter
 from dpdist.algorithms.base import Settings
-from dpdist.coordinator.coordinator import Coordinator
+from dpdist.coordinator.coordinator import Rounds
 from dpdist.coordinator.options import Options
 from dpdist.coordinator.planner import Planner, planning_size
-from dpdist.errors import InputError, attach_public_result
+from dpdist.errors import InputError, ProtocolError, attach_public_result
 from dpdist.execution.base import Executor, checked_executor
 from dpdist.model.description import Description
 from dpdist.model.problem import Problem, require_problem
+from dpdist.population import Population
 from dpdist.result import PublicResult, Result
+from dpdist.signals import warn_of
 from dpdist.site.site import Site
+
+
+class Coordinator(Rounds[PublicResult]):
+    """Runs one solve from the public description alone, for sites that keep their own data.
+
+    :meth:`Solver.solve` is this class and one :class:`Site` in a loop. Signals and answers are
+    dicts of JSON data, so any transport can carry them. The coordinator learns each site's
+    number of users and exact partial sums, and must be trusted with them.
+
+    Parameters
+    ----------
+    solver
+        A :class:`Solver`, for its options. Its ``executor``, ``progress`` and ``keep`` play no
+        part here.
+    description
+        The public part of the problem.
+    sites
+        The names of the sites. Every one must answer in every round.
+    learning
+        Run :meth:`Solver.learn`. Its outcome is ``result.population``, and the sites need not
+        finish.
+
+    Examples
+    --------
+    >>> from dpdist import Group, Users
+    >>> from dpdist.problems.ev_charging import EVCharging, LoadVariance
+    >>> charging = EVCharging(slot_hours=1.0, energy_limit=40.0)
+    >>> description = Description(LoadVariance([3.0, 1.0], households=4), Group(charging, 2))
+    >>> coordinator = Coordinator(Solver(epsilon=1.0, rounds=3), description, ["north", "south"])
+    >>> sites = [
+    ...     Site("north", Users(charging, {"max_rate": [[7, 7]], "energy": [10]})),
+    ...     Site("south", Users(charging, {"max_rate": [[0, 7]], "energy": [5]})),
+    ... ]
+    >>> signal = coordinator.signal
+    >>> while not signal["final"]:
+    ...     signal = coordinator.advance([site.answer(signal) for site in sites])
+    >>> sites[1].finish(signal).allocations.round(9)
+    array([[0., 5.]])
+    >>> coordinator.result.guarantee.epsilon
+    1.0
+    """
+
+    _result_type = PublicResult
+
+    @property
+    def result(self) -> PublicResult:
+        """The signals and their guarantee, once the signal is final."""
+        if not self.signal["final"]:
+            raise ProtocolError("The run is not over. Call advance until the signal is final.")
+        return self._so_far()
 
 
 @attrs.frozen(eq=False)
@@ -53,6 +107,9 @@ class Solver(Options):
         comes from the operating system's secure generator.
     budget
         A :class:`Budget` that each solve charges before its first release.
+    prior
+        A public :class:`Population` whose examples and weights take the place of the sets' own
+        examples. It needs one group for each of the problem's, with a set of the same class.
     executor
         Where users are processed: :class:`~dpdist.execution.LocalExecutor` by default, or
         :class:`~dpdist.execution.DaskExecutor`.
@@ -75,6 +132,7 @@ class Solver(Options):
     (1000, 96)
     """
 
+    prior: Population | None = attrs.field(default=None, kw_only=True)
     executor: Executor | None = attrs.field(default=None, kw_only=True)
     progress: Progress = attrs.field(default=None, kw_only=True)
     keep: Callable[[PublicResult], object] | None = attrs.field(default=None, kw_only=True)
@@ -98,7 +156,8 @@ class Solver(Options):
         """Make a solver from plain data, with a key for each option that is set.
 
         A component is a registered name, or a dict of its ``name`` and its arguments. A budget is
-        the path of its file, which must exist: it is opened, and never created.
+        the path of its file, which must exist: it is opened, and never created. A prior is the
+        path of a saved population.
 
         Examples
         --------
@@ -116,19 +175,20 @@ class Solver(Options):
         Raises
         ------
         InputError
-            For a function, an unregistered component, a budget with no path or a Dask client.
+            For a function, an unregistered component, a Dask client, or a budget or a prior that
+            is in no file.
         """
         return options.write(self)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
         """:meth:`from_dict` for a TOML file. A relative path in it starts at the file's folder."""
-        with toml.located(path) as file:
+        with located(path) as file:
             return options.read(cls, toml.read(file), file)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write :meth:`to_dict` as TOML. It replaces an earlier solver, but no other file."""
-        with toml.located(path) as file:
+        with located(path) as file:
             toml.write(file, options.write(self, file))
 
     def plan(self, problem: Problem | Description) -> Settings:
@@ -147,7 +207,41 @@ class Solver(Options):
         or is interrupted later, the charge stands, and the exception's ``public_result`` is the
         :class:`PublicResult` with the signals so far.
         """
-        coordinator = Coordinator(self, require_problem(problem).description, ["all"])
+        with self._run(problem, learning=False) as (coordinator, site):
+            private = site.finish(coordinator.signal, problem.objective)
+        return Result(coordinator.result, private)
+
+    def learn(self, problem: Problem) -> Population:
+        """Spend `epsilon` once on a public :class:`Population`, and compute no allocations.
+
+        Give the problem a typical objective: users are told apart by how they answer signals for
+        it. Refusals, the charge and `keep` are as in :meth:`solve`, and the public result that
+        `keep` or an exception gets has the ``population``.
+
+        Raises
+        ------
+        InputError
+            If a set offers no examples and there is no prior, or the algorithm is not the default.
+
+        Warns
+        -----
+        RuntimeWarning
+            If a clipped set failed for some rows.
+        """
+        with self._run(problem, learning=True) as (coordinator, site):
+            warn_of(site._faults, "They counted as users who take nothing")
+            population = coordinator.result.population
+        assert population is not None
+        return population
+
+    @contextlib.contextmanager
+    def _run(self, problem: Problem, *, learning: bool) -> Iterator[tuple[Coordinator, Site]]:
+        """Make every release. Whatever fails, here or in the block, what was paid for is kept."""
+        description = require_problem(problem).description
+        if self.prior is not None:
+            for users in problem.users:
+                self.prior._refuse_as_prior_for(users.params)
+        coordinator = Coordinator(self, description, ["all"], learning=learning)
         try:
             with (
                 Site("all", problem.users, executor=self.executor) as site,
@@ -166,9 +260,8 @@ class Solver(Options):
                         public = coordinator.result if signal["final"] else coordinator._paid_for()
                         if public is not None and self.keep is not None:
                             self.keep(public)
-                private = site.finish(signal, problem.objective)
+                yield coordinator, site
                 report(signal["round"], signal["rounds"])
-            return Result(coordinator.result, private)
         except BaseException as error:
             if (public := coordinator._paid_for()) is not None:
                 attach_public_result(error, public)

@@ -12,13 +12,13 @@ from typing import Any
 import attrs
 import numpy as np
 
-from dpdist._config.components import same
 from dpdist._support.checks import Array, IntArray, number, read_only, whole
 from dpdist._support.extras import require
 from dpdist.algorithms.projected_gradient import ProjectedGradient
 from dpdist.coordinator.guard import algorithm_for
 from dpdist.errors import DPDistError, InputError, PluginError
 from dpdist.model.problem import Problem, require_problem
+from dpdist.registry.components import same
 from dpdist.schedules import InverseSqrt
 from dpdist.site.optimum import optimum
 from dpdist.solver import Solver
@@ -330,7 +330,7 @@ def _names(solvers: list[Solver]) -> tuple[str, ...]:
     """The options in which the solvers differ, or else their algorithm."""
     differing = [
         option
-        for option in ("epsilon", "delta", *_TUNABLE)
+        for option in ("epsilon", "delta", "prior", *_TUNABLE)
         if not all(same(getattr(solvers[0], option), getattr(each, option)) for each in solvers)
     ]
 

@@ -12,10 +12,11 @@ from typing import Any, Protocol, TypeVar
 
 import attrs
 
-from dpdist._config import components
 from dpdist.errors import BudgetError, InputError
 from dpdist.execution import DaskExecutor, LocalExecutor
+from dpdist.population import Population
 from dpdist.privacy.budget import Budget
+from dpdist.registry import components
 
 FORMAT_VERSION = 1
 
@@ -100,10 +101,25 @@ class _Budget:
         return {"path": str(value.path), "epsilon": value.epsilon, "delta": value.delta}
 
 
+class _Prior:
+    """The path of a saved population."""
+
+    def read(self, value: Any, file: Path | None) -> Any:
+        if not isinstance(value, str | os.PathLike):
+            return value
+        return Population.load(file.parent / os.path.expanduser(value) if file else value)
+
+    def write(self, value: Any, file: Path | None) -> Any:
+        if value._file is None or Population.load(value._file) != value:
+            raise InputError("It is written as a path, and no file holds it. Save it first.")
+        return str(value._file)
+
+
 _FORMS: dict[str, _Form] = {
     **{kind: _Component(kind, factories) for kind, (_, factories) in components.KINDS.items()},
     "executor": _Executor(),
     "budget": _Budget(),
+    "prior": _Prior(),
 }
 
 

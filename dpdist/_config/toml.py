@@ -1,38 +1,21 @@
 """The TOML file of a solver."""
 
-import contextlib
 import json
-import os
 import re
 import tomllib
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from dpdist.errors import BudgetError, InputError
-
-
-@contextlib.contextmanager
-def located(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """Name the file in errors. Links are followed, so that its relative paths have one meaning."""
-    try:
-        file = Path(os.path.realpath(Path(path).expanduser()))
-    except (TypeError, ValueError, RuntimeError):
-        raise InputError(f"path is {path!r:.60}. Give the name of a file.") from None
-    try:
-        yield file
-    except (InputError, BudgetError) as error:
-        error.args = (f"{path}: {error}",)
-        raise
+from dpdist._support.files import content_of
+from dpdist.errors import InputError
 
 
 def read(file: Path) -> dict[str, Any]:
+    data = content_of(file)
     try:
-        data = file.read_bytes()
         # Windows editors may save with a byte-order mark, or as UTF-16.
         return tomllib.loads(data.decode("utf-16" if b"\0" in data[:4] else "utf-8-sig"))
-    except OSError as error:
-        raise InputError(f"It cannot be opened: {error.strerror}. Check the path.") from None
     except (ValueError, RecursionError) as error:
         raise InputError(f"It is not TOML in UTF-8 ({error}). Correct it.") from None
 

@@ -1,11 +1,12 @@
 """The coordinator's half of the loop: signal, sum, gate, next signal."""
 
+import functools
 import itertools
 import math
 import secrets
 import threading
 from collections.abc import Iterable, Mapping
-from typing import Any, NoReturn
+from typing import Any, Generic, NoReturn, TypeVar
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from dpdist.algorithms.base import BlockSums, Broadcast, Cells
 from dpdist.coordinator.blas import one_thread
 from dpdist.coordinator.options import Options
 from dpdist.coordinator.planner import MOST_UNCOUNTED, Planner, planning_size
-from dpdist.coordinator.result import PublicResult, Round
+from dpdist.coordinator.result import Record, Round
 from dpdist.coordinator.statement import guarantee_of
 from dpdist.errors import InputError, ProtocolError
 from dpdist.mechanisms import Laplace
@@ -24,45 +25,22 @@ from dpdist.privacy.encoding import ceiling_for, grid_for
 from dpdist.privacy.gate import COUNT_SHARE, Gate, Noisy
 from dpdist.registry.guards import GuardedMechanism
 
+_Result = TypeVar("_Result", bound=Record)
 
-class Coordinator:
-    """Runs one solve from the public description alone, for sites that keep their own data.
 
-    :meth:`Solver.solve` is this class and one :class:`Site` in a loop. Signals and answers are
-    dicts of JSON data, so any transport can carry them. The coordinator learns each site's
-    number of users and exact partial sums, and must be trusted with them.
+class Rounds(Generic[_Result]):
+    """All the work of a `Coordinator`, which describes it and supplies the type of the result."""
 
-    Parameters
-    ----------
-    solver
-        A :class:`Solver`, for its options. Its ``executor``, ``progress`` and ``keep`` play no
-        part here.
-    description
-        The public part of the problem.
-    sites
-        The names of the sites. Every one must answer in every round.
+    _result_type: type[_Result]
 
-    Examples
-    --------
-    >>> from dpdist import Description, Group, Site, Solver, Users
-    >>> from dpdist.problems.ev_charging import EVCharging, LoadVariance
-    >>> charging = EVCharging(slot_hours=1.0, energy_limit=40.0)
-    >>> description = Description(LoadVariance([3.0, 1.0], households=4), Group(charging, 2))
-    >>> coordinator = Coordinator(Solver(epsilon=1.0, rounds=3), description, ["north", "south"])
-    >>> sites = [
-    ...     Site("north", Users(charging, {"max_rate": [[7, 7]], "energy": [10]})),
-    ...     Site("south", Users(charging, {"max_rate": [[0, 7]], "energy": [5]})),
-    ... ]
-    >>> signal = coordinator.signal
-    >>> while not signal["final"]:
-    ...     signal = coordinator.advance([site.answer(signal) for site in sites])
-    >>> sites[1].finish(signal).allocations.round(9)
-    array([[0., 5.]])
-    >>> coordinator.result.guarantee.epsilon
-    1.0
-    """
-
-    def __init__(self, solver: Options, description: Description, sites: Iterable[str]) -> None:
+    def __init__(
+        self,
+        solver: Options,
+        description: Description,
+        sites: Iterable[str],
+        *,
+        learning: bool = False,
+    ) -> None:
         if not isinstance(description, Description):
             raise InputError(
                 f"description is of type {type(description).__name__}. "
@@ -74,6 +52,7 @@ class Coordinator:
             raise InputError("sites must be a list of one or more different names, as text.")
         self._options = solver
         self._description = description
+        self._planner_for = functools.partial(Planner, solver, description, learning=learning)
         self._gate = Gate(solver.epsilon, solver.delta, solver.seed, solver.budget)
         self._lock = threading.Lock()
         self._run = secrets.token_hex(8)
@@ -93,13 +72,6 @@ class Coordinator:
     def signal(self) -> dict[str, Any]:
         """The current message for every site. Reading it again gives the same message."""
         return wire.dump_signal(self._message)
-
-    @property
-    def result(self) -> PublicResult:
-        """The signals and their guarantee, once the signal is final."""
-        if not isinstance(self._message, kinds.FinalSignal):
-            raise ProtocolError("The run is not over. Call advance until the signal is final.")
-        return self._so_far()
 
     def advance(self, answers: Iterable[Mapping[str, Any]]) -> dict[str, Any]:
         """Release this round's sum, once, and return the next signal.
@@ -140,15 +112,16 @@ class Coordinator:
     def __reduce__(self) -> NoReturn:
         raise TypeError("A Coordinator cannot be copied or pickled: each copy would draw noise.")
 
-    def _so_far(self) -> PublicResult:
+    def _so_far(self) -> _Result:
         planner = self._planner
         signals = read_only(np.array([broadcast.signal for broadcast in self._sent]))
-        return PublicResult(
+        return self._result_type(
             signals=signals,
             guarantee=guarantee_of(
                 self._gate,
                 self._description,
                 planner,
+                self._options.prior,
                 stopped_after=None if self._sent[-1].question is None else len(signals),
             ),
             settings=planner.settings,
@@ -156,6 +129,7 @@ class Coordinator:
             step_sizes=tuple(broadcast.step for broadcast in self._sent),
             weights=tuple(broadcast.weight for broadcast in self._sent),
             trace=tuple(itertools.starmap(self._round, enumerate(signals))),
+            examples=planner.examples.published,
         )
 
     def _round(self, index: int, signal: Array) -> Round:
@@ -178,7 +152,7 @@ class Coordinator:
     def _charged(self) -> bool:
         return self._gate.spent[0] > 0
 
-    def _paid_for(self) -> PublicResult | None:
+    def _paid_for(self) -> _Result | None:
         """The signals so far, if there are any and the run has been charged."""
         return self._so_far() if self._sent and self._charged else None
 
@@ -186,7 +160,7 @@ class Coordinator:
     def _rehearse(self) -> None:
         """Meet the errors of planning and of the first question before a count is paid for."""
         epsilon = self._options.epsilon * (1 - COUNT_SHARE)
-        self._planner = planner = Planner(self._options, self._description, MOST_UNCOUNTED, epsilon)
+        self._planner = planner = self._planner_for(MOST_UNCOUNTED, epsilon)
         broadcasts = planner.broadcasts()
         ceiling_for(MOST_UNCOUNTED, planner.bounds, grid_for(planner.bounds, planner.dimension))
         if COUNT_SHARE * epsilon < 1e-12:
@@ -195,7 +169,7 @@ class Coordinator:
 
     @one_thread()
     def _start(self, size: int) -> None:
-        self._planner = Planner(self._options, self._description, size, self._gate.epsilon)
+        self._planner = self._planner_for(size, self._gate.epsilon)
         self._broadcasts = self._planner.broadcasts()
         settings = self._planner.settings
         mechanism = GuardedMechanism(settings.mechanism)

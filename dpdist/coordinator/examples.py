@@ -9,10 +9,15 @@ import numpy as np
 
 from dpdist._support.checks import Array, number, read_only, whole
 from dpdist.coordinator.options import Options
-from dpdist.errors import PluginError
+from dpdist.errors import InputError, PluginError
 from dpdist.model.description import Description
 from dpdist.model.examples import WeightedExamples, drawn
+from dpdist.model.priors import thinned
+from dpdist.model.stand_ins import StandIns
 from dpdist.privacy.sensitivity import Sensitivity
+
+#: Enough to see whether a set offers examples.
+_FEW = 100
 
 
 class ExampleSource:
@@ -28,6 +33,8 @@ class ExampleSource:
         self._groups = description.groups
         self._limits = [each if math.isfinite(options.epsilon) else None for each in sensitivities]
         self._dimension = dimension
+        constraints = [group.constraint for group in self._groups]
+        self._prior = options.prior and options.prior._for_groups(constraints, dimension)
         self._drawn = functools.cache(self._draw)
         self.published: WeightedExamples | None = None
 
@@ -49,13 +56,34 @@ class ExampleSource:
             examples.kinds, read_only(weights / weights.sum()), number("certainty", certainty)
         )
 
+    def refuse_stand_ins(self) -> None:
+        for group, kind in zip(self._groups, self._drawn(_FEW).kinds, strict=True):
+            if isinstance(kind.constraint, StandIns):
+                raise InputError(
+                    f"{type(group.constraint).__name__} offers no examples, so there are none to "
+                    "learn weights for. Write its examples method, or give the solver a prior."
+                )
+
     def _draw(self, count: int) -> WeightedExamples:
-        sizes = np.array([1 if group.size is None else group.size for group in self._groups], float)
-        each = math.ceil(count / len(sizes))
-        kinds = [
-            attrs.evolve(drawn(group.constraint, self._dimension, each), limits=limits)
-            for group, limits in zip(self._groups, self._limits, strict=True)
+        examples = thinned(self._prior, count) if self._prior else self._from_sets(count)
+        by_group = examples.weights_by_kind
+        sizes = [
+            weights.sum() if group.size is None else group.size
+            for group, weights in zip(self._groups, by_group, strict=True)
         ]
-        rows = [kind.rows for kind in kinds]
-        weights = np.repeat(sizes / sizes.sum() / rows, rows)
-        return WeightedExamples(tuple(kinds), read_only(weights))
+        shares = np.array(sizes, dtype=np.float64) / sum(sizes)
+        weights = [share * each / each.sum() for share, each in zip(shares, by_group, strict=True)]
+        kinds = [
+            attrs.evolve(kind, limits=limits)
+            for kind, limits in zip(examples.kinds, self._limits, strict=True)
+        ]
+        return WeightedExamples(
+            tuple(kinds), read_only(np.concatenate(weights)), examples.certainty
+        )
+
+    def _from_sets(self, count: int) -> WeightedExamples:
+        """Every group has the same weight."""
+        each = math.ceil(count / len(self._groups))
+        kinds = tuple(drawn(group.constraint, self._dimension, each) for group in self._groups)
+        rows = np.array([kind.rows for kind in kinds])
+        return WeightedExamples(kinds, np.repeat(1 / rows, rows))

@@ -9,6 +9,7 @@ from dpdist._support.checks import checked, number, whole
 from dpdist.coordinator.guard import algorithm_for
 from dpdist.errors import InputError
 from dpdist.interfaces import Algorithm, Mechanism, StepSchedule
+from dpdist.model.priors import Prior
 from dpdist.privacy.budget import Budget
 
 
@@ -35,6 +36,7 @@ class Options:
         default=None, kw_only=True, **checked(whole, optional=True, least=0)
     )
     budget: Budget | None = attrs.field(default=None, kw_only=True)
+    prior: Prior | None = attrs.field(default=None, kw_only=True)
 
     def __attrs_post_init__(self) -> None:
         algorithm_for(self.algorithm)  # refuses what is none; a name stays a name
@@ -44,5 +46,10 @@ class Options:
             raise InputError(f"eta is {self.eta}. Give a number of 1 or more.")
         if self.budget is not None and not isinstance(self.budget, Budget):
             raise InputError(f"budget is {self.budget!r}. Give a dpdist.Budget(epsilon), or None.")
+        if self.prior is not None and not isinstance(self.prior, Prior):
+            raise InputError(
+                f"prior is of type {type(self.prior).__name__}. "
+                "Give Population(public_users), Population.load(path) or None."
+            )
         if self.budget is not None and math.isinf(self.epsilon):
             raise InputError("No budget can pay for an infinite epsilon. Drop one of the two.")

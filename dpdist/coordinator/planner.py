@@ -9,8 +9,15 @@ import numpy as np
 
 from dpdist._support.checks import Array
 from dpdist.algorithms.base import BlockSums, Broadcast, Cells, FunctionOfSum, Settings
+from dpdist.algorithms.mirror_descent import MirrorDescent
 from dpdist.coordinator.examples import ExampleSource
-from dpdist.coordinator.guard import GuardedAlgorithm, copied_plan, copied_question, what_is_asked
+from dpdist.coordinator.guard import (
+    GuardedAlgorithm,
+    algorithm_for,
+    copied_plan,
+    copied_question,
+    what_is_asked,
+)
 from dpdist.coordinator.options import Options
 from dpdist.coordinator.releases import BlockSumsRelease, FunctionRelease, VoteRelease
 from dpdist.errors import InputError, PluginError
@@ -46,11 +53,18 @@ class Planner:
     """
 
     def __init__(
-        self, options: Options, description: Description, size: int, epsilon: float
+        self,
+        options: Options,
+        description: Description,
+        size: int,
+        epsilon: float,
+        *,
+        learning: bool = False,
     ) -> None:
         self._options = options
         self._description = description
         self._epsilon = epsilon
+        self._learning = learning
         self.size = size
         objective = GuardedObjective(description.objective)
         objective.value(np.zeros(objective.dimension))  # a broken objective costs no budget
@@ -63,6 +77,12 @@ class Planner:
         self._algorithm = GuardedAlgorithm(
             options.algorithm, dimension=self.dimension, eta=options.eta
         )
+        if learning:
+            if not isinstance(algorithm_for(options.algorithm), MirrorDescent):
+                raise InputError(
+                    f"The {self._algorithm.label} cannot learn a population. Leave algorithm out."
+                )
+            self.examples.refuse_stand_ins()
         self._plan: Plan | None = None
         declared = self._algorithm.plan(self.setup())
         self._plan = self._fitted(declared)
@@ -85,7 +105,7 @@ class Planner:
             sensitivities=tuple(attrs.evolve(each) for each in self.sensitivities),
             bounds=self.bounds,
             size_is_exact=self._description.size is None,
-            learning=False,
+            learning=self._learning,
             fixed_sum=all(group.constraint.fixed_sum for group in self._description.groups),
             epsilon=self._epsilon,
             delta=options.delta,

@@ -2,7 +2,7 @@
 
 import json
 import math
-from typing import Any, NoReturn, Self
+from typing import Any, NoReturn
 
 import attrs
 import numpy as np
@@ -13,6 +13,7 @@ from dpdist.algorithms.base import Settings
 from dpdist.errors import InputError
 from dpdist.interfaces import Mechanism
 from dpdist.mechanisms import dpdist_mechanisms
+from dpdist.model.examples import WeightedExamples
 from dpdist.privacy.guarantee import Guarantee
 
 FORMAT_VERSION = 1
@@ -64,35 +65,8 @@ class Round(PickledByField):
 
 
 @attrs.frozen(kw_only=True, eq=False, getstate_setstate=False)
-class PublicResult(PickledByField):
-    """The differentially private side of a result. All of it may be published.
-
-    Attributes
-    ----------
-    signals
-        Shape (rounds, T): everything that was broadcast. These are points to project, or
-        noisy gradients for ``"projected-gradient"``. A solve that stopped or ended early
-        has fewer rows than ``settings.rounds``.
-    guarantee
-        What is protected, and from whom.
-    settings
-        The rounds, steps, budget split and mechanism.
-    size
-        The number of users that set the steps: the public number, estimate or noisy count.
-    step_sizes
-        For each signal, None if users project the signal itself. Otherwise they project their last
-        point, at first 0, minus this multiple of it. An owner's rows share the step equally.
-    weights
-        For each signal, the weight of its projection in the running average that is a user's
-        allocation.
-    trace
-        For each signal, a :class:`Round` with its noisy answer, noise scale and privacy loss. This,
-        `step_sizes` and `weights` are empty in a saved result that did not record them.
-
-    Examples
-    --------
-    See :class:`Result`.
-    """
+class Record(PickledByField):
+    """The fields of a `PublicResult`, which describes them and adds what needs users' code."""
 
     signals: Array
     guarantee: Guarantee
@@ -101,19 +75,8 @@ class PublicResult(PickledByField):
     step_sizes: tuple[float | None, ...] = ()
     weights: tuple[float, ...] = ()
     trace: tuple[Round, ...] = attrs.field(default=(), repr=False)
-
-    def to_json(self) -> str:
-        """JSON text with the attributes, every number to the bit, and a ``format_version``."""
-        return json.dumps(document_of(self)) + "\n"
-
-    @classmethod
-    def from_json(cls, text: str | bytes) -> Self:
-        """Read what :meth:`to_json` wrote. Unlike a pickle, the text can run no code.
-
-        A plugin's mechanism need not be installed. It comes back as an object that has its
-        ``name``, and cannot add noise.
-        """
-        return cls(**_fields_from(text))
+    #: What the algorithm published. It is bytes after a pickle.
+    _examples: WeightedExamples | bytes | None = attrs.field(default=None, repr=False)
 
 
 @attrs.frozen
@@ -129,7 +92,7 @@ class NamedMechanism(Mechanism):
     calibrate = perturb  # so that a solve refuses it before the charge
 
 
-def document_of(public: PublicResult) -> dict[str, Any]:
+def document_of(public: Record) -> dict[str, Any]:
     settings = public.settings
     return {
         "format_version": FORMAT_VERSION,
@@ -149,7 +112,7 @@ def document_of(public: PublicResult) -> dict[str, Any]:
     }
 
 
-def _fields_from(text: str | bytes) -> dict[str, Any]:
+def fields_from(text: str | bytes) -> dict[str, Any]:
     with opened(text, "public result", "PublicResult.to_json", FORMAT_VERSION) as document:
         saved = entry(document, "settings", dict)
         name = entry(saved, "mechanism", str)
@@ -161,30 +124,47 @@ def _fields_from(text: str | bytes) -> dict[str, Any]:
             shares=entry(saved, "shares", float, depth=1),
             details=entry(saved, "details", dict),
         )
-        signals = read_only(np.array(entry(document, "signals", float, depth=2)))
+        signals, step_sizes, weights = broadcasts_from(document)
         trace = entry(document, "trace", dict | None, depth=1) if "trace" in document else ()
-        step_sizes = entry(document, "step_sizes", float | None, depth=1)
-        weights = entry(document, "weights", float, depth=1)
-        if not signals.size or len(signals) > settings.rounds:
+        if len(signals) > settings.rounds:
             raise ValueError("signals must hold a row of numbers per round")
-        if len(weights) not in (0, len(signals)) or len(step_sizes) != len(weights):
-            raise ValueError("step_sizes and weights must hold an entry per signal")
         if len(trace) not in (0, len(signals)):
             raise ValueError("trace must hold an entry per signal")
-        if weights and not (weights[0] == 1 and all(0 <= weight <= 1 for weight in weights)):
-            raise ValueError("weights must start at 1, and be from 0 to 1")
-        if any(step is not None and step <= 0 for step in step_sizes):
-            raise ValueError("step_sizes must be positive")
-        entry(document["guarantee"], "conditions", list)  # only older formats may lack them
         return {
             "signals": signals,
-            "guarantee": Guarantee.from_json(json.dumps(document["guarantee"])),
+            "guarantee": guarantee_from(document),
             "settings": settings,
             "size": whole("size", document["size"]),
             "step_sizes": step_sizes,
             "weights": weights,
             "trace": tuple(map(_round_from, trace, signals)),
         }
+
+
+def broadcasts_from(
+    document: dict[str, Any],
+) -> tuple[Array, tuple[float | None, ...], tuple[float, ...]]:
+    """The signals, their step sizes and their weights."""
+    signals = read_only(np.array(entry(document, "signals", float, depth=2)))
+    step_sizes = entry(document, "step_sizes", float | None, depth=1)
+    weights = entry(document, "weights", float, depth=1)
+    if not signals.size:
+        raise ValueError("signals must hold a row of numbers per round")
+    if len(weights) not in (0, len(signals)) or len(step_sizes) != len(weights):
+        raise ValueError("step_sizes and weights must hold an entry per signal")
+    if weights and not (weights[0] == 1 and all(0 <= weight <= 1 for weight in weights)):
+        raise ValueError("weights must start at 1, and be from 0 to 1")
+    if any(step is not None and step <= 0 for step in step_sizes):
+        raise ValueError("step_sizes must be positive")
+    return signals, step_sizes, weights
+
+
+def guarantee_from(document: dict[str, Any]) -> Guarantee:
+    saved = entry(document, "guarantee", dict)
+    entry(saved, "conditions", list)  # only older formats may lack them
+    if "subject" in saved:
+        entry(saved, "earlier", list)  # nor may these go missing, which came with it
+    return Guarantee.from_json(json.dumps(saved))
 
 
 def _round_document(row: Round) -> dict[str, Any] | None:

@@ -2,13 +2,19 @@
 
 from dpdist.coordinator.planner import Planner
 from dpdist.model.description import Description
+from dpdist.model.priors import Prior
 from dpdist.privacy.gate import Gate
 from dpdist.privacy.guarantee import Guarantee
 from dpdist.privacy.sensitivity import Sensitivity
 
 
 def guarantee_of(
-    gate: Gate, description: Description, planner: Planner, *, stopped_after: int | None
+    gate: Gate,
+    description: Description,
+    planner: Planner,
+    prior: Prior | None,
+    *,
+    stopped_after: int | None,
 ) -> Guarantee:
     """What has passed `gate`. A run that did not reach its last signal `stopped_after` so many."""
     sensitivities, settings, users = planner.sensitivities, planner.settings, planner.size
@@ -27,13 +33,15 @@ def guarantee_of(
     if len(groups) > 1:
         known = description.size is None
         public.append("who is in which group" if known else "which group a user would be in")
+    if prior is not None:
+        public.append("the prior")
     conditions = []
     if stopped_after is not None:
         conditions.append(
             f"The solve stopped after {stopped_after} of its {settings.rounds} "
             "signals. When it stopped must not have depended on anyone's data."
         )
-    return Guarantee(
+    own = Guarantee(
         epsilon=gate.spent[0],
         delta=gate.spent[1],
         unit=" or ".join(dict.fromkeys(group.unit for group in groups)),
@@ -45,6 +53,7 @@ def guarantee_of(
         simulation=gate.seeded,
         conditions=conditions,
     )
+    return own if prior is None else own._after(prior.guarantee)
 
 
 def _unworded(constraint: object, sensitivity: Sensitivity) -> str:

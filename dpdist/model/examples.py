@@ -32,6 +32,11 @@ class Kind:
     def rows(self) -> int:
         return len(next(iter(self.params.values())))
 
+    def take(self, rows: IntArray) -> Self:
+        """A copy of these rows, as float64."""
+        taken = {n: np.ascontiguousarray(a[rows], np.float64) for n, a in self.params.items()}
+        return attrs.evolve(self, params={name: read_only(a) for name, a in taken.items()})
+
     def respond(self, point: Array) -> Array:
         shape = (self.rows, len(point))
         with blaming(self.constraint, "project"):
@@ -52,6 +57,10 @@ class WeightedExamples:
         return np.repeat(np.arange(len(self.kinds)), [kind.rows for kind in self.kinds])
 
     @property
+    def weights_by_kind(self) -> list[Array]:
+        return np.split(self.weights, np.cumsum([kind.rows for kind in self.kinds])[:-1])
+
+    @property
     def are_stand_ins(self) -> bool:
         return any(isinstance(kind.constraint, StandIns) for kind in self.kinds)
 
@@ -61,8 +70,7 @@ class WeightedExamples:
             raise InputError("The rows to take are not sorted. Sort them.")
         for kind in self.kinds:
             own = rows[(rows >= first) & (rows < first + kind.rows)] - first
-            params = {name: read_only(values[own]) for name, values in kind.params.items()}
-            kinds.append(attrs.evolve(kind, params=params))
+            kinds.append(kind.take(own))
             first += kind.rows
         return attrs.evolve(self, kinds=tuple(kinds), weights=self.weights[rows])
 

@@ -4,13 +4,17 @@ import json
 import math
 import textwrap
 from collections.abc import Iterable
-from typing import Self
+from typing import Any, Self
 
 import attrs
 
-from dpdist._support.saved import PickledByField, entry, opened
+from dpdist._support.saved import PickledByField, entry, opened, plain
 
 FORMAT_VERSION = 1
+#: What a guarantee can be about, and how its statement calls that.
+_SUBJECTS = {"solve": "signals are", "population": "population is", "signal": "signal is"}
+_OF_THE_PRIOR = "For the prior: "
+_RESPONDERS = "People who only respond to a signal send nothing, and so give nothing away."
 
 
 def _texts(value: Iterable[str]) -> tuple[str, ...]:
@@ -28,7 +32,8 @@ class Guarantee(PickledByField):
     Attributes
     ----------
     epsilon, delta
-        What the solve spent. Both are 0 if it used no private data.
+        What the solve spent. Both are 0 if it used no private data. :attr:`total` adds what was
+        spent on its prior.
     unit
         What is protected, such as ``"user"``.
     adjacency
@@ -46,6 +51,11 @@ class Guarantee(PickledByField):
     conditions
         What the guarantee depends on, a sentence each, such as choices in reading a file that were
         guessed from its private rows. Empty when it holds outright.
+    earlier
+        The guarantee of each run behind a learned prior, the oldest first. `float_safe`,
+        `simulation` and `conditions` cover those runs too.
+    subject
+        ``"solve"``, ``"population"`` or ``"signal"``: what the plain words speak of.
 
     Examples
     --------
@@ -70,17 +80,52 @@ class Guarantee(PickledByField):
     float_safe: bool
     simulation: bool
     conditions: tuple[str, ...] = attrs.field(default=(), converter=_texts)
+    earlier: tuple["Guarantee", ...] = ()
+    subject: str = attrs.field(default="solve", eq=False)
+
+    @property
+    def total(self) -> tuple[float, float]:
+        """The (ε, δ) for someone whose data was in this run and in every `earlier` one.
+
+        Each run is private whatever its prior is, so by sequential composition the losses add up.
+        That holds for a change to the person's data that each run's adjacency hides.
+        """
+        runs = (*self.earlier, self)
+        return sum(run.epsilon for run in runs), sum(run.delta for run in runs)
+
+    def _after(self, prior: "Guarantee") -> Self:
+        """This guarantee, for a run that started from a population with the guarantee `prior`."""
+        inherited = [_OF_THE_PRIOR + each.removeprefix(_OF_THE_PRIOR) for each in prior.conditions]
+        if math.isinf(prior.epsilon):
+            inherited.append(f"{_OF_THE_PRIOR}It had no noise, so its data must have been public.")
+        last = [attrs.evolve(prior, earlier=())] if prior.releases else []
+        return attrs.evolve(
+            self,
+            float_safe=self.float_safe and prior.float_safe,
+            simulation=self.simulation or prior.simulation,
+            conditions=dict.fromkeys([*self.conditions, *inherited]),
+            earlier=(*prior.earlier, *last),
+        )
 
     def __str__(self) -> str:
+        wrapper = textwrap.TextWrapper(96, subsequent_indent=" " * 11, break_on_hyphens=False)
         if math.isinf(self.epsilon):
             return (
                 "NO PRIVACY: epsilon is infinite, so no noise was added. "
                 "The signals reveal the exact sums. Publish nothing."
             )
-        claim = (
-            "signals are differentially private with "
-            f"epsilon = {self.epsilon:.12g} and delta = {self.delta:.12g}"
-        )
+        if self == OF_PUBLIC_DATA:
+            return wrapper.fill(
+                f"No private data is behind this {self.subject}. Its examples were given as "
+                f"public, and nothing about them is protected. {_RESPONDERS}"
+            )
+        loss = _loss(self.epsilon, self.delta)
+        if self.earlier:
+            loss = (
+                f"{_loss(*self.total)} for someone who was in this run and in all that are behind "
+                f"its prior, and with {loss} for someone who was in this run alone"
+            )
+        claim = f"{_SUBJECTS[self.subject]} differentially private with {loss}"
         lines = [f"The {claim}."]
         if self.conditions:
             lines = [
@@ -105,13 +150,25 @@ class Guarantee(PickledByField):
             "Each allocation is for its own user alone. The aggregate, the cost and anything "
             "else computed from the data are not protected.",
         }
+        if self.subject != "solve":
+            facts["Publish"] = (
+                f"the {self.subject} and this guarantee. Each allocation is for its own user "
+                "alone, and a measured load is not protected."
+            )
+            runs = "the runs named here" if self.earlier else "the run that learned it"
+            facts["Covers"] = f"each {self.unit} whose data was in {runs}. {_RESPONDERS}"
+        for number, run in enumerate(self.earlier, start=1):
+            facts[f"Prior {number}"] = (
+                f"an earlier run with {_loss(run.epsilon, run.delta)} for one {run.unit}. "
+                f"It hides {'; or '.join(run.adjacency)}. Public: {'; '.join(run.public)}."
+            )
         lines += [f"{label + ':':11}{text}" for label, text in facts.items()]
-        wrapper = textwrap.TextWrapper(96, subsequent_indent=" " * 11, break_on_hyphens=False)
         return "\n".join(map(wrapper.fill, lines))
 
     def _noise(self) -> str:
         if not self.releases:
-            return "none was needed, because the signal uses no private data."
+            reader = "this run" if self.earlier else "the signal"
+            return f"none was needed, because {reader} uses no private data."
         safety = (
             "exact integer arithmetic, safe against floating-point leaks"
             if self.float_safe
@@ -125,8 +182,8 @@ class Guarantee(PickledByField):
         JSON has no infinity, so an infinite `epsilon` is the text ``"inf"``.
         """
         fields = attrs.asdict(self)
-        if math.isinf(self.epsilon):
-            fields["epsilon"] = "inf"
+        for run in (fields, *fields["earlier"]):
+            run["epsilon"] = plain(run["epsilon"])
         document = {"format_version": FORMAT_VERSION, **fields, "statement": str(self)}
         return json.dumps(document, indent=2) + "\n"
 
@@ -134,16 +191,46 @@ class Guarantee(PickledByField):
     def from_json(cls, text: str | bytes) -> Self:
         """Read what :meth:`to_json` wrote."""
         with opened(text, "guarantee", "Guarantee.to_json", FORMAT_VERSION) as saved:
-            saved.setdefault("conditions", [])
-            return cls(
-                epsilon=math.inf if saved["epsilon"] == "inf" else entry(saved, "epsilon", float),
-                delta=entry(saved, "delta", float),
-                unit=entry(saved, "unit", str),
-                adjacency=entry(saved, "adjacency", str, depth=1),
-                public=entry(saved, "public", str, depth=1),
-                mechanism=entry(saved, "mechanism", str),
-                releases=entry(saved, "releases", int),
-                float_safe=entry(saved, "float_safe", bool),
-                simulation=entry(saved, "simulation", bool),
-                conditions=entry(saved, "conditions", str, depth=1),
-            )
+            return cls._from_fields(saved)
+
+    @classmethod
+    def _from_fields(cls, saved: dict[str, Any]) -> Self:
+        saved = {"conditions": [], "earlier": [], "subject": "solve"} | saved
+        guarantee = cls(
+            epsilon=math.inf if saved["epsilon"] == "inf" else entry(saved, "epsilon", float),
+            delta=entry(saved, "delta", float),
+            unit=entry(saved, "unit", str),
+            adjacency=entry(saved, "adjacency", str, depth=1),
+            public=entry(saved, "public", str, depth=1),
+            mechanism=entry(saved, "mechanism", str),
+            releases=entry(saved, "releases", int),
+            float_safe=entry(saved, "float_safe", bool),
+            simulation=entry(saved, "simulation", bool),
+            conditions=entry(saved, "conditions", str, depth=1),
+            earlier=tuple(map(cls._from_fields, entry(saved, "earlier", dict, depth=1))),
+            subject=entry(saved, "subject", str),
+        )
+        if min(guarantee.epsilon, guarantee.delta, guarantee.releases) < 0:
+            raise ValueError("epsilon, delta and releases cannot be negative")
+        if guarantee.subject not in _SUBJECTS:
+            raise ValueError(f"subject must be one of {list(_SUBJECTS)}")
+        return guarantee
+
+
+def _loss(epsilon: float, delta: float) -> str:
+    return f"epsilon = {epsilon:.12g} and delta = {delta:.12g}"
+
+
+#: The guarantee of a population that is made by hand.
+OF_PUBLIC_DATA = Guarantee(
+    epsilon=0,
+    delta=0,
+    unit="user",
+    adjacency=(),
+    public="every example",
+    mechanism="none",
+    releases=0,
+    float_safe=True,
+    simulation=False,
+    subject="population",
+)

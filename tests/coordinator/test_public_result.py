@@ -14,6 +14,7 @@ import pytest
 from dpdist import Budget, BudgetError, InputError, PublicResult, Site, Solver
 from dpdist._support import interrupts
 from dpdist.privacy.gate import Gate
+from tests.damage import damaged_json
 from tests.toys import Recorder, caps_problem, fleet_problem
 
 SOLVER = Solver(1.0, rounds=4, seed=0)
@@ -21,7 +22,7 @@ SOLVER = Solver(1.0, rounds=4, seed=0)
 
 def assert_same(first, second):
     assert first.signals.tobytes() == second.signals.tobytes()
-    assert attrs.astuple(first, recurse=False)[1:] == attrs.astuple(second, recurse=False)[1:]
+    assert attrs.astuple(first, recurse=False)[1:-1] == attrs.astuple(second, recurse=False)[1:-1]
 
 
 @pytest.mark.parametrize(
@@ -58,15 +59,8 @@ def test_a_plugins_mechanism_is_saved_by_name_alone():
 def test_damaged_json_is_refused_or_harmless():
     text, rng, refused = SOLVER.solve(caps_problem()).public.to_json(), random.Random(0), 0
     for _ in range(2000):
-        document = part = json.loads(text)
-        while True:
-            key = rng.choice(list(part) if isinstance(part, dict) else range(len(part)))
-            if not (part[key] and isinstance(part[key], dict | list)) or rng.random() < 0.3:
-                break
-            part = part[key]
-        part[key] = rng.choice([None, True, "x", [], [[]], {}, -1, 10**400, math.nan, [[[1.0]]]])
         try:
-            opened = PublicResult.from_json(json.dumps(document))
+            opened = PublicResult.from_json(damaged_json(text, rng))
         except InputError:
             refused += 1
         else:
@@ -81,7 +75,9 @@ def test_damaged_json_is_refused_or_harmless():
 
 def test_a_pickle_without_the_later_fields_opens(monkeypatch):
     public = SOLVER.solve(caps_problem()).public
-    later = attrs.filters.exclude("conditions", "weights", "step_sizes", "trace")
+    later = attrs.filters.exclude(
+        "conditions", "weights", "step_sizes", "trace", "_examples", "earlier", "subject"
+    )
     older = functools.partialmethod(attrs.asdict, recurse=False, filter=later)
     with monkeypatch.context() as patch:
         for kind in (PublicResult, type(public.guarantee)):

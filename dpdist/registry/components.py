@@ -2,6 +2,7 @@
 
 import contextlib
 import inspect
+import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeAlias
 
@@ -10,15 +11,18 @@ import numpy as np
 
 from dpdist import registry
 from dpdist.errors import InputError
-from dpdist.interfaces import Algorithm, Mechanism, StepSchedule
+from dpdist.interfaces import Algorithm, ConstraintSet, Mechanism, StepSchedule
+from dpdist.privacy.sensitivity import Sensitivity
 
 Factories: TypeAlias = Mapping[str, Callable[..., Any]]
 
-#: The options that take a plugin: its interface, and where its names are looked up.
+#: What can be written as a table: its interface, and where its names are looked up.
 KINDS: dict[str, tuple[type, Factories]] = {
     "algorithm": (Algorithm, registry.algorithms),
     "mechanism": (Mechanism, registry.mechanisms),
     "schedule": (StepSchedule, registry.schedules),
+    "constraint_set": (ConstraintSet, registry.constraint_sets),
+    "sensitivity": (Sensitivity, {"sensitivity": Sensitivity}),
 }
 
 
@@ -116,7 +120,8 @@ def _table(kind: str, factories: Factories, name: str, component: Any) -> dict[s
         places = [each for each in (aliased.get(key, key), f"_{key}") if hasattr(component, each)]
         if places and key != "name":
             value = getattr(component, places[0])
-            if value is not None or parameter.default is not None:
+            is_unset = value is None or (isinstance(value, float) and math.isinf(value))
+            if not (is_unset and same(value, parameter.default)):  # TOML or JSON lacks those
                 table[key] = plain(f"Its argument {key}", value)
     remedy = (
         f"{type(component).__name__} must keep each argument in an attribute of the same name, "
