@@ -7,12 +7,25 @@ import attrs
 import numpy as np
 import pytest
 
-from dpdist import Algorithm, Budget, ConstraintSet, InputError, Problem, Sensitivity, Solver, Users
+from dpdist import (
+    Budget,
+    ConstraintSet,
+    InputError,
+    Problem,
+    ProtocolError,
+    Sensitivity,
+    Solver,
+    Users,
+    Vote,
+)
 from dpdist.coordinator.planner import Planner
 from dpdist.mechanisms import Laplace
-from dpdist.problems.ev_charging import LoadVariance
+from dpdist.messages.kinds import VoteRequest
+from dpdist.model.shard import Shard
+from dpdist.problems.ev_charging import EVCharging, LoadVariance
 from dpdist.schedules import Constant
 from dpdist.testing._audit import audit, epsilon_lower_bound
+from tests.toys import Ask
 
 
 class Point(ConstraintSet):
@@ -47,13 +60,42 @@ def test_it_stays_below_the_claimed_epsilon(algorithm, mechanism):
     assert audit(solver, *pair(), runs=160) <= 1.0
 
 
+class Thin(Laplace):
+    def perturb(self, values, scale, rng):
+        return super().perturb(values, scale / 3, rng)
+
+
 @each_algorithm
 def test_it_exposes_a_third_of_the_noise(algorithm):
-    class Thin(Laplace):
-        def perturb(self, values, scale, rng):
-            return super().perturb(values, scale / 3, rng)
-
     assert audit(solver_for(algorithm, mechanism=Thin(), rounds=2), *pair(), runs=240) > 1.0
+
+
+def voters():
+    """Two problems with ten owners. The first has 20 rows, which charge early or late."""
+    charging, owners = EVCharging(slot_hours=1.0, energy_limit=1.0), [0] * 20 + [*range(1, 10)]
+    rates = [[rate] * 20 + [[1.0, 1.0]] * 9 for rate in ([1.0, 0.0], [0.0, 1.0])]
+    users = [Users(charging, {"max_rate": r, "energy": [0.5] * 29}, owners=owners) for r in rates]
+    return [Problem(LoadVariance([2.0, 1.0], households=20), each) for each in users]
+
+
+#: With two cells and nothing to fit, many runs are quick, and the audit comes close to epsilon.
+EARLY_OR_LATE = Ask(Vote([0.0, 0.0], np.eye(2)))
+
+
+def test_it_passes_a_vote_and_exposes_one_with_a_third_of_the_noise():
+    assert audit(Solver(1.0, algorithm=EARLY_OR_LATE), *voters(), runs=400) <= 1.0
+    assert audit(Solver(1.0, algorithm=EARLY_OR_LATE, mechanism=Thin()), *voters(), runs=400) > 1.0
+
+
+def test_it_passes_the_defaults_vote_and_exposes_an_owner_who_votes_once_per_row(monkeypatch):
+    solver = Solver(1.0, rounds=2)
+    assert solver.solve(voters()[0]).public.trace[0].cells
+    assert audit(solver, *voters(), runs=60) <= 1.0
+    monkeypatch.setattr(Shard, "by_owner", lambda batch, allocations: allocations)
+    with pytest.raises(ProtocolError, match="Malformed answer"):  # more votes than users
+        solver.solve(voters()[0])
+    monkeypatch.setattr(VoteRequest, "fits", lambda request, answer: True)
+    assert audit(solver, *voters(), runs=60) > 1.0
 
 
 @each_algorithm
@@ -182,17 +224,6 @@ def test_its_simulations_are_not_saved():
 
 
 def test_it_reads_the_noisy_answers_that_an_algorithm_ignores():
-    class Deaf(Algorithm):
-        def shares(self, setup):
-            return [1.0]
-
-        def run(self, setup):
-            yield [0.0]
-            return [0.0]
-
-    class Thin(Laplace):
-        def perturb(self, values, scale, rng):
-            return super().perturb(values, scale / 5, rng)
-
-    assert audit(Solver(1.0, algorithm=Deaf()), *pair(), runs=200) <= 1.0
-    assert audit(Solver(1.0, algorithm=Deaf(), mechanism=Thin()), *pair(), runs=200) > 1.0
+    deaf = Ask([0.0])
+    assert audit(Solver(1.0, algorithm=deaf), *pair(), runs=200) <= 1.0
+    assert audit(Solver(1.0, algorithm=deaf, mechanism=Thin()), *pair(), runs=200) > 1.0
