@@ -148,6 +148,7 @@ def test_signals_do_not_depend_on_the_chunks(rows):
     solver = Solver(1.0, rounds=5, seed=3)
     whole = solver.solve(fleet_problem())
     split = attrs.evolve(solver, executor=LocalExecutor(chunk_rows=rows)).solve(fleet_problem())
+    assert whole.public.trace[0].cells
     assert split.public.signals.tobytes() == whole.public.signals.tobytes()
     np.testing.assert_array_equal(split.private.allocations, whole.private.allocations)
 
@@ -382,7 +383,9 @@ def test_progress_counts_rounds_and_an_interrupt_leaves_the_solver_usable(monkey
 def test_signals_do_not_depend_on_the_threads():
     code = (
         "from dpdist import Solver; from tests.toys import fleet_problem;"
-        "print(Solver(50, rounds=4, seed=0).solve(fleet_problem(5000)).public.signals.tolist())"
+        "sums, votes = (Solver(e, rounds=4, seed=0).solve(fleet_problem(5000)) for e in (50, 0.1));"
+        "assert votes.public.trace[0].cells;"
+        "print(sums.public.signals.tolist(), votes.public.signals.tolist())"
     )
     outputs = {
         subprocess.check_output(

@@ -67,6 +67,7 @@ def test_dask_matches_one_process(client, algorithm, lazy):
     remote = attrs.evolve(solver, executor=DaskExecutor(client, chunk_rows=64))
     found = remote.solve(fleet_problem(SIZE, lazy_fleet() if lazy else None))
     expected = solver.solve(fleet_problem(SIZE))
+    assert bool(found.public.trace[0].cells) == (algorithm == "mirror-descent")
     assert_same(found, expected)
     np.testing.assert_allclose(found.private.trace.cost, expected.private.trace.cost, rtol=1e-9)
 
@@ -97,14 +98,16 @@ def test_a_killed_worker_changes_nothing_and_draws_no_noise(client, algorithm, l
     assert_same(found, solver.solve(fleet_problem(SIZE)))
 
 
-def test_groups_counts_and_owners_survive_sharding(client):
+@pytest.mark.parametrize(("epsilon", "votes"), [(1.0, False), (0.003, True)])
+def test_groups_counts_and_owners_survive_sharding(client, epsilon, votes):
     def problem(params):
         owned = Users(CHARGING, params, owners=np.arange(SIZE) // 7)
         counted = Users(CHARGING, params, counts=np.arange(SIZE) + 1)
         return Problem(fleet_problem(SIZE).objective, [owned, counted])
 
-    solver = Solver(1.0, rounds=3, seed=0)
+    solver = Solver(epsilon, rounds=3, seed=0)
     found = attrs.evolve(solver, executor=DaskExecutor(client)).solve(problem(lazy_fleet()))
+    assert bool(found.public.trace[-2].cells) == votes
     assert_same(found, solver.solve(problem(synthetic_fleet(SIZE))))
 
 

@@ -254,7 +254,8 @@ def test_ev_events_stay_within_epsilon(algorithm, mechanism, rate_limit):
 
 @each_algorithm
 @each_mechanism
-def test_whole_ev_records_stay_within_epsilon_far_beyond_the_limits(algorithm, mechanism):
+@pytest.mark.parametrize("epsilon", [1.0, 1e6])  # the default votes, or asks for sums
+def test_whole_ev_records_stay_within_epsilon_far_beyond_the_limits(algorithm, mechanism, epsilon):
     charging = EVCharging(slot_hours=1.0, rate_limit=4.0, energy_limit=6.0)
     max_rate, energy = fleet(np.random.default_rng(0))
     pair = []
@@ -262,7 +263,7 @@ def test_whole_ev_records_stay_within_epsilon_far_beyond_the_limits(algorithm, m
         max_rate[0], energy[0] = 0.0, 1e12
         max_rate[0, slots] = 1e12
         pair.append(vehicles(charging, max_rate.copy(), energy.copy()))
-    assert 0 < loss(*pair, algorithm, mechanism) <= 1
+    assert 0 < loss(*pair, algorithm, mechanism, epsilon=epsilon) <= 1
 
 
 def test_a_declared_bound_survives_an_error_of_half_a_step_in_every_slot():
@@ -282,7 +283,7 @@ def test_other_users_allocations_depend_on_the_data_only_through_the_signals(alg
     max_rate, energy = fleet(np.random.default_rng(1), size=40)
     calls = []
     solver = Solver(1.0, algorithm=algorithm, mechanism=tapped(Laplace(), calls))
-    first = solver.solve(vehicles(charging, max_rate, energy))
+    first = solver.solve(vehicles(charging, max_rate, energy, size=40))
     replay = tapped(Laplace(), [], (noisy for *_, noisy in calls))
     # Without the first user, each of the others also has another place in their batch.
     rest = vehicles(charging, max_rate[1:], energy[1:], size=40)

@@ -4,7 +4,7 @@ import threading
 import numpy as np
 import pytest
 
-from dpdist import InputError, registry
+from dpdist import InputError, Vote, registry
 from dpdist.testing import ConformanceError, check_algorithm
 from tests.toys import Descent, caps_problem
 
@@ -71,9 +71,30 @@ class ThreeSlotsOnly(Descent):
         return np.full(5, 0.2)
 
 
-@pytest.mark.parametrize("name", ["mirror-descent", "projected-gradient", None])
-def test_right_algorithms_pass(name):
-    report = check_algorithm(registry.algorithms[name]() if name else Descent())
+class Census(Descent):
+    """Weighs the examples by one vote, and descends on them alone."""
+
+    def shares(self, setup):
+        return [1.0]
+
+    def run(self, setup):
+        examples, point = setup.examples(100), np.full(setup.objective.dimension, 2.0)
+        vote = Vote(point, examples.respond(point)[:20])
+        counts, in_cell = (yield vote), examples.answers(vote)
+        weights = in_cell @ (np.maximum(counts, 1) / np.maximum(in_cell.sum(axis=0), 1))
+        setup.publish(100, weights)
+        for _ in range(20):
+            gradient = setup.objective.gradient(weights @ examples.respond(point))
+            point = point - gradient / (setup.size * setup.objective.lipschitz)
+        return point
+
+
+BUILT_IN = [registry.algorithms[name] for name in ("mirror-descent", "projected-gradient")]
+
+
+@pytest.mark.parametrize("kind", [*BUILT_IN, Descent, Census])
+def test_right_algorithms_pass(kind):
+    report = check_algorithm(kind())
     assert (len(report.passed), list(report.notes)) == (6, ["lowers-cost"])
 
 

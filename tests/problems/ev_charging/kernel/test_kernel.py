@@ -121,7 +121,8 @@ def test_a_point_of_the_wrong_length_is_refused(slots):
         fused(synthetic_fleet(3), np.zeros(slots))
 
 
-def test_signals_have_the_same_bits_for_any_threads_chunks_and_path(monkeypatch):
+@pytest.mark.parametrize(("epsilon", "votes"), [(0.1, True), (100.0, False)])
+def test_signals_have_the_same_bits_for_any_threads_chunks_and_path(monkeypatch, epsilon, votes):
     users = Users(CHARGING, synthetic_fleet(2500))
     problem = Problem(LoadVariance(synthetic_base_load(), households=5000), users)
     monkeypatch.setattr(dispatch, "_ENTRIES_PER_THREAD", 1000)
@@ -129,9 +130,10 @@ def test_signals_have_the_same_bits_for_any_threads_chunks_and_path(monkeypatch)
     def solve(threads, chunk_rows=None):
         monkeypatch.setattr(numba.config, "NUMBA_NUM_THREADS", threads)
         executor = LocalExecutor(chunk_rows=chunk_rows)
-        return Solver(epsilon=5.0, rounds=5, seed=0, executor=executor).solve(problem)
+        return Solver(epsilon, rounds=3, seed=0, executor=executor).solve(problem)
 
     first = solve(1)
+    assert any(row.cells for row in first.public.trace) == votes
     for other in (solve(2), solve(7), solve(3, 333), solve(1, 17)):
         assert np.array_equal(other.public.signals, first.public.signals)
         assert np.array_equal(other.private.allocations, first.private.allocations)

@@ -59,7 +59,7 @@ def others_of(made):
 @pytest.mark.parametrize("seed", range(12))
 def test_hostile_rows_stop_nothing_and_change_nobody_else(seed, tmp_path, monkeypatch):
     quick_plots(monkeypatch)
-    for name in ("release_integers", "release_floats"):  # so that both runs get the same signals
+    for name in ("release_integers", "release_votes", "release_floats"):  # for the same signals
         real = getattr(Gate, name)
         monkeypatch.setattr(Gate, name, lambda gate, x, *rest, real=real: real(gate, 0 * x, *rest))
     rng, others = np.random.default_rng(seed), random_rows(seed, 12)
