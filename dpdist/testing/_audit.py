@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from dpdist._support.checks import Array, number, whole
 from dpdist.errors import InputError
 from dpdist.model.problem import Problem
+from dpdist.result import PublicResult
 from dpdist.solver import Solver
 
 #: From outputs, one a row, to one score each.
@@ -29,6 +30,7 @@ def audit(
     runs: int = 1000,
     confidence: float = 0.95,
     seed: int = 0,
+    learning: bool = False,
 ) -> float:
     r"""A lower confidence bound on ε, from telling two problems apart by their public results.
 
@@ -47,9 +49,8 @@ def audit(
         Its δ is used. Its seed is replaced, its budget is not charged, and its `keep` not called.
     problem, neighbour
         Made-up problems that are adjacent: they differ in one user, ideally by as much as the
-        adjacency allows. Add a crowd of others with ``counts=``, since among a few users the
-        solver discards most of each noisy sum, and with it the evidence. **Never audit real
-        data**: the result is not private.
+        adjacency allows. The default votes among a few users, and asks for sums if you add a
+        crowd with ``counts=``. **Never audit real data**: the result is not private.
     runs
         Solves of each problem, at least 20. At the default confidence the result cannot exceed
         about ``ln(runs / 7)``, so audit at an ε near 1. Few slots and rounds help too.
@@ -57,6 +58,9 @@ def audit(
         The least probability that the result is at most the true ε.
     seed
         Makes the audit repeatable. Every solve gets a seed of its own from it.
+    learning
+        Audit :meth:`Solver.learn <dpdist.Solver.learn>` in place of ``solve``. The test then also
+        sees the population's weights.
 
     Returns
     -------
@@ -81,10 +85,12 @@ def audit(
 
     def outputs_of(case: Problem) -> Callable[[int], ArrayLike]:
         def outputs(seed: int) -> ArrayLike:
-            trial = attrs.evolve(solver, seed=seed, budget=None, keep=None, progress=False)
-            public = trial.solve(case).public
-            answers = [row.answer for row in public.trace if row.answer is not None]
-            return np.concatenate([*public.signals, *answers])
+            kept: list[PublicResult] = []
+            trial = attrs.evolve(solver, seed=seed, budget=None, keep=kept.append, progress=False)
+            if learning:
+                weights = trial.learn(case)._examples.weights
+                return np.concatenate([_released(kept[0]), weights])
+            return _released(trial.solve(case).public)
 
         return outputs
 
@@ -96,6 +102,11 @@ def audit(
         delta=solver.delta,
         seed=seed,
     )
+
+
+def _released(public: PublicResult) -> Array:
+    answers = [row.answer for row in public.trace if row.answer is not None]
+    return np.concatenate([*public.signals, *answers])
 
 
 def epsilon_lower_bound(

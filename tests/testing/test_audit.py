@@ -11,6 +11,7 @@ from dpdist import (
     Budget,
     ConstraintSet,
     InputError,
+    Population,
     Problem,
     ProtocolError,
     Sensitivity,
@@ -87,15 +88,28 @@ def test_it_passes_a_vote_and_exposes_one_with_a_third_of_the_noise():
     assert audit(Solver(1.0, algorithm=EARLY_OR_LATE, mechanism=Thin()), *voters(), runs=400) > 1.0
 
 
-def test_it_passes_the_defaults_vote_and_exposes_an_owner_who_votes_once_per_row(monkeypatch):
+@pytest.mark.parametrize("learning", [False, True])
+def test_it_passes_the_default_and_exposes_an_owner_who_votes_once_per_row(learning, monkeypatch):
     solver = Solver(1.0, rounds=2)
     assert solver.solve(voters()[0]).public.trace[0].cells
-    assert audit(solver, *voters(), runs=60) <= 1.0
+    assert audit(solver, *voters(), runs=50, learning=learning) <= 1.0
     monkeypatch.setattr(Shard, "by_owner", lambda batch, allocations: allocations)
     with pytest.raises(ProtocolError, match="Malformed answer"):  # more votes than users
         solver.solve(voters()[0])
     monkeypatch.setattr(VoteRequest, "fits", lambda request, answer: True)
-    assert audit(solver, *voters(), runs=60) > 1.0
+    assert audit(solver, *voters(), runs=50, learning=learning) > 1.0
+
+
+def test_it_exposes_learned_weights_that_depend_on_the_data(monkeypatch):
+    learn = Solver.learn
+
+    def peeking(solver, problem):
+        learn(solver, problem)
+        (users,) = problem.users
+        return Population(Users(users.constraint, users.params, 1 + users.params["max_rate"][:, 0]))
+
+    monkeypatch.setattr(Solver, "learn", peeking)
+    assert audit(Solver(1.0, rounds=1), *voters(), runs=30, learning=True) > 1.0
 
 
 @each_algorithm
