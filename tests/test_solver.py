@@ -26,7 +26,7 @@ from dpdist import (
 from dpdist.execution import LocalExecutor
 from dpdist.mechanisms import Laplace
 from dpdist.site import result
-from tests.toys import Caps, Distance, Recorder, caps_problem, fleet_problem
+from tests.toys import Caps, Descent, Distance, Recorder, caps_problem, fleet_problem
 
 ALGORITHMS = ["mirror-descent", "projected-gradient"]
 CLIPPED = Sensitivity.clipped(l1=6.0)
@@ -103,11 +103,13 @@ def test_counts_equal_repeated_rows(algorithm):
     np.testing.assert_allclose(grouped.private.aggregate, plain.private.aggregate)
 
 
-def test_mixed_groups_get_the_noise_of_the_most_sensitive():
+# The default's signals also depend on each group's examples.
+@pytest.mark.parametrize("algorithm", [Descent(), "projected-gradient"])
+def test_mixed_groups_get_the_noise_of_the_most_sensitive(algorithm):
     def noise(*bounds):
         rows = 4 // len(bounds)
         groups = [Users(Caps(Sensitivity(l2=b)), {"upper": np.ones((rows, 3))}) for b in bounds]
-        solver = Solver(1.0, rounds=3, seed=0)
+        solver = Solver(1.0, algorithm=algorithm, rounds=3, seed=0)
         found = solver.solve(Problem(Distance(np.ones(3)), groups))
         assert [len(part) for part in found.private.by_group] == [rows] * len(bounds)
         return found.public.signals
