@@ -7,7 +7,7 @@ from numpy.random import Generator
 
 from dpdist.errors import InputError
 from dpdist.interfaces import ConstraintSet
-from dpdist.testing._sets import bounds, independence, optional, projection, units
+from dpdist.testing._sets import bounds, examples, independence, optional, projection, units
 from dpdist.testing._sets.probe import InUnits, Neighbour, Sampler, SetProbe
 from dpdist.testing._shared.rules import (
     Case,
@@ -177,6 +177,9 @@ _RULES: dict[str, Callable[[SetProbe, Generator], Finding | None]] = {
     "fixed-sum": optional.fixed_sum,
     "minimize-linear": optional.minimize_linear,
     "sum-reports": optional.sum_reports,
+    "valid-examples": examples.valid,
+    "repeatable-examples": examples.repeatable,
+    "public-examples": examples.public,
     "other-units": units.other_units,
     "l1-bound": partial(bounds.bound_holds, order=1),
     "l2-bound": partial(bounds.bound_holds, order=2),

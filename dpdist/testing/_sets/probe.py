@@ -14,6 +14,7 @@ from dpdist._support.checks import Array, checked, number, read_only, whole
 from dpdist.errors import InputError, RowError
 from dpdist.interfaces import ConstraintSet
 from dpdist.privacy.sensitivity import Sensitivity
+from dpdist.registry.guards import offers
 from dpdist.testing._sets.params import (
     Params,
     alike,
@@ -35,6 +36,9 @@ InUnits: TypeAlias = Callable[[float, Params], tuple[ConstraintSet, Mapping[str,
 
 #: A comparison involves several projections, each of which may be off by the tolerance.
 MARGIN = 10
+#: How many examples are compared, and how a message names the call.
+FEW_EXAMPLES = 32
+EXAMPLES_CALL = "examples(dimension, count, np.random.default_rng(seed))"
 #: No message advises a tolerance above this.
 _LOOSEST_ADVISED = 1e-3
 #: The lengths at which the size of a set is looked for, in multiples of its params.
@@ -70,7 +74,8 @@ class SetProbe:
         return max(least, round(usual * self.effort))
 
     def draw(self, rng: np.random.Generator) -> Params:
-        _ = self.sensitivity  # read before the set sees a user, from whom it might learn one
+        # These are read before the set sees a user, from whom it might learn them.
+        _ = self.sensitivity, self.first_examples
         params = as_params("sample", self.sample(rng))
         self._require_names(list(params))
         return params
@@ -134,6 +139,28 @@ class SetProbe:
             finding = f"sensitivity() returned {result!r:.60}."
             raise Violation(finding, fix, rule="public-sensitivity")
         return result
+
+    def examples(self, rows: int, seed: int) -> Params | None:
+        """A copy of the set's examples, or None if it offers none."""
+        if not offers(self.constraint, "examples"):
+            return None
+        try:
+            result = self.constraint.examples(self.dimension, rows, np.random.default_rng(seed))
+            return None if result is None else as_params("it", result)
+        except Exception as error:
+            fix = "Return params as sample does, for any count from 1, or None to offer none."
+            inputs = self.example_inputs(rows, seed)
+            raise raised(EXAMPLES_CALL, error, fix, rule="valid-examples", **inputs) from error
+
+    def example_inputs(self, rows: int, seed: int) -> dict[str, Any]:
+        return {"dimension": self.dimension, "count": rows, "seed": seed}
+
+    @cached_property
+    def first_examples(self) -> Params | None:
+        try:
+            return self.examples(FEW_EXAMPLES, self.seed)
+        except Violation:  # the rules for examples report it
+            return None
 
     def project(self, points: Array, params: Params) -> Array:
         """Project as dpdist does. A crash or a malformed result is shown on the fewest rows."""
