@@ -4,11 +4,13 @@ import math
 
 import attrs
 import numpy as np
+from numpy.random import Generator
 
 from dpdist._support.checks import Array, checked, number, refuse_rows
 from dpdist._support.waterfill import fill_cheapest, project_to_total
 from dpdist.errors import InputError, RowError
 from dpdist.interfaces import ConstraintSet
+from dpdist.model.stand_ins import StandIns
 from dpdist.privacy.sensitivity import Sensitivity
 from dpdist.problems._params import (
     check_adjacency,
@@ -36,6 +38,9 @@ class Box(ConstraintSet):
     minimum or a maximum moves by no more than the argument that moves most, so the entry moves
     by at most :math:`\max(|\ell_t - \ell'_t|, |u_t - u'_t|)`. Summing over the slots gives
     :math:`\Delta_1 = \delta`. The whole change can fall in one slot, so :math:`\Delta_2 = \delta`.
+
+    **Examples for the solver.** With `clip` it offers boxes of many shapes and sizes. `delta` says
+    little of a user's size, so with it the set offers none, and generic boxes stand in.
 
     Parameters
     ----------
@@ -69,6 +74,12 @@ class Box(ConstraintSet):
     def validate(self, *, upper: Array, lower: Array | None = None) -> None:
         refuse_empty_box(*limits(lower, upper))
 
+    def examples(self, dimension: int, count: int, rng: Generator) -> dict[str, Array] | None:
+        if self.clip is None:
+            return None
+        boxes = _boxes(self.clip, dimension, count, rng)
+        return {"lower": boxes["lower"], "upper": boxes["upper"]}
+
     def project(self, points: Array, /, *, upper: Array, lower: Array | None = None) -> Array:
         return np.clip(points, *limits(lower, upper, points.shape[1]))
 
@@ -94,6 +105,9 @@ class Ball(ConstraintSet):
     along one ray by at most :math:`|\rho - \rho'|`. So :math:`\Delta_2 = \delta`, and
     :math:`\Delta_1 = \sqrt{T} \delta` by Cauchy-Schwarz. A distant point on the diagonal attains
     both, which makes l2 noise the better match for this set.
+
+    **Examples for the solver.** With `clip` it offers balls within the clipping radius. With
+    `delta` it offers none, and generic boxes stand in.
 
     Parameters
     ----------
@@ -127,6 +141,18 @@ class Ball(ConstraintSet):
         if center is not None:
             center = per_slot("center", center)
             refuse_distant(self.sensitivity(), center.shape[1], center=(center, np.abs(center)))
+
+    def examples(self, dimension: int, count: int, rng: Generator) -> dict[str, Array] | None:
+        if self.clip is None:
+            return None
+        boxes = _boxes(self.clip, dimension, count, rng)
+        directions, _ = _polar(boxes["lower"] + boxes["upper"])
+        # The l2 norm of the largest even allocation that is not clipped.
+        height = min(self.clip.clip_l1 / dimension, max(self.clip.upper, -self.clip.lower))
+        largest = min(self.clip.clip_l2, height * math.sqrt(dimension))
+        reach = largest * rng.uniform(0.1, 1.0, count)
+        offset = reach * rng.random(count) * directions.any(axis=1)
+        return {"radius": reach - offset, "center": offset[:, None] * directions}
 
     def project(self, points: Array, /, *, radius: Array, center: Array | None = None) -> Array:
         radius = per_user("radius", radius)[:, None]
@@ -175,6 +201,8 @@ class BoundedSum(ConstraintSet):
 
     .. math:: \Delta_1 = 2\delta_\ell + \delta_s, \qquad
               \Delta_2^2 = (\delta_\ell + \delta_s)^2 + \delta_\ell^2 .
+
+    **Examples for the solver.** As for :class:`Box`. Some have an exact sum, and the rest any sum.
 
     Parameters
     ----------
@@ -244,6 +272,16 @@ class BoundedSum(ConstraintSet):
             max_total=(most, -most),
         )
 
+    def examples(self, dimension: int, count: int, rng: Generator) -> dict[str, Array] | None:
+        if self.clip is None:
+            return None
+        boxes = _boxes(self.clip, dimension, count, rng)
+        lower, upper = boxes["lower"], boxes["upper"]
+        least, most = np.where(
+            boxes["has_total"], boxes["total"], [lower.sum(axis=1), upper.sum(axis=1)]
+        )
+        return {"lower": lower, "upper": upper, "min_total": least, "max_total": most}
+
     def project(
         self,
         points: Array,
@@ -284,6 +322,11 @@ class BoundedSum(ConstraintSet):
         totals = np.clip(wanted, *_totals(min_total, max_total))
         above = fill_cheapest(direction, upper - lower, totals - lower.sum(axis=1))
         return np.minimum(lower + above, upper)
+
+
+def _boxes(clip: Sensitivity, dimension: int, count: int, rng: Generator) -> dict[str, Array]:
+    """The generic boxes that stand in for a set with no examples."""
+    return StandIns(clip, all_have_totals=False).examples(dimension, count, rng)
 
 
 def _totals(min_total: Array | None, max_total: Array | None) -> tuple[Array, ...]:

@@ -3,7 +3,7 @@ import pytest
 
 from dpdist import InputError, Problem, RowError, Sensitivity, Solver, Users, optimum, registry
 from dpdist.problems import Ball, BoundedSum, Box, Tracking
-from dpdist.testing import check_constraint_set
+from dpdist.testing import check_constraint_set, constraint_set_cases
 
 N, T = 24, 5
 CLIP = Sensitivity.clipped(l1=3.0)
@@ -67,6 +67,18 @@ def test_conforms_and_a_search_does_not_break_the_bounds(name):
     )
     assert min(report.tightness.values()) > 0.9
     assert registry.constraint_sets[name] is type(constraint)
+    assert "valid-examples" in report.skipped
+
+
+@each_set
+@pytest.mark.parametrize(
+    "limits", [{"l1": 3.0}, {"l2": 1e9, "lower": 0.0}, {"l1": 1e-9, "lower": -1e-10, "upper": 0.0}]
+)
+def test_a_clipped_set_offers_examples_that_conform(name, limits):
+    constraint, sample, _ = CASES[name]
+    clipped = type(constraint)(clip=Sensitivity.clipped(**limits))
+    cases = constraint_set_cases(clipped, dimension=T, sample=sample)
+    assert sum(len(case().passed) for case in cases if case.rule.endswith("-examples")) == 3
 
 
 @each_set
