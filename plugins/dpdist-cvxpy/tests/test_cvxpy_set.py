@@ -10,7 +10,7 @@ from dpdist_cvxpy import CvxpySet
 
 from dpdist import InputError, Problem, RowError, Sensitivity, Solver, Users, optimum, registry
 from dpdist.problems import Ball, BoundedSum, Tracking
-from dpdist.testing import check_constraint_set
+from dpdist.testing import check_constraint_set, constraint_set_cases
 
 N, T = 12, 4
 CLIP = Sensitivity.clipped(l1=6.0)
@@ -48,7 +48,25 @@ def test_is_registered_without_loading_cvxpy():
 
 
 def test_conforms():
-    check_constraint_set(ball(), dimension=T, sample=balls, effort=0.005)
+    def in_units(factor, params):
+        return ball(), {name: factor * values for name, values in params.items()}
+
+    check_constraint_set(ball(), dimension=T, sample=balls, in_units=in_units, effort=0.005)
+
+
+def test_conforms_with_a_huge_number_for_no_limit():
+    def sample(rng):
+        upper = np.where(rng.random((N, T)) < 0.5, 1e15, rng.uniform(0, 3, (N, T)))
+        upper[:, 0] = 1e15
+        return {"upper": upper, "total": rng.uniform(1, 10, N)}
+
+    x, upper, total = cp.Variable(T), cp.Parameter(T, name="upper"), cp.Parameter(name="total")
+    spread = CvxpySet(x, [x >= 0, x <= upper, cp.sum(x) == total], clip=CLIP)
+    cases = {
+        c.rule: c for c in constraint_set_cases(spread, dimension=T, sample=sample, effort=0.005)
+    }
+    for rule in ("accepts-samples", "nearest-point", "minimize-linear"):
+        assert cases[rule]().passed
 
 
 @pytest.mark.parametrize("distance", [0.1, 10.0, 1e4, 1e12])

@@ -1,6 +1,7 @@
 import subprocess
 import sys
 
+import attrs
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -58,7 +59,18 @@ def test_sets_are_registered_without_loading_numba():
 
 @each_set
 def test_conforms(constraint, sample):
-    check_constraint_set(constraint, dimension=SLOTS, sample=sample, effort=0.3)
+    def in_units(factor, params):
+        limits = {
+            name: factor * getattr(constraint, name) for name in ("energy_limit", "rate_limit")
+        }
+        scaled = {name for name in params if name != "cop" and "temperature" not in name}
+        converted = params | {name: factor * params[name] for name in scaled}
+        return attrs.evolve(constraint, **limits), converted
+
+    report = check_constraint_set(
+        constraint, dimension=SLOTS, sample=sample, in_units=in_units, effort=0.3
+    )
+    assert {"other-units", "valid-examples", "public-examples"} <= set(report.passed)
 
 
 def test_battery_agrees_with_its_model_in_cvxpy():
