@@ -25,6 +25,9 @@ class CvxpySet(ConstraintSet):
     a private solve goes on without its report, warns, and lists it in ``result.private.failed``.
     Clipping bounds each report whatever the solver returns.
 
+    It offers no examples, and generic boxes sized by `clip` stand in. The default solver projects
+    examples tens of thousands of times a round, which would take minutes here.
+
     Parameters
     ----------
     variable
