@@ -23,10 +23,11 @@ from dpdist.coordinator.planner import Planner
 from dpdist.mechanisms import Laplace
 from dpdist.messages.kinds import VoteRequest
 from dpdist.model.shard import Shard
+from dpdist.privacy.votes import STEPS_PER_VOTE
 from dpdist.problems.ev_charging import EVCharging, LoadVariance
 from dpdist.schedules import Constant
 from dpdist.testing._audit import audit, epsilon_lower_bound
-from tests.toys import Ask
+from tests.toys import Ask, Recorder
 
 
 class Point(ConstraintSet):
@@ -71,11 +72,12 @@ def test_it_exposes_a_third_of_the_noise(algorithm):
     assert audit(solver_for(algorithm, mechanism=Thin(), rounds=2), *pair(), runs=240) > 1.0
 
 
-def voters():
-    """Two problems with ten owners. The first has 20 rows, which charge early or late."""
-    charging, owners = EVCharging(slot_hours=1.0, energy_limit=1.0), [0] * 20 + [*range(1, 10)]
-    rates = [[rate] * 20 + [[1.0, 1.0]] * 9 for rate in ([1.0, 0.0], [0.0, 1.0])]
-    users = [Users(charging, {"max_rate": r, "energy": [0.5] * 29}, owners=owners) for r in rates]
+def voters(rows=20):
+    """Two problems with ten owners. The rows of the first charge early or late."""
+    charging, owners = EVCharging(slot_hours=1.0, energy_limit=1.0), [0] * rows + [*range(1, 10)]
+    rates = [[rate] * rows + [[1.0, 1.0]] * 9 for rate in ([1.0, 0.0], [0.0, 1.0])]
+    energy = [0.5] * len(owners)
+    users = [Users(charging, {"max_rate": r, "energy": energy}, owners=owners) for r in rates]
     return [Problem(LoadVariance([2.0, 1.0], households=20), each) for each in users]
 
 
@@ -90,9 +92,12 @@ def test_it_passes_a_vote_and_exposes_one_with_a_third_of_the_noise():
 
 @pytest.mark.parametrize("learning", [False, True])
 def test_it_passes_the_default_and_exposes_an_owner_who_votes_once_per_row(learning, monkeypatch):
-    solver = Solver(1.0, rounds=2)
-    assert solver.solve(voters()[0]).public.trace[0].cells
-    assert audit(solver, *voters(), runs=50, learning=learning) <= 1.0
+    solver, watched = Solver(1.0, rounds=2), Solver(1.0, rounds=2, mechanism=Recorder())
+    for problem in voters(rows=1):
+        (watched.learn if learning else watched.solve)(problem)
+    (early, _), (late, _) = watched.mechanism.calls
+    assert np.abs(early - late).sum() == 2 * STEPS_PER_VOTE  # so there is a vote to find
+    assert audit(solver, *voters(rows=1), runs=50, learning=learning) <= 1.0
     monkeypatch.setattr(Shard, "by_owner", lambda batch, allocations: allocations)
     with pytest.raises(ProtocolError, match="Malformed answer"):  # more votes than users
         solver.solve(voters()[0])
