@@ -221,7 +221,8 @@ def test_a_noisy_size_is_paid_for_within_epsilon():
     known = Recorder()
     Solver(0.95, rounds=2, mechanism=known).solve(attrs.evolve(problem, size=public.size))
     assert recorder.calls[0][1] == known.calls[0][1]
-    sizes = [Solver(1.0, rounds=1, seed=seed).solve(problem).public.size for seed in range(400)]
+    quick = Solver(1.0, algorithm=Descent(), rounds=1)
+    sizes = [attrs.evolve(quick, seed=seed).solve(problem).public.size for seed in range(400)]
     assert np.mean(sizes) == pytest.approx(500, abs=5)
     assert np.std(sizes) == pytest.approx(20 * 2**0.5, rel=0.2)
 

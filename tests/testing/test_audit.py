@@ -27,7 +27,7 @@ from dpdist.privacy.votes import STEPS_PER_VOTE
 from dpdist.problems.ev_charging import EVCharging, LoadVariance
 from dpdist.schedules import Constant
 from dpdist.testing._audit import audit, epsilon_lower_bound
-from tests.toys import Ask, Recorder
+from tests.toys import Ask, Descent, Recorder
 
 
 class Point(ConstraintSet):
@@ -41,7 +41,6 @@ class Point(ConstraintSet):
 
 
 def pair(kind=Point):
-    # Among a few users the solver would discard most of each noisy sum, and with it any fault.
     users = [Users(kind(), {"point": [[x], [0.0]]}, counts=[1, 2999]) for x in (1.0, -1.0)]
     return [Problem(LoadVariance([-0.6], households=3000), each) for each in users]
 
@@ -51,7 +50,12 @@ def solver_for(algorithm, **options):
     return Solver(algorithm=algorithm, **options)
 
 
-each_algorithm = pytest.mark.parametrize("algorithm", ["mirror-descent", "projected-gradient"])
+# Plain descent takes the default's path through the gate, in a small part of its time.
+each_algorithm = pytest.mark.parametrize("algorithm", [Descent(), "projected-gradient"])
+
+
+def test_the_defaults_sums_stay_below_the_claimed_epsilon():
+    assert audit(solver_for("mirror-descent"), *pair(), runs=160) <= 1.0
 
 
 @each_algorithm
