@@ -525,11 +525,16 @@ class Setup:
         repr=False
     )
     _examples: Callable[[int], Examples] = attrs.field(repr=False)
+    _stand_ins: Callable[[int, float], Examples] = attrs.field(repr=False)
     _publish: Callable[[int, Array, float], None] = attrs.field(repr=False)
 
     def examples(self, count: int) -> Examples:
         """The solver's ``prior``, or else about `count` examples from the sets. They are free."""
         return self._examples(count)
+
+    def stand_ins(self, count: int, size: float) -> Examples:
+        """Plain boxes of about that l1 norm, for when the `examples` turn out to be poor."""
+        return self._stand_ins(count, size)
 
     def publish(self, count: int, weights: Array, certainty: float = 1.0) -> None:
         """Make ``examples(count)`` the result's population, with these weights and certainty."""

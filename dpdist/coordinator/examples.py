@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import attrs
 import numpy as np
@@ -11,7 +11,7 @@ from dpdist._support.checks import Array, number, read_only, whole
 from dpdist.coordinator.options import Options
 from dpdist.errors import InputError, PluginError
 from dpdist.model.description import Description
-from dpdist.model.examples import WeightedExamples, drawn
+from dpdist.model.examples import Kind, WeightedExamples, drawn, stand_ins_for
 from dpdist.model.priors import thinned
 from dpdist.model.stand_ins import StandIns
 from dpdist.privacy.sensitivity import Sensitivity
@@ -39,12 +39,11 @@ class ExampleSource:
         self.published: WeightedExamples | None = None
 
     def draw(self, count: int) -> WeightedExamples:
-        """A copy, whose limits the noise does not rest on."""
-        examples = self._drawn(whole("count", count))
-        kinds = (
-            attrs.evolve(k, limits=k.limits and attrs.evolve(k.limits)) for k in examples.kinds
-        )
-        return attrs.evolve(examples, kinds=tuple(kinds))
+        return self._drawn(whole("count", count))
+
+    def stand_ins(self, count: int, size: float) -> WeightedExamples:
+        make = functools.partial(stand_ins_for, size=number("size", size))
+        return self._for_groups(self._from_sets(whole("count", count), make))
 
     def publish(self, count: int, weights: Array, certainty: float) -> None:
         examples, weights = self._drawn(whole("count", count)), np.array(weights, dtype=np.float64)
@@ -65,7 +64,12 @@ class ExampleSource:
                 )
 
     def _draw(self, count: int) -> WeightedExamples:
-        examples = thinned(self._prior, count) if self._prior else self._from_sets(count)
+        return self._for_groups(
+            thinned(self._prior, count) if self._prior else self._from_sets(count, drawn)
+        )
+
+    def _for_groups(self, examples: WeightedExamples) -> WeightedExamples:
+        """With the groups' limits, and with their shares where those are public."""
         by_group = examples.weights_by_kind
         sizes = [
             weights.sum() if group.size is None else group.size
@@ -81,9 +85,9 @@ class ExampleSource:
             tuple(kinds), read_only(np.concatenate(weights)), examples.certainty
         )
 
-    def _from_sets(self, count: int) -> WeightedExamples:
+    def _from_sets(self, count: int, make: Callable[..., Kind]) -> WeightedExamples:
         """Every group has the same weight."""
         each = math.ceil(count / len(self._groups))
-        kinds = tuple(drawn(group.constraint, self._dimension, each) for group in self._groups)
+        kinds = tuple(make(group.constraint, self._dimension, each) for group in self._groups)
         rows = np.array([kind.rows for kind in kinds])
         return WeightedExamples(kinds, np.repeat(1 / rows, rows))

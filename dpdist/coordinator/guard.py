@@ -78,7 +78,11 @@ class GuardedExamples:
 
 
 def _with_guarded_examples(setup: Setup) -> Setup:
-    return attrs.evolve(setup, examples=lambda count: GuardedExamples(setup.examples(count)))
+    return attrs.evolve(
+        setup,
+        examples=lambda count: GuardedExamples(setup.examples(count)),
+        stand_ins=lambda count, size: GuardedExamples(setup.stand_ins(count, size)),
+    )
 
 
 class GuardedAlgorithm:

@@ -117,6 +117,7 @@ class Planner:
             bounds_for=self._bounds_for,
             deviation=self._deviation,
             examples=self.examples.draw,
+            stand_ins=self.examples.stand_ins,
             publish=self.examples.publish,
         )
 

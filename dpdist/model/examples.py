@@ -103,12 +103,19 @@ def drawn(constraint: ConstraintSet, dimension: int, count: int) -> Kind:
         with blaming(constraint, "examples"):
             params = constraint.examples(dimension, count, rng)
     if params is None:
-        constraint = StandIns(sensitivity_of(constraint), constraint.fixed_sum)
-        return Kind(constraint, constraint.examples(dimension, count, rng))
+        return stand_ins_for(constraint, dimension, count)
     try:
         return checked_kind(constraint, params)
     except InputError as error:
         raise PluginError(f"{name_of(constraint, 'examples')} gave bad params: {error}") from None
+
+
+def stand_ins_for(
+    constraint: ConstraintSet, dimension: int, count: int, size: float | None = None
+) -> Kind:
+    """Plain boxes within the set's public range."""
+    boxes = StandIns(sensitivity_of(constraint), constraint.fixed_sum, size)
+    return Kind(boxes, boxes.examples(dimension, count, np.random.default_rng(_SEED)))
 
 
 def checked_kind(constraint: ConstraintSet, params: Any) -> Kind:

@@ -11,6 +11,7 @@ from dpdist.privacy.sensitivity import Sensitivity, bounds_of
 #: The range of a user's l1 norm, in multiples of the l1 sensitivity.
 _SIZES_IF_CLIPPED = (0.03, 0.6)
 _SIZES_IF_DECLARED = (0.2, 60.0)
+_SIZES_IF_KNOWN = (0.2, 5.0)  # in multiples of a typical one
 
 
 @attrs.frozen
@@ -19,6 +20,7 @@ class StandIns(ConstraintSet):
 
     limits: Sensitivity
     all_have_totals: bool
+    size: float | None = None  # a typical l1 norm, if one is known
 
     def sensitivity(self) -> Sensitivity:
         return self.limits
@@ -44,9 +46,9 @@ class StandIns(ConstraintSet):
         is_open = np.where(some(0.3), True, np.where(some(0.2), scattered, in_window))
         slots = np.maximum(is_open.sum(axis=1, keepdims=True), 1)
         least, most = _SIZES_IF_CLIPPED if self.limits.is_clipped else _SIZES_IF_DECLARED
-        size = (
-            bounds_of(self.limits, dimension).l1 * least * (most / least) ** rng.random((count, 1))
-        )
+        least, most = (least, most) if self.size is None else _SIZES_IF_KNOWN
+        unit = self.size or bounds_of(self.limits, dimension).l1
+        size = unit * least * (most / least) ** rng.random((count, 1))
         has_total = some(1.0 if self.all_have_totals else 0.5)
         is_balanced = some(0.5 if self.limits.lower < 0 < self.limits.upper else 0.0)
         is_negative = some(1.0 if self.limits.upper == 0 else 0.3 * (self.limits.lower < 0))

@@ -6,20 +6,26 @@ this package is post-processing of noisy answers. ``docs/method.md`` explains th
 
 import math
 from collections.abc import Generator
+from typing import ClassVar
 
 import attrs
 import numpy as np
 
 from dpdist._support.checks import Array
-from dpdist.algorithms.mirror_descent.belief import Belief
+from dpdist.algorithms.mirror_descent.belief import Belief, Trust
 from dpdist.algorithms.mirror_descent.constants import FITTED, Constants
 from dpdist.algorithms.mirror_descent.questions import ask
 from dpdist.algorithms.mirror_descent.similarity import even_edges
-from dpdist.algorithms.mirror_descent.steering import CHECKS, MeanCost, steer
+from dpdist.algorithms.mirror_descent.steering import CHECKS, MeanCost, Steering
 from dpdist.interfaces import Algorithm, Examples, Objective, Plan, Question, Setup, Vote
 
-_MOST_RELEASES = 40
+_MOST_RELEASES = 32
 _USUAL_PRECISION = 1000
+_EXACT = 1e-3  # the relative error allowed in a public number of users
+#: Examples give way to stand-ins if their unexplained share, times the releases left, is more.
+_MOST_UNEXPLAINED = 0.7
+_STAND_INS = 600
+_STAND_IN_POWER = 1.6  # stand-ins foresee less, so the number of releases is raised to this
 _EXAMPLES_PER_SLOT = 80
 _MOST_EXAMPLES, _FEWEST_EXAMPLES = 2000, 100
 _MOST_ENTRIES = 400_000  # examples times slots
@@ -29,7 +35,7 @@ _MOST_ENTRIES = 400_000  # examples times slots
 class MirrorDescent(Algorithm):
     """The default algorithm: fit the examples' weights, steer on them, and measure again."""
 
-    _constants: Constants = attrs.field(default=FITTED, init=False, repr=False)
+    _constants: ClassVar[Constants] = FITTED
 
     def plan(self, setup: Setup) -> Plan:
         names = ["laplace", "gaussian"] if setup.delta and not setup.mechanism else ["laplace"]
@@ -47,22 +53,22 @@ class MirrorDescent(Algorithm):
         slots, count, constants = setup.objective.dimension, _example_count(setup), self._constants
         cost = MeanCost(setup.objective, setup.size, fixed_sum=setup.fixed_sum)
         examples = setup.examples(count)
-        belief = Belief(
-            examples,
-            slots,
-            setup.bounds.l1,
-            examples.certainty,
-            constants,
-            exact=setup.size_is_exact,
-        )
-        signal = np.zeros(slots)
+        belief = self._belief(setup, examples)
+        signal, question = np.zeros(slots), None
+        steering = Steering(cost, belief, signal, constants.caution)
         for release, step in enumerate(setup.plan.steps, start=1):
-            if setup.schedule is None:
-                forecast = steer(cost, belief, signal, constants.caution)
-            else:
+            if setup.schedule is not None:
                 load = belief.load(signal) if release > 1 else np.zeros(slots)
                 forecast = belief.forecast(signal - step * cost.gradient(load))
+            elif isinstance(question, Question):
+                forecast = steering.after_sums()
+            else:
+                forecast = steering.descend()
             signal = forecast.signal
+            if belief.examples is examples:
+                # People change, so what an earlier population knew counts only in part.
+                certainty = math.sqrt(examples.certainty) * forecast.certainty
+                setup.publish(count, belief.weights, certainty)
             if release == len(setup.plan.steps):
                 break
             question = ask(setup, belief, forecast, release, constants)
@@ -70,18 +76,29 @@ class MirrorDescent(Algorithm):
             noise = setup.deviation(question, release) / setup.size
             if isinstance(question, Vote):
                 belief.learn_votes(release, question, means, noise)
-            else:
-                belief.learn_sums(release, question, forecast, means, noise)
-        setup.publish(count, belief.weights, examples.certainty * forecast.certainty)
+                continue
+            belief.learn_sums(release, question, forecast, means, noise)
+            size = float(np.abs(means).sum())
+            left = len(setup.plan.shares) - release
+            is_poor = left * np.abs(belief.residual).sum() > _MOST_UNEXPLAINED * size > 0
+            if is_poor and belief.examples is examples and not setup.learning:
+                belief = self._belief(setup, setup.stand_ins(_STAND_INS, size))
+                belief.learn_sums(release, question, belief.forecast(signal), means, noise)
+                steering = Steering(cost, belief, signal, constants.caution)
         return signal
+
+    def _belief(self, setup: Setup, examples: Examples) -> Belief:
+        size_error = _EXACT if setup.size_is_exact else 1.0
+        trust = _trust(self._constants, examples.certainty, size_error)
+        return Belief(examples, setup.objective.dimension, setup.bounds.l1, trust)
 
     def _releases(self, setup: Setup, precision: float) -> int:
         if setup.rounds is not None:
             return setup.rounds - 1
         constants = self._constants
         wanted = constants.releases * (precision / _USUAL_PRECISION) ** constants.releases_power
-        if setup.examples(_example_count(setup)).are_stand_ins:
-            wanted **= STAND[0]
+        if setup.examples(_FEWEST_EXAMPLES).are_stand_ins:
+            wanted **= _STAND_IN_POWER
         return max(1, round(min(wanted, _MOST_RELEASES)))
 
     def _precision(self, setup: Setup, mechanism: str) -> float:
@@ -102,17 +119,20 @@ def signal_for(examples: Examples, objective: Objective, users: int, *, fixed_su
     slots = objective.dimension
     size = float(examples.weights @ np.abs(examples.respond(np.zeros(slots))).sum(axis=1))
     pull = np.abs(objective.gradient(np.zeros(slots))).sum() / (users * objective.lipschitz)
-    # However well the weights are known, one day's users differ from them by chance.
+    # However well the weights are known, the users at hand differ from them by chance.
     certainty = 1 / (1 / examples.certainty + FITTED.trust / users)
-    belief = Belief(examples, slots, size or pull or 1.0, certainty, FITTED, exact=True)
+    belief = Belief(examples, slots, size or pull or 1.0, _trust(FITTED, certainty, _EXACT))
     cost = MeanCost(objective, users, fixed_sum=fixed_sum)
-    return steer(cost, belief, np.zeros(slots), FITTED.caution).signal
+    return Steering(cost, belief, np.zeros(slots), FITTED.caution).descend().signal
+
+
+def _trust(constants: Constants, certainty: float, size_error: float) -> Trust:
+    single, regions = certainty * constants.trust, certainty * constants.trust_in_regions
+    return Trust(single, regions, constants.model_error, size_error)
 
 
 def _example_count(setup: Setup) -> int:
     slots = setup.objective.dimension
     count = min(_MOST_EXAMPLES, _EXAMPLES_PER_SLOT * slots, _MOST_ENTRIES // slots)
-    return max(count, _FEWEST_EXAMPLES)
-
-
-STAND = [1.6]
+    is_rough = setup.examples(_FEWEST_EXAMPLES).are_stand_ins
+    return max(count // 3 if is_rough else count, _FEWEST_EXAMPLES)

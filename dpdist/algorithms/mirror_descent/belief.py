@@ -8,17 +8,31 @@ import attrs
 import numpy as np
 
 from dpdist._support.checks import Array
-from dpdist.algorithms.mirror_descent.constants import Constants
 from dpdist.algorithms.mirror_descent.similarity import even_edges, neighbourhoods
 from dpdist.algorithms.mirror_descent.weights import Weights
 from dpdist.interfaces import Examples, Question, Vote
 
 #: The fit remembers about this many answers, so a round's work does not grow with the rounds.
 MOST_ANSWERS = 320
-_SIZE_ERROR = {True: 1e-3, False: 1.0}  # relative, by whether the number of users is public
+_DRIFT_CAUTION = 2.0  # the drift is only guessed, so a forecast allows for more of it
+_MOST_FEARED_ERROR = 0.5  # a forecast that allowed for more would make every move look bad
 _ROUNDING = 1e-6  # the error of an answer with no noise, relative to a user's size
+_SLOPE_DOUBT = 20.0  # the weight of a move that all examples make, beside moves that cancel
 _SPILL = 0.1  # the part of a move that may show in slots where the examples do not move
-_ORDINARY_SURPRISE = (0.4, 2.0)
+_LEAST_ERROR = 1e-6  # the squared model error never falls below this
+_MOST_REFITS = 4
+_LOOSENING = 5.0
+_TOLERATED_EXCESS = 2.0  # a model error within this factor of the estimate needs no new fit
+
+
+@attrs.frozen
+class Trust:
+    """How far the examples are believed before any answer. `Constants` describes three fields."""
+
+    single: float
+    regions: float
+    model_error: float
+    size_error: float  # relative, of each group's number of users
 
 
 @attrs.frozen(eq=False)
@@ -29,62 +43,67 @@ class Forecast:
     answers: Array
     load: Array
     variance: Array
-    drift: Array  # the part of the variance that the residual has gained since the last sum
+    walked: Array  # the residual's variance at this signal, for a model error of one
     certainty: float  # the variance before any answer, over the variance now
 
 
 class Belief:
-    """The examples' weights and the residual. `size` is a rough l1 norm of one user's answer."""
+    """The examples' weights and the residual. `size` is a rough l1 norm of one user's answer.
 
-    def __init__(
-        self,
-        examples: Examples,
-        slots: int,
-        size: float,
-        certainty: float,
-        constants: Constants,
-        *,
-        exact: bool,
-    ) -> None:
+    What concerns the residual is stored for a model error of one, so that it can be scaled later.
+    """
+
+    def __init__(self, examples: Examples, slots: int, size: float, trust: Trust) -> None:
         self.examples = examples
         self._size = size
-        self._error = constants.model_error**2
-        self._vote_error = constants.model_error
-        trust = np.array([constants.trust, constants.trust_in_regions]) * certainty
-        self._fit = Weights(neighbourhoods(examples, slots, size), *trust)
-        self._residual_variance = np.zeros(slots)
-        self._detail = np.zeros(slots)
+        self._error = self._vote_error = trust.model_error**2
+        self._fit = Weights(neighbourhoods(examples, slots, size), trust.single, trust.regions)
+        self._is_loosened = False
         self._last: Forecast | None = None
-        self._shared = np.zeros((0, slots))  # each answer's covariance with the residual
-        self._releases = np.zeros(0, dtype=np.int64)  # which release each answer is of
+        self._walked = np.zeros(slots)  # the residual's variance at the last sum
+        self._settled = np.zeros(slots)  # the part of it that the fit no longer holds
+        # These have a row for each answer in the fit.
+        self._releases = np.zeros(0, dtype=np.int64)
+        self._noise = np.zeros(0)  # its variance
+        self._with_residual = np.zeros((0, slots))  # covariances of its model error
+        self._with_answers = np.zeros((0, 0))
         in_group = np.equal.outer(np.unique(examples.groups), examples.groups).astype(np.float64)
         shares = in_group @ examples.weights
-        errors = (_SIZE_ERROR[exact] * np.maximum(shares, shares.max() / 100)) ** 2
-        self._add(0, in_group, shares, np.diag(errors))
+        self._add(0, in_group, shares, (trust.size_error * np.maximum(shares, _ROUNDING)) ** 2)
 
     @property
     def weights(self) -> Array:
         return self._fit.values
 
+    @property
+    def residual(self) -> Array:
+        return self._residual_at(self._walked)
+
+    def in_hindsight(self, earlier: Forecast) -> Forecast:
+        """A forecast for a signal that was measured, revised by all that has been learned since."""
+        load = self.weights @ earlier.answers + self._residual_at(earlier.walked)
+        return attrs.evolve(earlier, load=load)
+
     def load(self, signal: Array) -> Array:
         """The expected load alone."""
-        return np.asarray(self.weights @ self.examples.respond(signal) + self._residual())
+        return np.asarray(self.weights @ self.examples.respond(signal) + self.residual)
 
     def forecast(self, signal: Array) -> Forecast:
         """What users would do on this signal."""
         answers = self.examples.respond(signal)
-        load = self.weights @ answers + self._residual()
         drift = self._drift(signal, answers)
-        prior, told = self._fit.variance(answers, self._shared)
-        variance = np.maximum(prior + self._residual_variance - told, 0.0) + drift
-        certainty = prior.sum() / max(variance.sum(), 1e-300)
-        return Forecast(signal, answers, load, variance, drift, max(certainty, 1.0))
+        prior, told = self._fit.variance(answers, self._error * self._with_residual)
+        variance = np.maximum(prior + self._error * self._walked - told, 0.0)
+        variance += _DRIFT_CAUTION * min(self._error, _MOST_FEARED_ERROR**2) * drift
+        certainty = max(prior.sum() / variance.sum(), 1.0)
+        load = self.weights @ answers + self.residual
+        return Forecast(signal, answers, load, variance, self._walked + drift, certainty)
 
     def learn_votes(self, release: int, vote: Vote, shares: Array, noise: float) -> None:
         """Take in each cell's noisy share of the users."""
         rows = self.examples.answers(vote).T
-        errors = noise**2 + (self._vote_error * rows @ self.weights) ** 2 + _ROUNDING**2
-        self._add(release, rows, shares, np.diag(errors))
+        errors = noise**2 + self._vote_error * (rows @ self.weights) ** 2 + _ROUNDING**2
+        self._add(release, rows, shares, errors)
 
     def learn_sums(
         self, release: int, question: Question, forecast: Forecast, means: Array, noise: float
@@ -92,61 +111,77 @@ class Belief:
         """Take in the noisy mean answer to the signal of `forecast`, over blocks."""
         assert question.edges is not None
         rows = self.examples.answers(question).T
-        self._residual_variance = self._residual_variance + forecast.drift
+        if (
+            self.examples.are_stand_ins
+        ):  # they cannot tell what clipping hides, so it counts as none
+            rows = np.add.reduceat(forecast.answers, question.edges[:-1], axis=1).T
+        variance = noise**2 + (_ROUNDING * self._size) ** 2
+        self._walked = forecast.walked
         self._last = forecast
-        noise = noise**2 + (_ROUNDING * self._size) ** 2
-        # With too many blocks for the fit, it sees several as one.
-        merged = np.array(even_edges(len(means), MOST_ANSWERS // 2))
-        starts = np.array(question.edges)[merged[:-1]]
-        block_of = np.searchsorted(starts, np.arange(len(forecast.load)), side="right") - 1
-        shared = np.equal.outer(np.arange(len(starts)), block_of) * self._residual_variance
-        errors = np.diag(noise * np.diff(merged) + shared.sum(axis=1))
-        coarse = [np.add.reduceat(each, merged[:-1]) for each in (rows, means)]
-        earlier = np.add.reduceat(self._shared, starts, axis=1).T
-        surprise = self._add(release, coarse[0], coarse[1], errors, earlier, shared)
-        if release > 1:  # the first answer's surprise is the prior's fault
-            self._error *= np.clip(surprise / np.clip(surprise, *_ORDINARY_SURPRISE), 0.3, 10.0)
-        if len(starts) < len(means):
-            self._carry_detail(question.edges, rows, means, noise)
+        merged = np.array(even_edges(len(means), MOST_ANSWERS // 2))  # if too many for the fit
+        coarse_rows, coarse_means = (np.add.reduceat(each, merged[:-1]) for each in (rows, means))
+        edges = np.array(question.edges)[merged]
+        blocks = np.repeat(np.eye(len(edges) - 1), np.diff(edges), axis=1)
+        self._add(release, coarse_rows, coarse_means, variance * np.diff(merged), blocks)
+        self._estimate_model_error()
+        if len(edges) < len(question.edges):  # keep what merging hid, as far as it is not noise
+            widths = np.diff(question.edges)
+            expected = rows @ self.weights + np.add.reduceat(self.residual, question.edges[:-1])
+            missed = means - expected
+            gain = 1 - variance / max(float(np.mean(missed**2)), variance)
+            self._settled = self._settled + np.repeat(gain * missed / widths, widths)
 
-    def _residual(self) -> Array:
-        return np.asarray(self._fit.multipliers @ self._shared + self._detail)
-
-    def _carry_detail(
-        self, edges: tuple[int, ...], rows: Array, means: Array, noise: float
-    ) -> None:
-        """Keep what the merged blocks hid, as far as it stands out from the noise."""
-        missed = means - rows @ self.weights - np.add.reduceat(self._residual(), edges[:-1])
-        gain = max(0.0, 1 - noise / max(float(np.mean(missed**2)), noise))
-        self._detail = self._detail + np.repeat(gain * missed / np.diff(edges), np.diff(edges))
+    def _residual_at(self, walked: Array) -> Array:
+        """Two points of a random walk have the earlier one's variance as their covariance."""
+        found = self._fit.multipliers @ np.minimum(self._with_residual, walked)
+        return np.asarray(self._settled + self._error * found)
 
     def _drift(self, signal: Array, answers: Array) -> Array:
         """How much variance the residual gains on the way from the last sum to this signal."""
-        before = 0.0 if self._last is None else self._last.answers
-        moved = self.weights @ np.abs(answers - before)
-        heights = self.weights @ np.abs(answers) + _ROUNDING * self._size
-        height = heights @ heights / heights.sum()
-        step = np.abs(signal - (0.0 if self._last is None else self._last.signal))
-        unseen = _SPILL * (moved.mean() + _SPILL * np.minimum(step, height))
-        return np.asarray(self._error * height * (moved + unseen))
+        last = self._last
+        moved = self.weights @ (answers if last is None else answers - last.answers) ** 2
+        height = np.sqrt((self.weights @ answers**2).max())
+        step = np.minimum(np.abs(signal if last is None else signal - last.signal), height)
+        unseen = _SPILL * moved.mean() + (_SPILL * step) ** 2 + (_ROUNDING * self._size) ** 2
+        shifted = 0.0 if last is None else self.weights @ (answers - last.answers)
+        return np.asarray(moved + unseen + _SLOPE_DOUBT * shifted**2)
 
     def _add(
-        self,
-        release: int,
-        rows: Array,
-        answers: Array,
-        errors: Array,
-        earlier: Array | None = None,
-        shared: Array | None = None,
-    ) -> float:
-        """Fit with more answers, whose errors have these covariances. Return their surprise."""
-        earlier = np.zeros((len(rows), len(self._releases))) if earlier is None else earlier
-        shared = np.zeros((len(rows), len(self._detail))) if shared is None else shared
+        self, release: int, rows: Array, answers: Array, noise: Array, blocks: Array | None = None
+    ) -> None:
+        """Fit with more answers. `blocks` has a 1 for each slot that an answer sums."""
+        blocks = np.zeros((len(rows), len(self._settled))) if blocks is None else blocks
         # Whole releases are forgotten, the oldest first, but never the groups' sizes or the latest.
-        later = len(self._releases) - np.searchsorted(self._releases, self._releases)
-        wanted = (later + len(rows) <= MOST_ANSWERS) | (self._releases == 0)
-        wanted |= self._releases == release - 1
-        self._fit.keep(wanted)
-        self._shared = np.vstack([self._shared[wanted], shared])
-        self._releases = np.append(self._releases[wanted], [release] * len(rows))
-        return self._fit.add(rows, answers, np.hstack([earlier[:, wanted], errors]))
+        since = len(self._releases) - np.searchsorted(self._releases, self._releases)
+        kept = (since + len(rows) <= MOST_ANSWERS) | np.isin(self._releases, (0, release - 1))
+        if not kept.all():
+            self._settled = self.residual
+            self._fit.settle(kept)
+        self._releases = np.append(self._releases[kept], [release] * len(rows))
+        self._noise = np.append(self._noise[kept], noise)
+        self._with_residual = np.vstack([self._with_residual[kept], blocks * self._walked])
+        with_new = self._with_residual @ blocks.T
+        earlier = np.hstack([self._with_answers[np.ix_(kept, kept)], with_new[: kept.sum()]])
+        self._with_answers = np.vstack([earlier, with_new.T])
+        self._fit.add(rows, answers - blocks @ self._settled)
+        self._refit()
+
+    def _refit(self) -> None:
+        self._fit.fit(np.diag(self._noise) + self._error * self._with_answers)
+
+    def _estimate_model_error(self) -> None:
+        """Poor examples must not be twisted to fit, so let the answers say how poor they are."""
+        excess = self._fit.excess(self._error * self._with_answers)
+        if excess > _TOLERATED_EXCESS and not self._is_loosened:
+            # The examples may be right, and only the weights that users need be far from the prior.
+            self._is_loosened = True
+            self._fit.loosen(_LOOSENING)
+            self._refit()
+        for _ in range(_MOST_REFITS):
+            excess = self._fit.excess(self._error * self._with_answers)
+            wanted = max(self._error * excess, _LEAST_ERROR)
+            if 1 / _TOLERATED_EXCESS < wanted / self._error < _TOLERATED_EXCESS:
+                break
+            self._fit.multipliers *= min(1.0, self._error / wanted)  # a better start
+            self._error = wanted
+            self._refit()

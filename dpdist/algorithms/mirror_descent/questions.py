@@ -11,6 +11,8 @@ from dpdist.algorithms.mirror_descent.similarity import cell_centres, even_edges
 from dpdist.interfaces import Question, Setup, Vote
 
 _MOST_CELLS = 200
+_NEGLIGIBLE = 1e-9  # noise, beside a typical norm
+_PROBE_SLOPE = 8.0  # a probe runs from minus to plus this many mean loads of a slot
 _IDLE = 0.02  # a slot with no load counts as one with this part of the mean
 
 
@@ -20,7 +22,7 @@ def ask(
     """A vote while the noise is large, and otherwise sums, which have no coarse cells."""
     norms = np.abs(forecast.answers).sum(axis=1)
     typical = math.sqrt(belief.weights @ norms**2 / belief.weights.sum())
-    sums = _sums(setup, forecast, belief.weights, release, typical, constants)
+    sums = _sums(setup, forecast, belief, release, typical, constants)
     if belief.examples.are_stand_ins or setup.schedule is not None or typical == 0:
         return sums
     sum_noise = setup.deviation(sums, release) / (setup.size * typical)
@@ -35,7 +37,7 @@ def ask(
 def _sums(
     setup: Setup,
     forecast: Forecast,
-    weights: Array,
+    belief: Belief,
     release: int,
     typical: float,
     constants: Constants,
@@ -44,13 +46,15 @@ def _sums(
     signal, slots = forecast.signal, len(forecast.signal)
     edges = even_edges(slots) if setup.objective.time_series else even_edges(slots, slots)
     noise = setup.deviation(Question(signal, edges=edges), release) / setup.size
-    if noise == 0 or typical == 0:
+    if noise <= _NEGLIGIBLE * typical or typical == 0:
         return Question(signal, edges=even_edges(slots, slots))
     radius: float | None = constants.radius * typical * (typical / noise) ** constants.radius_power
     clipped = setup.deviation(Question(signal, edges=edges, radius=radius), release) / setup.size
-    radius, noise = (radius, clipped) if clipped < noise else (None, noise)
+    # Only true examples can tell how much load a smaller radius hides.
+    is_better = clipped < noise and not belief.examples.are_stand_ins
+    radius, noise = (radius, clipped) if is_better else (None, noise)
     if setup.objective.time_series:
-        heights = weights @ np.abs(forecast.answers)
+        heights = belief.weights @ np.abs(forecast.answers)
         density = np.sqrt(heights + _IDLE * heights.mean())
         blocks = min(slots, 2 + int(constants.blocks * math.sqrt(typical / noise)))
         edges = _edges(density, blocks, shifted=release % 2 == 0)
@@ -71,12 +75,9 @@ def _vote(setup: Setup, belief: Belief, forecast: Forecast, cells: int, typical:
     """Cells that are finest where the weight is. For learning, they tell more signals apart."""
     slots = len(forecast.signal)
     edges = even_edges(slots)
-    slope = ramp(slots, typical) * PROBE[0] / slots**2
+    slope = ramp(slots, typical) * _PROBE_SLOPE / slots**2
     probes = (slope, -slope) if setup.learning else ()
     answers = [forecast.answers, *map(belief.examples.respond, probes)]
     profiles = np.hstack([np.add.reduceat(each, edges[:-1], axis=1) for each in answers])
     centres = cell_centres(profiles, belief.weights, cells)
     return Vote(forecast.signal, centres, edges=edges, probes=probes)
-
-
-PROBE = [8.0]

@@ -7,7 +7,7 @@ from dpdist.interfaces import Examples
 
 _PROFILE_BLOCKS = 24
 #: The share of the examples that a neighbourhood holds: by shape, and by one number such as size.
-_NARROW, _WIDE = 0.04, 0.25
+_NARROW, _WIDE = 0.035, 0.25
 _OVERLAP = 3  # how many neighbourhoods of one kind an example lies in
 _DRAWS_PER_CELL = 6
 _PASSES = 3
@@ -57,12 +57,18 @@ def cell_centres(profiles: Array, weights: Array, cells: int) -> Array:
 
 
 def spread_draws(weights: Array, draws: int) -> tuple[IntArray, Array]:
-    """Draw rows at even steps of their weight. Return the different ones, with new weights."""
-    marks = np.cumsum(weights)
-    # The irrational offset keeps a draw off the boundary between two equal weights.
-    drawn = np.searchsorted(marks, (np.arange(draws) + 0.5**0.5) * (marks[-1] / draws))
-    rows, counts = np.unique(drawn, return_counts=True)
-    return rows, counts * (marks[-1] / draws)
+    """About that many rows that stand for all, with their new weights.
+
+    Heavy rows are taken as they are, and light ones at even steps of their weight.
+    """
+    step = weights.sum() / draws
+    for _ in range(_PASSES):
+        is_heavy = weights >= step
+        step = weights[~is_heavy].sum() / max(draws - is_heavy.sum(), 1) or step
+    # The irrational offset keeps a step off the boundary between two equal weights.
+    marks = np.floor(np.cumsum(np.minimum(weights / step, 1.0)) + 0.5**0.5)
+    rows = np.flatnonzero(np.diff(marks, prepend=0.0))
+    return rows, np.maximum(weights[rows], step)
 
 
 def squared_distances(some: Array, others: Array) -> Array:

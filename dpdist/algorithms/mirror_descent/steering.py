@@ -1,5 +1,7 @@
 """Choosing the next signal: descend on the weighted examples, for as long as that pays."""
 
+from collections.abc import Iterator, Sequence
+
 import numpy as np
 
 from dpdist._support.checks import Array
@@ -9,7 +11,14 @@ from dpdist.interfaces import Examples, Objective
 
 #: After this many steps of descent, the expected cost is looked at.
 CHECKS = (2, 5, 10, 18, 32, 56)
-_DRAWS = 400  # the examples that the steps are taken on
+_LEAST_GAIN = 0.15  # beside the cost of the variance, for a path to go on
+_DRAWS = 300  # the examples that the steps are taken on
+_TAKEN_BACK = 0.75
+_REACH_GROWTH = 3.0
+_DEVIATIONS = 3.0  # a rise in the cost within this many may be noise
+_TINY = 1e-300
+_NUDGE = 0.02  # of the load, for a finite difference
+_POWER_STEPS = 4
 _LONGEST_STEP = 50.0  # where the cost curves less than its Lipschitz constant allows
 
 
@@ -33,10 +42,18 @@ class MeanCost:
         aside = self._signs * np.sqrt(variance)
         return sum(self._objective.value((load + x) * self._users) for x in (aside, -aside)) / 2
 
-    def safe_step(self, load: Array, nudge: float) -> float:
+    def rose(self, before: Forecast, after: Forecast) -> bool:
+        """Whether the cost rose by more than the variance of the two loads explains."""
+        gradient = self.gradient((before.load + after.load) / 2)
+        variance = before.variance + after.variance
+        doubt = _DEVIATIONS * np.sqrt(gradient**2 @ variance) + variance.sum()
+        return bool(gradient @ (after.load - before.load) > doubt)
+
+    def safe_step(self, load: Array) -> float:
         """One over the cost's largest curvature near `load`, by a few steps of the power method."""
         base, direction, curvature = self.gradient(load), self._signs, 1.0
-        for _ in range(4):
+        nudge = _NUDGE * float(np.linalg.norm(load) or np.linalg.norm(base) or 1.0)
+        for _ in range(_POWER_STEPS):
             size = float(np.linalg.norm(direction))
             if size == 0:
                 return _LONGEST_STEP
@@ -45,24 +62,60 @@ class MeanCost:
         return 1 / float(np.clip(curvature, 1 / _LONGEST_STEP, 1.0))
 
 
-def steer(cost: MeanCost, belief: Belief, signal: Array, caution: float) -> Forecast:
-    """The signal with the least expected cost, among those on a path of descent from `signal`.
+class Steering:
+    """Chooses each signal, and takes back most of a move that turns out to have raised the cost."""
 
-    A longer path fits the examples more closely, and so depends more on their weights being right.
-    """
-    rows, weights = spread_draws(belief.weights, _DRAWS)
-    path = _Descent(cost, belief.examples.take(rows), weights, signal)
-    path.correct(belief.load(signal))
-    best, least = None, np.inf
-    for steps in CHECKS:
-        forecast = belief.forecast(path.after(steps))
-        expected = cost.expected(forecast.load, caution * forecast.variance)
-        if best is not None and not expected < least:
-            break
-        best, least = forecast, expected
-        path.correct(forecast.load)
-    assert best is not None
-    return best
+    def __init__(self, cost: MeanCost, belief: Belief, signal: Array, caution: float) -> None:
+        self._cost = cost
+        self._belief = belief
+        self._signal = signal
+        self._caution = caution
+        self._best: Forecast | None = None  # of the signals whose load was measured
+        self._reach = np.inf  # how far a signal may move
+
+    def after_sums(self) -> Forecast:
+        """The next signal, now that the last one's load has been measured."""
+        now, best = self._belief.forecast(self._signal), self._best
+        if best is not None and self._cost.rose(self._belief.in_hindsight(best), now):
+            move = _TAKEN_BACK * (best.signal - now.signal)
+            self._signal = now.signal + move
+            self._reach = float(np.linalg.norm(self._signal - best.signal))
+            return self._belief.forecast(self._signal)
+        self._best = now
+        self._reach *= _REACH_GROWTH
+        return self.descend()
+
+    def descend(self) -> Forecast:
+        """The signal with the least expected cost, among those on two paths of descent.
+
+        A longer path fits the examples more closely, and so depends more on their weights being
+        right. One path goes on from the last signal. The other starts afresh, since earlier steps
+        may have gone so far in some slot that coming back would take long.
+        """
+        rows, weights = spread_draws(self._belief.weights, _DRAWS)
+        few = self._belief.examples.take(rows)
+        found = list(self._along(_Descent(self._cost, few, weights, self._signal), CHECKS))
+        if 0 < np.linalg.norm(self._signal) < self._reach:
+            afresh = _Descent(self._cost, few, weights, 0 * self._signal)
+            found += self._along(afresh, CHECKS[1:])
+        forecast = min(found, key=lambda each: each[0])[1]
+        self._signal = forecast.signal
+        return forecast
+
+    def _along(self, path: "_Descent", checks: Sequence[int]) -> Iterator[tuple[float, Forecast]]:
+        """Expected costs and forecasts on a path, for as long as going on pays."""
+        load, last = self._belief.load(path.signal), np.inf
+        for steps in checks:
+            move = path.after(steps, load) - self._signal
+            excess = max(1.0, float(np.linalg.norm(move)) / max(self._reach, _TINY))
+            forecast = self._belief.forecast(self._signal + move / excess)
+            load = forecast.load
+            expected = self._cost.expected(load, self._caution * forecast.variance)
+            yield expected, forecast
+            risk = expected - self._cost.expected(load, 0 * load)
+            if excess > 1 or not expected < last - _LEAST_GAIN * risk:
+                return
+            last = expected
 
 
 class _Descent:
@@ -72,24 +125,20 @@ class _Descent:
         self._cost = cost
         self._few = few
         self._weights = weights
-        self._signal = self._ahead = signal
+        self.signal = self._ahead = signal
         self._steps = 0
         self._run = 0  # steps since the momentum was last dropped
 
-    def correct(self, load: Array) -> None:
-        """Make up for what the few miss of the `load` at the present signal."""
-        self._offset = load - self._weights @ self._few.respond(self._signal)
-        self._length = self._cost.safe_step(load, 0.02 * np.linalg.norm(load) + 1e-300)
-
-    def after(self, steps: int) -> Array:
-        """Go on until that many steps have been taken in all."""
+    def after(self, steps: int, load: Array) -> Array:
+        """Go on until that many steps have been taken. All examples give `load` at present."""
+        missed = load - self._weights @ self._few.respond(self.signal)
+        length = self._cost.safe_step(load) / self._weights.sum()
         while self._steps < steps:
-            load = self._weights @ self._few.respond(self._ahead) + self._offset
-            gradient = self._cost.gradient(load)
-            signal = self._ahead - self._length * gradient
-            move = signal - self._signal
+            gradient = self._cost.gradient(self._weights @ self._few.respond(self._ahead) + missed)
+            signal = self._ahead - length * gradient
+            move = signal - self.signal
             self._run = 0 if gradient @ move > 0 else self._run + 1
             self._ahead = signal + move * max(self._run - 1, 0) / (self._run + 2)
-            self._signal = signal
+            self.signal = signal
             self._steps += 1
-        return self._signal
+        return self.signal

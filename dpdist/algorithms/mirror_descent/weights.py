@@ -13,6 +13,7 @@ from dpdist._support.checks import Array
 
 _MOST_NEWTON_STEPS = 40
 _CLOSE_ENOUGH = 0.05  # the squared Newton decrement, which is twice a log-likelihood
+_BENEFIT_OF_DOUBT = 3.0  # as if that many answers had been just as expected
 _LARGEST_EXPONENT = 30.0
 _SHORTEST_STEP = 1e-9
 
@@ -35,55 +36,63 @@ class Weights:
         self._members = regions / self._region_weights[:, None]
         self._trust = trust
         self._trust_in_regions = trust_in_regions
-        self._tilt = np.zeros(regions.shape[1])  # what forgotten answers had added to the exponents
+        self._tilt = np.zeros(regions.shape[1])  # what settled answers have added to the exponents
         self._rows = np.zeros((0, regions.shape[1]))
         self._answers = np.zeros(0)
-        self._errors = np.zeros((0, 0))
         self.multipliers = np.zeros(0)
         self.values: Array = regions.sum(axis=0)
 
-    def add(self, rows: Array, answers: Array, covariance: Array) -> float:
-        """Take in answers, whose errors have this `covariance` with all errors, their own last.
-
-        Return their surprise: the mean squared miss of the prediction, in its own deviations.
-        """
-        known = len(self._answers)
-        self._errors = np.block([[self._errors, covariance[:, :known].T], [covariance]])
+    def add(self, rows: Array, answers: Array) -> None:
+        """Take in more answers. Call `fit` next."""
         self._rows = np.vstack([self._rows, rows])
         self._answers = np.append(self._answers, answers)
         self.multipliers = np.append(self.multipliers, np.zeros(len(answers)))
-        return self._fit() / len(answers)
 
-    def keep(self, wanted: NDArray[np.bool_]) -> None:
-        """Forget the other answers. The weights stay where those had moved them."""
-        self._tilt += self.multipliers[~wanted] @ self._rows[~wanted]
-        self._errors = self._errors[np.ix_(wanted, wanted)]
+    def settle(self, wanted: NDArray[np.bool_]) -> None:
+        """Take the weights as the new prior, and keep only how certain the `wanted` answers are."""
+        self._tilt += self.multipliers @ self._rows
         self._rows = self._rows[wanted]
-        self._answers = self._answers[wanted]
-        self.multipliers = self.multipliers[wanted]
+        self._answers = self._rows @ self.values
+        self.multipliers = np.zeros(len(self._answers))
+
+    def loosen(self, factor: float) -> None:
+        """Trust the prior that many times less. The weights stay until `fit` is called."""
+        self._trust /= factor
+        self._trust_in_regions /= factor
+        self._tilt /= factor
+        self.multipliers /= factor
+
+    def excess(self, errors: Array) -> float:
+        """By what factor the answers suggest that this part of their errors' covariance is too low.
+
+        It is MacKay's update: the part's size in the fit, over its size as expected.
+        """
+        expected = np.trace(scipy.linalg.cho_solve((self._root, True), errors, check_finite=False))
+        found = self.multipliers @ errors @ self.multipliers
+        return float((found + _BENEFIT_OF_DOUBT) / (expected + _BENEFIT_OF_DOUBT))
 
     def variance(self, values: Array, shared: Array) -> tuple[Array, Array]:
         """The variance of ``weights @ values`` without the answers, and how much they take off.
 
         An error that is added to it may have the covariance `shared` with the answers' errors.
         """
-        scaled = values * (self.values / self._trust)[:, None]
+        scaled = values * self._own_variance[:, None]
         by_region = self._region_spread @ values
         prior = np.einsum("ij,ij->j", scaled, values) + (by_region**2).sum(axis=0)
         covariance = self._rows @ scaled + self._rows_by_region @ by_region + shared
         told = scipy.linalg.solve_triangular(self._root, covariance, lower=True, check_finite=False)
         return prior, (told**2).sum(axis=0)
 
-    def _fit(self) -> float:
-        """Newton's method with backtracking. Return the first squared decrement."""
-        decrements = []
+    def fit(self, errors: Array) -> None:
+        """Newton's method with backtracking, for answers whose errors have this covariance."""
+        self._errors = errors
         value, factors, regions = self._dual(self.multipliers)
         for _ in range(_MOST_NEWTON_STEPS):
             slope, step = self._newton(factors, regions)
-            decrements.append(float(slope @ step))
-            if decrements[-1] < _CLOSE_ENOUGH:
+            decrement = float(slope @ step)
+            if decrement < _CLOSE_ENOUGH:
                 # The last step is taken to first order, so that precise answers are met exactly.
-                change = self.values * (step @ self._rows) / self._trust
+                change = self._own_variance * (step @ self._rows)
                 change += (step @ self._rows_by_region) @ self._region_spread
                 self.values = np.maximum(self.values - change, 0.0)
                 self.multipliers = self.multipliers - step
@@ -91,14 +100,13 @@ class Weights:
             length = 1.0
             while length > _SHORTEST_STEP:
                 trial = self._dual(self.multipliers - length * step)
-                if trial[0] <= value - length * decrements[-1] / 10:
+                if trial[0] <= value - length * decrement / 10:
                     break
                 length /= 2
             else:
                 break
             self.multipliers = self.multipliers - length * step
             value, factors, regions = trial
-        return decrements[0]
 
     def _dual(self, multipliers: Array) -> tuple[float, Array, Array]:
         """The dual's value, the factor on each example, and the weight of each neighbourhood."""
@@ -115,7 +123,8 @@ class Weights:
         deviations = np.sqrt(regions / self._trust_in_regions)
         self._region_spread = self._members * factors * deviations[:, None]
         self._rows_by_region = self._rows @ self._region_spread.T
-        by_example = self._rows * np.sqrt(self.values / self._trust)
+        self._own_variance = self.values / self._trust
+        by_example = self._rows * np.sqrt(self._own_variance)
         hessian = by_example @ by_example.T + self._rows_by_region @ self._rows_by_region.T
         hessian += self._errors
         hessian[np.diag_indices_from(hessian)] *= 1 + 1e-11  # more than rounding can take away

@@ -7,11 +7,15 @@ from dpdist._support.checks import Array
 # These are round guesses at a wide range of habits. None comes from a charging log.
 _HOURS_OF_CHARGING = 1.5  # that a typical stay needs at the highest rate
 _STAYS_IN_A_LIMIT = 3.5  # how many typical energies an energy limit allows for
-_HOURS_PARKED = {
+#: For each habit: its share, the median hours of a stay, and the deviation of their logarithm.
+_HABITS = {
     "errand": (0.2, 2.5, 0.7),
-    "day or night": (0.7, 10.5, 0.4),
-    "days": (0.1, 30, 0.6),
+    "day or night": (0.7, 11.55, 0.4),
+    "days": (0.12, 30, 0.6),
 }
+_ANY_ENERGY = 0.3  # the share that want any energy up to the limit
+_ANY_ARRIVAL = 0.5  # the share whose stay need not fit in the horizon
+_NOW_AND_THEN = 0.13  # the share that are plugged in at scattered times
 
 
 def made_up_vehicles(
@@ -30,19 +34,23 @@ def made_up_vehicles(
     if energy_limit is not None:
         typical = np.sqrt(typical * energy_limit / _STAYS_IN_A_LIMIT)
     wanted = typical * rng.gamma(1.7, 1 / 1.7, count) * (rng.random(count) > 0.02)
+    any_size = rng.uniform(0, energy_limit or _STAYS_IN_A_LIMIT * typical, count)
+    wanted = np.where(rng.random(count) < _ANY_ENERGY, any_size, wanted)
+    most = rate * parked.sum(axis=1) * slot_hours * rng.uniform(0.6, 1.0, count)
     # Energy beyond the limit is hidden from every sum, so an example with some could mislead.
-    most = np.minimum(rate * parked.sum(axis=1) * slot_hours, energy_limit or np.inf)
-    energy = np.minimum(wanted, most * rng.uniform(0.6, 1.0, count))
+    energy = np.minimum(np.minimum(wanted, most), energy_limit or np.inf)
     return {"max_rate": parked * rate[:, None], "energy": energy}
 
 
 def _stays(slots: int, count: int, rng: np.random.Generator, slot_hours: float) -> Array:
     """Whether each vehicle is plugged in during each slot."""
-    shares, medians, spreads = np.array(list(_HOURS_PARKED.values())).T
-    habit = rng.choice(len(shares), (count, 1), p=shares)
+    shares, medians, spreads = np.array(list(_HABITS.values())).T
+    habit = rng.choice(len(shares), (count, 1), p=shares / shares.sum())
     stay = np.maximum(rng.lognormal(np.log(medians[habit]), spreads[habit]) / slot_hours, 1.0)
     period = max(slots, 24 / slot_hours)
-    since_arrival = np.arange(slots) - rng.uniform(-1, slots - 1, (count, 1))
+    # A horizon is mostly chosen to hold whole stays.
+    latest = np.where(rng.random((count, 1)) < _ANY_ARRIVAL, slots, np.maximum(slots - stay, 0))
+    since_arrival = np.arange(slots) + 1 - latest * rng.random((count, 1))
     until_the_end = (since_arrival >= 0) & (since_arrival < stay)
     from_the_start = since_arrival + period < stay  # the same stay, a period earlier
     # The horizon may repeat, or cut a stay short at its end or at its start.
@@ -50,4 +58,4 @@ def _stays(slots: int, count: int, rng: np.random.Generator, slot_hours: float) 
     parked = np.where(cut == 1, until_the_end, until_the_end | from_the_start)
     parked = np.where((cut == 2) & from_the_start[:, :1], from_the_start, parked)
     now_and_then = rng.random((count, slots)) < rng.uniform(0.3, 1.0, (count, 1))
-    return np.where(rng.random((count, 1)) < 0.05, now_and_then, parked).astype(np.float64)
+    return np.where(rng.random((count, 1)) < _NOW_AND_THEN, now_and_then, parked).astype(np.float64)
