@@ -9,17 +9,19 @@ algorithm2. The output is Markdown, and every figure is a mean relative suboptim
 """
 
 import argparse
+import contextlib
 import json
 import math
 from collections.abc import Iterable, Sequence
 from pathlib import Path
+from unittest import mock
 
 import attrs
 import numpy as np
 from accuracy_fleets import HELD_OUT, SHAPES, Array, Fleet, fleet
 from accuracy_problems import OBJECTIVES, SETS, charging, general
 
-from dpdist import Problem, Solver, Users, optimum
+from dpdist import ConstraintSet, Problem, Solver, Users, optimum
 from dpdist.problems.ev_charging import EVCharging, LoadVariance
 from dpdist.schedules import InverseSqrt
 
@@ -86,16 +88,26 @@ def score_synthetic(fleets: int, runs: int) -> None:
         row(shape, *(f"{gain:.1f}" for gain in gains(block)))
 
 
-def score_general(runs: int) -> None:
+def score_general(runs: int, *, examples: bool) -> None:
     epsilons, size = (0.1, 1.0, 10.0, math.inf), 10_000
-    header("Users", "No data", *(f"ε = {epsilon:g}" for epsilon in epsilons))
+    header(
+        "Users" if examples else "Users with no examples",
+        "No data",
+        *(f"ε = {epsilon:g}" for epsilon in epsilons),
+    )
     scores: dict[str, list[list[float]]] = {kind: [] for kind in SETS}
     for seed in range(HELD_OUT, HELD_OUT + len(SETS) * len(OBJECTIVES)):
         name, problem = general(seed, size)
         least = optimum(problem, tolerance=FLOOR).cost
-        default = [
-            excess(Solver(e), problem, least, 1 if e == math.inf else runs) for e in epsilons
-        ]
+        with contextlib.ExitStack() as stack:
+            for group in () if examples else problem.users:
+                inherited = ConstraintSet.examples
+                stack.enter_context(
+                    mock.patch.object(type(group.constraint), "examples", inherited)
+                )
+            default = [
+                excess(Solver(e), problem, least, 1 if e == math.inf else runs) for e in epsilons
+            ]
         scores[name.split(",")[0]].append([no_data(problem, least), *default])
     for kind, block in scores.items():
         row(kind, *figures(geometric(np.array(block))))
@@ -156,7 +168,8 @@ def main() -> None:
     parser.add_argument("--case-runs", type=int, default=20)
     args = parser.parse_args()
     score_synthetic(args.fleets, args.runs)
-    score_general(args.runs)
+    score_general(args.runs, examples=True)
+    score_general(args.runs, examples=False)
     if args.cases:
         score_cases(args.cases, args.case_runs)
 

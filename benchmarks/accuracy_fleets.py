@@ -105,6 +105,9 @@ def fleet(seed: int, shape: str | None = None, rows: int | None = None) -> Fleet
     typical = rng.uniform(6, 16) * (top / 7.4) ** 0.5 * (2 if shape == "depot" else 1)
     spread = rng.uniform(0.08, 0.4) if shape in ("depot", "scattered") else rng.uniform(0.45, 1)
     energy = typical * rng.gamma(spread**-2, spread**2, rows)
+    if spread > 0.45 and seed // len(SHAPES) % 3:  # a few fill a large battery, and pass the limit
+        energy = typical * np.minimum(rng.lognormal(-(spread**2) / 2, spread, rows), 6)
+        rate *= rng.uniform(0.8, 1, rows)
     hours_parked = parked.sum(axis=1) * slot_hours
     energy *= np.minimum(1, (hours_parked + 1e-9) / (stay + 1e-9))
     energy = np.minimum(energy, rate * hours_parked * rng.uniform(0.6, 1, rows))
