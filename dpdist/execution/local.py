@@ -17,7 +17,7 @@ class LocalExecutor(Executor):
     Parameters
     ----------
     chunk_rows
-        Users in one call to a constraint set. The default makes about 16 MB of points. Lower it
+        Users in one call to a constraint set. The default makes about 8 MB of points. Lower it
         for a set that needs much memory a user. The default algorithm's signals do not depend
         on it.
 

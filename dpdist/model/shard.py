@@ -13,8 +13,8 @@ from dpdist.interfaces import ConstraintSet
 from dpdist.model.params import is_lazy
 from dpdist.registry.guards import blaming
 
-#: Numbers in one batch of points: enough to hide the cost of a call, and 16 MB an array.
-BATCH_ENTRIES = 2**21
+#: Numbers in one batch of points: enough to hide the cost of a call, and 8 MB an array.
+BATCH_ENTRIES = 2**20
 _PROBED_USERS = 8
 
 
