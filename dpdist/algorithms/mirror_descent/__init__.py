@@ -25,10 +25,10 @@ _EXACT = 1e-3  # the relative error allowed in a public number of users
 #: Examples give way to stand-ins if their unexplained share, times the releases left, is more.
 _MOST_UNEXPLAINED = 0.7
 _STAND_INS = 600
-_STAND_IN_POWER = 1.6  # stand-ins foresee less, so the number of releases is raised to this
+_STAND_IN_POWER = 1.7  # stand-ins foresee less, so the number of releases is raised to this
 _EXAMPLES_PER_SLOT = 80
 _MOST_EXAMPLES, _FEWEST_EXAMPLES = 2000, 100
-_MOST_ENTRIES = 400_000  # examples times slots
+_MOST_ENTRIES = 600_000  # examples times slots
 
 
 @attrs.frozen
@@ -133,6 +133,7 @@ def _trust(constants: Constants, certainty: float, size_error: float) -> Trust:
 
 def _example_count(setup: Setup) -> int:
     slots = setup.objective.dimension
-    count = min(_MOST_EXAMPLES, _EXAMPLES_PER_SLOT * slots, _MOST_ENTRIES // slots)
+    for_each_group = min(_MOST_EXAMPLES, _EXAMPLES_PER_SLOT * slots)
+    count = min(for_each_group * len(setup.sensitivities), _MOST_ENTRIES // slots)
     is_rough = setup.examples(_FEWEST_EXAMPLES).are_stand_ins
     return max(count // 3 if is_rough else count, _FEWEST_EXAMPLES)

@@ -4,6 +4,8 @@ The load is that of the weighted examples plus a residual, which stands for user
 any example. The residual is a random walk: it drifts as the signal and the load move.
 """
 
+import math
+
 import attrs
 import numpy as np
 
@@ -16,6 +18,7 @@ from dpdist.interfaces import Examples, Question, Vote
 MOST_ANSWERS = 320
 _DRIFT_CAUTION = 2.0  # the drift is only guessed, so a forecast allows for more of it
 _MOST_FEARED_ERROR = 0.5  # a forecast that allowed for more would make every move look bad
+_SAMPLED_SLOTS = 32  # the weights' variance is costly, so these stand for their neighbours
 _ROUNDING = 1e-6  # the error of an answer with no noise, relative to a user's size
 _SLOPE_DOUBT = 20.0  # the weight of a move that all examples make, beside moves that cancel
 _SPILL = 0.1  # the part of a move that may show in slots where the examples do not move
@@ -92,8 +95,11 @@ class Belief:
         """What users would do on this signal."""
         answers = self.examples.respond(signal)
         drift = self._drift(signal, answers)
-        prior, told = self._fit.variance(answers, self._error * self._with_residual)
-        variance = np.maximum(prior + self._error * self._walked - told, 0.0)
+        stride = math.ceil(len(signal) / _SAMPLED_SLOTS)
+        shared = self._error * self._with_residual[:, ::stride]
+        prior, told = self._fit.variance(np.ascontiguousarray(answers[:, ::stride]), shared)
+        left = np.maximum(prior + self._error * self._walked[::stride] - told, 0.0)
+        prior, variance = (np.repeat(each, stride)[: len(signal)] for each in (prior, left))
         variance += _DRIFT_CAUTION * min(self._error, _MOST_FEARED_ERROR**2) * drift
         certainty = max(prior.sum() / variance.sum(), 1.0)
         load = self.weights @ answers + self.residual

@@ -8,7 +8,7 @@ class Constants:
     """None has a unit. ``docs/method.md`` shows where each acts."""
 
     releases: float = 2.9  # at a precision (users times epsilon) of 1,000
-    releases_power: float = 0.13  # of the precision
+    releases_power: float = 0.09  # of the precision
     last_share: float = 5.0  # of the budget, in multiples of the first release's
     trust: float = 110.0  # single weights are believed as if that many users had been seen
     trust_in_regions: float = 4.5  # the same, for the weights of whole neighbourhoods
