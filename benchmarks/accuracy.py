@@ -1,6 +1,6 @@
 """Score the default solver beside a no-data baseline and the paper's algorithm.
 
-    python benchmarks/accuracy.py [CASES] [--fleets 3] [--runs 6]
+    python benchmarks/accuracy.py [CASES] [--fleets 2] [--runs 2]
 
 It always scores synthetic fleets that the constants were not fitted on. CASES is an optional
 folder of ``NAME.npz`` files (max_rate, energy, counts, base_load, households, slot_hours) and
@@ -163,8 +163,8 @@ def row(*cells: object) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("cases", nargs="?", type=Path)
-    parser.add_argument("--fleets", type=int, default=3, help="of each synthetic shape")
-    parser.add_argument("--runs", type=int, default=6, help="of each synthetic fleet")
+    parser.add_argument("--fleets", type=int, default=2, help="of each synthetic shape")
+    parser.add_argument("--runs", type=int, default=2, help="of each synthetic fleet")
     parser.add_argument("--case-runs", type=int, default=20)
     args = parser.parse_args()
     score_synthetic(args.fleets, args.runs)

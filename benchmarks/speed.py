@@ -17,7 +17,7 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
-from dpdist import Problem, Result, Solver, Users
+from dpdist import Encoding, Problem, Result, Solver, Users
 from dpdist.problems.ev_charging import (
     EVCharging,
     LoadVariance,
@@ -25,8 +25,8 @@ from dpdist.problems.ev_charging import (
     synthetic_fleet,
 )
 
-ROUNDS = 20
 CHARGING = EVCharging(slot_hours=0.25, rate_limit=7.4, energy_limit=40.0)
+ENCODING = Encoding(sensitivity=CHARGING.sensitivity(), grid=2.0**-14, ceiling=2**21)
 Fleet = dict[str, NDArray[np.float64]]
 
 
@@ -48,7 +48,7 @@ def problem_of(fleet: Fleet) -> Problem:
 
 def solve(problem: Problem) -> Result:
     """Plan, run every round with secure noise, and produce every allocation."""
-    result = Solver(epsilon=1.0, rounds=ROUNDS, progress=False).solve(problem)
+    result = Solver(epsilon=1.0, progress=False).solve(problem)
     _ = result.private.allocations
     return result
 
@@ -82,24 +82,26 @@ def main() -> None:
     args = parser.parse_args()
     fleet, threads = synthetic_fleet(args.users), numba.config.NUMBA_NUM_THREADS
     problem = problem_of(fleet)
-    print(f"{args.users:,} vehicles, 96 slots, {ROUNDS} rounds, {threads} threads")
+    signals = solve(problem).public.signals
+    signal, rounds = signals[-1], len(signals)
+    print(f"{args.users:,} vehicles, 96 slots, {rounds} rounds, {threads} threads")
 
-    signal = solve(problem).public.signals[ROUNDS // 2]
-    rows = {"Solve": seconds(lambda: solve(problem), args.repeats) / ROUNDS}
-    rows["Solve, with the checks in `Users`"] = (
-        seconds(lambda: solve(problem_of(fleet)), args.repeats) / ROUNDS
-    )
+    def round_of_sums() -> None:
+        CHARGING.sum_reports(signal, ENCODING, np.ones(args.users, dtype=np.int64), **fleet)
+
+    rows = {"The users' side of a round of sums": seconds(round_of_sums, 4 * args.repeats)}
+    rows["Solve"] = seconds(lambda: solve(problem), args.repeats) / rounds
     # The same public description over a hundred rows leaves only the costs that do not grow.
     crowd = Users(CHARGING, synthetic_fleet(100), counts=np.full(100, args.users // 100))
     rows["Of a solve, the coordinator"] = (
-        seconds(lambda: solve(Problem(problem.objective, crowd)), args.repeats) / ROUNDS
+        seconds(lambda: solve(Problem(problem.objective, crowd)), args.repeats) / rounds
     )
     with mock.patch.object(numba.config, "NUMBA_NUM_THREADS", 1):
-        rows["Solve, one thread"] = seconds(lambda: solve(problem), args.repeats) / ROUNDS
+        rows["Solve, one thread"] = seconds(lambda: solve(problem), args.repeats) / rounds
     with mock.patch.dict(os.environ, DPDIST_DISABLE_NUMBA="1"):
         start = time.perf_counter()  # once: it is slow, and has nothing to compile
         solve(problem)
-        rows["Solve, NumPy path"] = (time.perf_counter() - start) / ROUNDS
+        rows["Solve, NumPy path"] = (time.perf_counter() - start) / rounds
     with ThreadPoolExecutor(threads) as pool:
         parts = np.array_split(fleet["max_rate"], threads)
         read = seconds(lambda: list(pool.map(np.max, parts)), 4 * args.repeats)
