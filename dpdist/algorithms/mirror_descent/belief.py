@@ -24,7 +24,7 @@ _SLOPE_DOUBT = 20.0  # the weight of a move that all examples make, beside moves
 _SPILL = 0.1  # the part of a move that may show in slots where the examples do not move
 _LEAST_ERROR = 1e-6  # the squared model error never falls below this
 _MOST_REFITS = 4
-_LOOSENING = 5.0
+_LOOSENING = 5.0  # the prior is trusted that many times less once the answers surprise it
 _TOLERATED_EXCESS = 2.0  # a model error within this factor of the estimate needs no new fit
 
 
@@ -116,11 +116,11 @@ class Belief:
     ) -> None:
         """Take in the noisy mean answer to the signal of `forecast`, over blocks."""
         assert question.edges is not None
-        rows = self.examples.answers(question).T
-        if (
-            self.examples.are_stand_ins
-        ):  # they cannot tell what clipping hides, so it counts as none
+        if self.examples.are_stand_ins:
+            # They cannot tell how much load clipping hides, so assume that it hides none.
             rows = np.add.reduceat(forecast.answers, question.edges[:-1], axis=1).T
+        else:
+            rows = self.examples.answers(question).T
         variance = noise**2 + (_ROUNDING * self._size) ** 2
         self._walked = forecast.walked
         self._last = forecast
