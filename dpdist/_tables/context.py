@@ -11,7 +11,7 @@ import attrs
 
 from dpdist.errors import InputError
 
-_MAPPINGS = {"columns": "--column", "units": "--unit", "where": "--load-where"}
+_MAPPINGS = {"columns": "--column", "units": "--unit"}
 
 
 class Unanswered(Exception):
@@ -65,6 +65,8 @@ class Context:
     """The options for one file, with the record of what was decided about it."""
 
     prefix: str = "--"  # a load file has flags of its own, such as --load-decimal
+    flag_roles: dict[str, str] = attrs.Factory(dict)  # roles that --column knows by another name
+    joins_lists: bool = False  # whether JSON lists side by side are parts of one table
     timezone: str | None = None
     columns: dict[str, str] = attrs.Factory(dict)
     units: dict[str, str] = attrs.Factory(dict)
@@ -89,11 +91,12 @@ class Context:
 
     def option(self, keyword: str, value: str, key: str | None = None) -> str:
         """Spell an option both as a flag and as a keyword."""
-        word = value if key is None else f"{key}={value}"
+        name = self.flag_roles.get(key or "", key) if keyword == "columns" else key
+        word = value if key is None else f"{name}={value}"
         word = shlex.quote(word) if word.isprintable() else repr(word)
-        if key is None:
-            return f"{self.prefix}{keyword.replace('_', '-')} {word} ({keyword}={value!r})"
-        return f"{_MAPPINGS[keyword]} {word} ({keyword}={{{key!r}: {value!r}}})"
+        flag = _MAPPINGS.get(keyword, self.prefix + keyword.replace("_", "-"))
+        given = value if key is None else {key: value}
+        return f"{flag} {word} ({keyword}={given!r})"
 
     def choose(self, sentence: str) -> None:
         """Record a choice."""

@@ -28,7 +28,7 @@ _NUMBERED_LABEL = re.compile(
 )
 _BATCH = 50_000  # cells held as Python objects at a time
 _VALUE = re.compile(r"[-+]?[.,]?\d[\d\s.,:/+TZ-]*([AP]M)?|.{0,30}\d:\d\d.{0,20}", re.IGNORECASE)
-_UNIT_CELL = re.compile(r"[\[(].{1,20}[\])]|[kmg]?wh?|units?|-", re.IGNORECASE)
+_UNIT_CELL = re.compile(r"[\[(].{1,20}[\])]|[kmg]?wh?|\D.{0,11}/[km]wh|units?|-", re.IGNORECASE)
 _ZONE_REMARK = re.compile(r"\b(utc|gmt|time ?zone|zeitzone|tidssone)\b", re.IGNORECASE)
 
 

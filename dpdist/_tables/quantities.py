@@ -219,22 +219,35 @@ def guess_numbers(
             f"{context.option('units', list(allowed)[1], role)}."
         )
     small = small and allowed.get(unit, 1.0) >= 1
+    form = _spelling(column, read, role, table, context, small=small)
+    if unit:
+        context.choose(f"{name} is in {unit}, {'as asked' if asked else 'as the file says'}.")
+    return attrs.evolve(form, unit=unit)
+
+
+def guess_plain_numbers(column: Column, role: str, table: Table, context: Context) -> Array:
+    """Each cell's number, or NaN, in a column whose unit is settled elsewhere."""
+    form = _spelling(column, _read(column), role, table, context, small=False)
+    return read_numbers(column, form, {"": 1.0})
+
+
+def _spelling(
+    column: Column, read: _Readings, role: str, table: Table, context: Context, *, small: bool
+) -> Numbers:
     mark = _guess_mark(column, read, table, small=small, context=context)
     filled = np.flatnonzero(~column.missing())
     values = read.by_mark.get(mark, np.fmax(*read.by_mark.values()))
     if len(filled) and np.isnan(values).all():
         raise InputError(
-            f"{name} does not hold numbers"
+            f"{show(column.name)} does not hold numbers"
             f"{' with the decimal mark that was asked for' * bool(context.decimal)}: line "
             f"{table.lines[filled[0]]} has {show(column.cell(filled[0]))}. Correct it, or name "
             f"another column with {context.option('columns', 'NAME', role)}."
         )
-    if unit:
-        context.choose(f"{name} is in {unit}, {'as asked' if asked else 'as the file says'}.")
     if mark not in _MARKS:
-        return Numbers(unit=unit, decimal=mark, thousands=not small)
+        return Numbers(unit="", decimal=mark, thousands=not small)
     thousands = (read.grouped[mark] & ~np.isnan(values)).any()
-    return Numbers(unit=unit, decimal=mark, thousands=bool(thousands))
+    return Numbers(unit="", decimal=mark, thousands=bool(thousands))
 
 
 def spans(column: Column) -> Array:

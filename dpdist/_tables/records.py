@@ -46,7 +46,11 @@ def guess_json(
 ) -> tuple[Table, Json]:
     """Read UTF-8 JSON as a table with a row for each record, and say how it was read."""
     top = parse(data, refuse_depth=True)
-    kind, path = _find_table(top, recognise)
+    kind, (path, *others) = _find_table(top, recognise, context)
+    for other in others:
+        context.choose(f"The list {show(other[-1])} is read as a part of {show(path[-1])}.")
+        for holder, _ in _holders(top, path[:-1], ()):
+            _join(_spread([holder]), path[-1], other[-1])
     form = Json(kind=kind, encoding=encoding, path=path, numbering="lines")
     groups = _names_of_groups(top, path)
     enforce("columns", len(groups))
@@ -67,6 +71,13 @@ def guess_json(
         names |= dict.fromkeys(flats[-1])
         enforce_shape(len(records), len(names))
     return Table.build(_columns(flats, names), lines), form
+
+
+def _join(holders: list[Any], key: str, other: str) -> None:
+    """In each object, move the records under `other` to the end of those under `key`."""
+    for holder in holders:
+        if isinstance(holder, dict):
+            holder[key] = _spread([holder.get(key) or [], holder.pop(other, None) or []])
 
 
 def _filled_lines(data: bytes) -> int:
@@ -209,8 +220,8 @@ def _tables(
             yield from _tables(_below(objects, key), (*path, key), recognise)
 
 
-def _find_table(top: list[Any], recognise: Recogniser) -> tuple[str, Path]:
-    """The kind and the path of the table whose names are the best known."""
+def _find_table(top: list[Any], recognise: Recogniser, context: Context) -> tuple[str, list[Path]]:
+    """The kind of the table whose names are the best known, and the path of each of its parts."""
     tables = list(_tables(top, (), recognise))
     if len(top) == 1 and recognise(list(_fields(top[0]))) >= _ROLES_OF_A_WHOLE_RECORD:
         # It is one record with a list of its own, unless that list is named as a table.
@@ -220,16 +231,17 @@ def _find_table(top: list[Any], recognise: Recogniser) -> tuple[str, Path]:
             if not path or (roles >= _ROLES_OF_A_WHOLE_RECORD and _TABLE_WORD.search(path[-1]))
         ]
     if not tables:
-        return "json", ()
+        return "json", [()]
     scores = [(path == ("_items",), roles, not path) for roles, _, path in tables]
     best = [table for table, score in zip(tables, scores, strict=True) if score == max(scores)]
     best = [each for each in best if _TABLE_WORD.search("".join(each[2][-1:]))] or best
-    if len(best) > 1:
+    side_by_side = all(kind == "json" and path[:-1] == best[0][2][:-1] for _, kind, path in best)
+    if len(best) > 1 and not (context.joins_lists and side_by_side):
         raise InputError(
             "The JSON must hold one table, and it has several: "
             f"{listing('.'.join(path) for _, _, path in best)}. Keep one."
         )
-    return best[0][1:]
+    return best[0][1], [path for _, _, path in best]
 
 
 def _fields(record: Any) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""Show how a sessions file is read: each choice, and the faulty rows by reason and line."""
+"""Show how a file is read: each choice, and the faulty rows by reason and line."""
 
 import argparse
 import json
@@ -6,8 +6,16 @@ import textwrap
 from collections.abc import Iterator
 from typing import Any
 
-from dpdist.cli.reading import add_reading_arguments, load_from, read_all, sessions_from
+from dpdist.cli.reading import (
+    add_reading_arguments,
+    load_from,
+    prices_from,
+    read_all,
+    sessions_from,
+)
 from dpdist.errors import InputError
+
+_ABOUT_A_CURVE = ("dated", "choices", "warnings")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -22,24 +30,27 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="write how the log is read, for --format; use a sample or an older export",
     )
-    add_reading_arguments(parser)
+    add_reading_arguments(parser, prices=True)
 
 
 def run(args: argparse.Namespace) -> int:
     """Read the files and print what was found."""
     from dpdist.problems.ev_charging.readers.sessions.log import FORMAT_VERSION
 
-    if args.sessions is None and args.base_load is None:
-        raise InputError("Give a sessions file, or a load file with --base-load FILE.")
+    if args.sessions is None and args.base_load is None and args.prices is None:
+        raise InputError("Give a sessions file, --base-load FILE or --prices FILE.")
     if args.save_format is not None and args.sessions is None:
         raise InputError("--save-format needs a sample of the log to take the format from.")
-    (about_log, log), curve = read_all(
+    (about_log, log), load, prices = read_all(
         lambda: ({}, None) if args.sessions is None else _sessions(args),
         lambda: None if args.base_load is None else load_from(args, args.base_load),
+        lambda: prices_from(args),
     )
     found: dict[str, Any] = {"format_version": FORMAT_VERSION, **about_log}
-    if curve is not None:
-        found["base_load"] = {key: getattr(curve, key) for key in ("dated", "choices", "warnings")}
+    if load is not None:
+        found["base_load"] = {key: getattr(load, key) for key in _ABOUT_A_CURVE}
+    if prices is not None:
+        found["prices"] = {key: getattr(prices, key) for key in ("unit", *_ABOUT_A_CURVE)}
     if args.save_format is not None:
         log.format.save(args.save_format)
     print(json.dumps(found, indent=2) if args.json else "\n".join(_report(found, args)).rstrip())
@@ -89,9 +100,10 @@ def _report(found: dict[str, Any], args: argparse.Namespace) -> Iterator[str]:
         yield from _sentences("Warnings", found["warnings"])
     if args.save_format is None:
         yield from _sentences("Conditions of a guarantee", found.get("conditions", []))
-    if "base_load" in found:
-        yield from _sentences(f"How {args.base_load} is read", found["base_load"]["choices"])
-        yield from _sentences("Warnings", found["base_load"]["warnings"])
+    for curve in ("base_load", "prices"):
+        if curve in found:
+            yield from _sentences(f"How {getattr(args, curve)} is read", found[curve]["choices"])
+            yield from _sentences("Warnings", found[curve]["warnings"])
     if args.save_format is not None:
         advice = (
             f"Review it, the user column above all. Then give --format {args.save_format} with "

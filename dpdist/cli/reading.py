@@ -1,15 +1,16 @@
 """The flags that say how files are read, shared by the commands that read them."""
 
 import argparse
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
 
 from dpdist.errors import InputError
 
 if TYPE_CHECKING:
-    from dpdist.problems.ev_charging.readers import LoadCurve, SessionLog
+    from dpdist.problems.ev_charging.readers import LoadCurve, PriceCurve, SessionLog
 
 _PER_FILE = ("date_order", "decimal", "encoding", "sheet")
+_PER_CURVE = (*_PER_FILE, "day", "stamps")
 
 
 def _pair(text: str) -> tuple[str, str]:
@@ -17,6 +18,9 @@ def _pair(text: str) -> tuple[str, str]:
     if not equals or not key.strip():
         raise argparse.ArgumentTypeError(f"{text!r} needs a name, an equals sign and a value")
     return key.strip(), value.strip()
+
+
+_PAIRS: dict[str, Any] = {"type": _pair, "action": "append", "default": []}
 
 
 def _add_per_file(group: Any, prefix: str) -> None:
@@ -30,62 +34,93 @@ def _add_per_file(group: Any, prefix: str) -> None:
     group.add_argument(f"{prefix}sheet", metavar="NAME", help="the sheet of a workbook")
 
 
-def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
-    """Add the flags for reading a sessions file and a base load."""
-    pairs: dict[str, Any] = {"type": _pair, "action": "append", "default": []}
-    both = parser.add_argument_group("reading files")
-    both.add_argument(
-        "--timezone", metavar="ZONE", help="the zone of times that state none, such as Europe/Oslo"
-    )
-    both.add_argument(
+def add_reading_arguments(
+    parser: argparse.ArgumentParser,
+    *,
+    sessions: bool = True,
+    load: bool = True,
+    prices: bool = False,
+) -> None:
+    """Add the flags for the kinds of file that a command reads. `prices` adds --prices too."""
+    columns, units = [], []
+    if sessions:
+        columns.append(
+            "start, end, energy, power, user, session, start_date, end_date, duration, zone, "
+            "meter_start or meter_end"
+        )
+        units.append("energy=Wh, power=W, duration=min")
+    if load:
+        columns.append("the base load's time, date or load")
+        units.append("load=MW")
+    if prices:
+        columns.append("price, price_time or price_date")
+        units.append("price=ct/kWh")
+    add = parser.add_argument_group("reading files").add_argument
+    add("--timezone", metavar="ZONE", help="the zone of times that state none, such as Europe/Oslo")
+    add(
         "--column",
         metavar="ROLE=NAME",
-        help="the column for start, end, energy, power, user, session, start_date, end_date, "
-        "duration, zone, meter_start or meter_end; in the base load, for time, date or load. "
-        "An empty NAME uses none. Repeat for each role",
-        **pairs,
+        help=f"the column for {'; '.join(columns)}. An empty NAME uses none. Repeat for each role",
+        **_PAIRS,
     )
-    both.add_argument(
-        "--unit",
-        metavar="ROLE=UNIT",
-        help="the unit of energy, power, duration or load, such as energy=Wh or load=MW",
-        **pairs,
-    )
-    sessions = parser.add_argument_group("reading the sessions")
-    sessions.add_argument(
+    add("--unit", metavar="ROLE=UNIT", help=f"a column's unit: {', '.join(units)}", **_PAIRS)
+    parser.set_defaults(format=None)
+    if sessions:
+        _add_for_sessions(parser.add_argument_group("reading the sessions"))
+    if load:
+        _add_for_curve(parser.add_argument_group("reading the base load"), "--load-")
+    if prices:
+        group = parser.add_argument_group("reading the prices")
+        group.add_argument(
+            "--prices",
+            metavar="FILE",
+            help="prices or carbon intensities: dated, or a daily tariff",
+        )
+        _add_for_curve(group, "--price-")
+
+
+def _add_for_sessions(group: Any) -> None:
+    group.add_argument(
         "--format",
         metavar="FILE",
         help="read each row by this format, from `dpdist inspect SAMPLE --save-format FILE`; "
         "without one, the guarantee has conditions",
     )
-    _add_per_file(sessions, "--")
-    sessions.add_argument(
+    _add_per_file(group, "--")
+    group.add_argument(
         "--user-power", metavar="FILE", help="a table of each user's highest charging power"
     )
-    load = parser.add_argument_group("reading the base load")
-    _add_per_file(load, "--load-")
-    load.add_argument("--load-timezone", metavar="ZONE", help="its zone, if not that of --timezone")
-    load.add_argument(
-        "--load-where", metavar="COLUMN=VALUE", help="keep only the rows with this value", **pairs
-    )
-    load.add_argument("--load-day", metavar="DATE", help="use this date of it as a typical day")
-    load.add_argument(
-        "--load-stamps", choices=("start", "end"), help="which end of its interval each time is"
-    )
 
 
-def _by_role(
-    flag: str, pairs: list[tuple[str, str]], mine: tuple[str, ...], others: tuple[str, ...]
-) -> dict[str, str]:
-    """The pairs for one file. One flag serves both files, so a role is checked against both."""
+def _add_for_curve(group: Any, prefix: str) -> None:
+    _add_per_file(group, prefix)
+    add = group.add_argument
+    add(f"{prefix}timezone", metavar="ZONE", help="its zone, if not that of --timezone")
+    add(
+        f"{prefix}where",
+        metavar="COLUMN=VALUE",
+        help="keep only the rows with this value",
+        **_PAIRS,
+    )
+    add(f"{prefix}day", metavar="DATE", help="use this date of it as a typical day")
+    add(f"{prefix}stamps", choices=("start", "end"), help="which end of its interval each time is")
+
+
+def _by_role(args: argparse.Namespace, flag: str, mine: Iterable[str]) -> dict[str, str]:
+    """The pairs for one file. One flag serves all files, so a role is checked against them all."""
     from dpdist._tables.context import by_role
+    from dpdist.problems.ev_charging.readers.load.curve import PRICE_FLAG_ROLES, TIME_ROLES
+    from dpdist.problems.ev_charging.readers.sessions.reader import ROLES, UNIT_ROLES
 
+    known = [*ROLES, "load", *TIME_ROLES] if flag == "column" else [*UNIT_ROLES, "load"]
+    if "prices" in args:
+        known += ["price", *PRICE_FLAG_ROLES.values()] if flag == "column" else ["price"]
     given: dict[str, str] = {}
-    for role, value in pairs:
+    for role, value in getattr(args, flag):
         if given.setdefault(role.lower().replace("-", "_"), value) != value:
             raise InputError(f"--{flag} gives {role} two values. Keep one.")
-    by_role(f"{flag}s", given, dict.fromkeys(mine + others))
-    return {role: value for role, value in given.items() if role in mine}
+    by_role(f"{flag}s", given, known)
+    return {role: given[role] for role in mine if role in given}
 
 
 def timezone_from(args: argparse.Namespace) -> str | None:
@@ -114,15 +149,14 @@ def read_all(*readers: Callable[[], Any]) -> list[Any]:
 
 def sessions_from(args: argparse.Namespace, path: Any) -> "SessionLog":
     """Read a sessions file as the flags say."""
-    from dpdist.problems.ev_charging.readers.load import reader as load
     from dpdist.problems.ev_charging.readers.sessions import reader as sessions
 
     return sessions.read_sessions(
         path,
         format=args.format,
         timezone=args.timezone,
-        columns=_by_role("column", args.column, sessions.ROLES, load.ROLES),
-        units=_by_role("unit", args.unit, sessions.UNIT_ROLES, load.UNIT_ROLES),
+        columns=_by_role(args, "column", sessions.ROLES),
+        units=_by_role(args, "unit", sessions.UNIT_ROLES),
         user_power=args.user_power,
         **{keyword: getattr(args, keyword) for keyword in _PER_FILE},
     )
@@ -130,16 +164,34 @@ def sessions_from(args: argparse.Namespace, path: Any) -> "SessionLog":
 
 def load_from(args: argparse.Namespace, path: Any) -> "LoadCurve":
     """Read a base load as the flags say."""
-    from dpdist.problems.ev_charging.readers.load import reader as load
-    from dpdist.problems.ev_charging.readers.sessions import reader as sessions
+    from dpdist.problems.ev_charging.readers import read_load
+    from dpdist.problems.ev_charging.readers.load.curve import TIME_ROLES
 
-    return load.read_load(
-        path,
-        timezone=args.load_timezone or timezone_from(args),
-        columns=_by_role("column", args.column, load.ROLES, sessions.ROLES),
-        units=_by_role("unit", args.unit, load.UNIT_ROLES, sessions.UNIT_ROLES),
-        where=dict(args.load_where),
-        day=args.load_day,
-        stamps=args.load_stamps,
-        **{keyword: getattr(args, f"load_{keyword}") for keyword in _PER_FILE},
-    )
+    columns = _by_role(args, "column", ("load", *TIME_ROLES))
+    return read_load(path, columns=columns, **_curve_options(args, "load"))
+
+
+def prices_from(args: argparse.Namespace) -> "PriceCurve | None":
+    """Read the file of --prices as the flags say, if there is one."""
+    from dpdist.problems.ev_charging.readers import read_prices
+    from dpdist.problems.ev_charging.readers.load.curve import PRICE_FLAG_ROLES, TIME_ROLES
+
+    given = _by_role(args, "column", ("price", *PRICE_FLAG_ROLES.values()))
+    columns = {role.removeprefix("price_"): name for role, name in given.items()}
+    if args.prices is None:
+        has_flags = any(value for name, value in vars(args).items() if name.startswith("price_"))
+        if columns or has_flags or _by_role(args, "unit", ["price"]):
+            raise InputError("A flag says how prices are read, but there is no --prices FILE.")
+        return None
+    if getattr(args, "base_load", None) is None:  # then the plain roles can mean no other file
+        columns = _by_role(args, "column", TIME_ROLES) | columns
+    return read_prices(args.prices, columns=columns, **_curve_options(args, "price"))
+
+
+def _curve_options(args: argparse.Namespace, role: str) -> dict[str, Any]:
+    return {
+        "timezone": getattr(args, f"{role}_timezone") or timezone_from(args),
+        "units": _by_role(args, "unit", [role]),
+        "where": dict(getattr(args, f"{role}_where")),
+        **{keyword: getattr(args, f"{role}_{keyword}") for keyword in _PER_CURVE},
+    }

@@ -44,8 +44,25 @@ def test_a_table_of_power_is_recognised(tmp_path, capsys):
         (["--column", "lod=x"], "Did you mean 'load'"),
         (["--unit", "energy=kWh"], "two values"),
         (["--timezone", "Oslo"], "not a time zone"),
+        (["--unit", "price=ct/kWh"], "no --prices FILE"),
     ],
 )
 def test_a_wrong_flag_exits_with_status_2_and_a_message(log, capsys, more, message):
     assert main(["inspect", *log, *more]) == 2
     assert message in capsys.readouterr().err
+
+
+def test_the_flags_for_prices_leave_the_base_load_alone(tmp_path, capsys):
+    load, prices = tmp_path / "load.csv", tmp_path / "prices.csv"
+    load.write_text("a,b,kW\n00:00,01:00,1\n12:00,13:00,2\n")
+    prices.write_text("c;d;area;x;y\n06:00;07:00;N;1,234;3\n06:00;07:00;S;2,345;4\n")
+    flags = ["--prices", str(prices), "--column", "price=x", "--unit", "price=NOK/MWh"]
+    flags += ["--price-where", "area=S", "--price-decimal", ","]
+    both = ["--base-load", str(load), "--column", "time=a", "--column", "price_time=d"]
+    assert main(["inspect", *flags, *both, "--json"]) == 0
+    found = json.loads(capsys.readouterr().out)
+    assert (found["prices"]["unit"], found["prices"]["dated"]) == ("NOK/kWh", False)
+    assert "The time is 'd'." in found["prices"]["choices"]
+    assert "The time is 'a'." in found["base_load"]["choices"]
+    assert main(["inspect", *flags, "--column", "time=c"]) == 0
+    assert "'x' is in NOK/MWh, as asked" in capsys.readouterr().out

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any
 import attrs
 import numpy as np
 
-from dpdist._support.checks import Array, whole
+from dpdist._support.checks import Array, IntArray, whole
 from dpdist._support.extras import require
 from dpdist.errors import InputError
 
 if TYPE_CHECKING:
-    from dpdist.problems.ev_charging.readers import LoadCurve
+    from dpdist.problems.ev_charging.readers import LoadCurve, PriceCurve
 
 #: A week of minutes, or 105 days of quarter-hours.
 MAX_SLOTS = 10_080
@@ -134,17 +134,35 @@ class Horizon:
 
 def base_load_on(horizon: Horizon, load: "LoadCurve") -> Array:
     """The mean of `load` over each slot, in kW, shape (T,)."""
+    seen, means = _slot_means(horizon, load, "The base load", "--load-day")
+    return np.asarray(np.interp(np.arange(horizon.slots), seen, means))
+
+
+def prices_on(horizon: Horizon, prices: "PriceCurve") -> Array:
+    """The price of a kWh that is drawn evenly over each slot, in ``prices.unit``, shape (T,).
+
+    A folded slot that the clocks skipped on the start's day keeps the price before it.
+    """
+    seen, means = _slot_means(horizon, prices, "The price file", "--price-day")
+    latest = np.searchsorted(seen, np.arange(horizon.slots), side="right") - 1
+    return np.asarray(means[latest.clip(0)])
+
+
+def _slot_means(
+    horizon: Horizon, curve: "LoadCurve | PriceCurve", name: str, day_flag: str
+) -> tuple[IntArray, Array]:
+    """The slots that occur, and the curve's mean over each."""
     pd = require("pandas", extra="cli")
-    if load.dated and not horizon.dated:
+    if curve.dated and not horizon.dated:
         raise InputError(
-            "The base load has dates, so the start must say which day to take from it. "
+            f"{name} has dates, so the start must say which day to take from it. "
             f"Give one, as in --start '2025-01-15 {horizon.start:%H:%M}', or make one of its "
-            "days a typical day with --load-day DATE."
+            f"days a typical day with {day_flag} DATE."
         )
     first, last = horizon.start.astimezone(dt.UTC), horizon.end.astimezone(dt.UTC)
     zone, slot = horizon.timezone, horizon.slot_minutes * _MINUTE
     if last - first == horizon.slots * slot:
-        return np.asarray(load.on(pd.date_range(first, last, freq=slot), zone), dtype=np.float64)
+        return np.arange(horizon.slots), curve.on(pd.date_range(first, last, freq=slot), zone)
 
     # Folded slots are clock times, and on this day some occur twice and some never.
     minutes = pd.date_range(first, last, freq=_MINUTE)
@@ -152,8 +170,7 @@ def base_load_on(horizon: Horizon, load: "LoadCurve") -> Array:
     index = np.asarray((clock - horizon.edges[0]) // slot).clip(0, horizon.slots - 1)
     counts = np.bincount(index)
     seen = np.flatnonzero(counts)
-    means = np.bincount(index, load.on(minutes, zone))[seen] / counts[seen]
-    return np.asarray(np.interp(np.arange(horizon.slots), seen, means))
+    return seen, np.bincount(index, curve.on(minutes, zone))[seen] / counts[seen]
 
 
 def _parse(name: str, value: Any) -> dt.datetime | dt.time:

@@ -11,6 +11,8 @@ from dpdist._tables.quantities import DURATION, ENERGY, POWER
 from dpdist._tables.table import Column, Table
 from dpdist.errors import InputError
 
+from . import price_units
+
 
 def _any(words: str) -> str:
     return f"(?:{'|'.join(fold(words).split())})"
@@ -61,7 +63,7 @@ _OF_PERSON = _any("anon anonymous anonymi[sz]ed pseudonymi[sz]ed hashed unique e
 _SPAN = _any("duration dauer varighet duree duur stay dwell")
 _OF_SPAN = _any("total session connection connected plugin pluggedin parking time hhmm(?:ss)?")
 _ZONE = "(?:timezone|tz|zeitzone|tidssone|utcoffset|gmtoffset)(?:name|id|offset)?"
-_SLOT = _any("interval period hour hr mtu settlement clock slot step stunde")
+_SLOT = _any("interval period hour hr mtu settlement clock slot step stunde delivery valid")
 _METER = _any("meter metervalue meterreading value zahlerstand meterstand")
 _TOKEN = _any(
     "rfid idtag tag card token auth authentication contract emaid badge chip (?:lade)?karte laadpas"
@@ -69,6 +71,10 @@ _TOKEN = _any(
 _LOAD = _any(
     "load demand power consumption usage energy last leistung verbrauch forbruk forbrug effekt"
     " consommation puissance demanda carga verbruik 需要 负荷 負荷 负载 用电 부하 수요 нагрузка"
+)
+_PRICE = _any(
+    "price preis pris prix prijs precio prezzo preco hinta cena tarif lmp rrp spot ^(?:unit)?rate"
+    " intensit carbon co2 emission 电价 価格 プライス 가격 цена"
 )
 
 
@@ -110,10 +116,10 @@ _PATTERNS = {
         "(?:object|record|row)?id",
     ),
     "zone": (_ZONE,),
-    "time_zone": (_ZONE,),
+    "time_zone": (_ZONE, f"(?:zone|{_ZONE}){_START}|{_START}(?:zone|{_ZONE})"),
     "start_zone": (f"(?:{_START}|{_IN})(?:timezone|tz)",),
     "end_zone": (f"(?:{_END}|{_OUT})(?:timezone|tz)",),
-    "time": (f"(?:{_WHEN}|{_START}|{_END}|{_SLOT}|he)+",),
+    "time": (f"(?:{_WHEN}|{_START}|{_END}|{_SLOT}|he|starts)+",),
     "load": (f".*{_LOAD}.*",),
 }
 # A unit alone makes a column a candidate, unless its name says that it measures something else.
@@ -157,6 +163,9 @@ _NOT_A_LIMIT = re.compile("avg|average|mean|median|mittel|snitt|min(?!al)")
 def rank(role: str, name: str) -> int | None:
     """How well a name fits a role: 0 is best, and None is not at all."""
     parts = analyse(name)
+    if role == "price":
+        own = analyse(re.sub(r"^(\w+\.)+(?=\w)", "", name[:200]))  # without the JSON keys above it
+        return 0 if re.search(_PRICE, own.whole) or all(price_units.stated(name)) else None
     if role in ("energy", "power", "load") and _OTHER.search(parts.whole):
         return None
     if role == "energy" and (

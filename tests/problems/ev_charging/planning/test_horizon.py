@@ -7,8 +7,8 @@ import pytest
 
 from dpdist import InputError
 from dpdist.problems.ev_charging.planning import Horizon
-from dpdist.problems.ev_charging.planning.horizon import MAX_SLOTS, base_load_on
-from dpdist.problems.ev_charging.readers import read_load
+from dpdist.problems.ev_charging.planning.horizon import MAX_SLOTS, base_load_on, prices_on
+from dpdist.problems.ev_charging.readers import read_load, read_prices
 from tests.problems.ev_charging.planning.logs import HOURLY_KW, typical_day
 
 OSLO = "Europe/Oslo"
@@ -107,3 +107,28 @@ def test_folded_slots_average_a_repeated_hour_and_bridge_a_skipped_one(day, expe
 def test_a_dated_load_needs_a_dated_start():
     with pytest.raises(InputError, match=r"which day.*--load-day"):
         base_load_on(Horizon("12:00", fold_days=True), dated_load("2019-06-01"))
+
+
+def dated_prices(day):
+    """-1 ct in the first hour after midnight, 0 ct in the second that passes, and so on."""
+    times = pd.date_range(day, periods=26, freq="h", tz=OSLO)
+    return read_prices(pd.DataFrame({"time": times, "ct/kWh": np.arange(-1.0, 25.0)}))
+
+
+@pytest.mark.parametrize(("day", "hours"), [("2019-03-31", 23), ("2019-10-27", 25)])
+def test_each_slot_of_a_clock_change_day_has_the_price_of_its_hour(day, hours):
+    prices = prices_on(Horizon(day, timezone=OSLO), dated_prices(day))
+    np.testing.assert_array_equal(prices, np.arange(-1, hours - 1).repeat(4))
+
+
+def test_a_folded_slot_that_was_skipped_keeps_the_price_before_it():
+    horizon = Horizon("2019-03-31", "05:00", slot_minutes=60, timezone=OSLO, fold_days=True)
+    np.testing.assert_allclose(prices_on(horizon, dated_prices("2019-03-31")), [-1, 0, 0, 1, 2])
+
+
+def test_prices_must_cover_the_horizon():
+    prices = dated_prices("2019-06-01")
+    with pytest.raises(InputError, match=r"no price from 2019-06-02 02:00 to .* covers 2019-06-01"):
+        prices_on(Horizon("2019-06-01 12:00", timezone=OSLO), prices)
+    with pytest.raises(InputError, match=r"which day.*--price-day"):
+        prices_on(Horizon("12:00", fold_days=True), prices)

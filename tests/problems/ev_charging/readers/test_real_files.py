@@ -2,7 +2,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from dpdist.problems.ev_charging.readers import read_load, read_sessions
+from dpdist.errors import InputError
+from dpdist.problems.ev_charging.readers import read_load, read_prices, read_sessions
 
 LONG = "stay of a week or more"
 
@@ -54,3 +55,25 @@ def test_the_household_day_is_the_standard_winter_wednesday(data_dir):
     )
     household = read_load(data_dir / "load" / "household_winter_day.csv")
     np.testing.assert_allclose(household.on(edges), 4 * standard.on(edges))
+
+
+def test_german_spot_prices_give_their_published_sum(data_dir):
+    prices = read_prices(data_dir / "prices" / "de_spot_2024.csv", units={"price": "ct/kWh"})
+    hours = pd.date_range("2023-12-31 23:00", periods=8_809, freq="h", tz="UTC")
+    hourly = prices.on(hours)  # in UTC, so the zones must come from the file
+    assert hourly.sum() == pytest.approx(69_800.000, abs=5e-4)
+    assert (hourly[: 366 * 24] < 0).sum() == 457
+
+
+def test_carbon_intensities_give_their_published_mean_around_their_gaps(data_dir):
+    path = data_dir / "prices" / "de_carbon_2020.csv"
+    carbon = read_prices(path, units={"price": "g/kWh"})
+    year = pd.date_range("2020", "2021", freq="15min", tz="UTC")
+    stretches = [year[year <= "2020-12-19 23:15"], year[year >= "2020-12-20"]]
+    lone = pd.date_range("2020-12-19 23:30", periods=2, freq="15min", tz="UTC")
+    quarters = np.concatenate([carbon.on(each) for each in (*stretches, lone)])
+    assert (len(quarters), round(quarters.mean(), 2), carbon.label) == (35_134, 313.43, "g CO2")
+    with pytest.raises(InputError, match="no price from 2020-12-19 23:15 to 2020-12-19 23:30"):
+        carbon.on(year)
+    with pytest.raises(InputError, match=r"skipped.*--price-timezone UTC\+01:00"):
+        carbon.on(year[:5], "Europe/Berlin")

@@ -1,1 +1,1 @@
-"""Reads a base load, which is public."""
+"""Reads a base load or prices, which are public."""

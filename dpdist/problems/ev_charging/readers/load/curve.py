@@ -1,7 +1,7 @@
-"""A base load as it was read, and its mean over any slots."""
+"""A base load or prices as they were read, and their mean over any slots."""
 
 import datetime
-from typing import Any
+from typing import Any, ClassVar
 
 import attrs
 import numpy as np
@@ -17,17 +17,155 @@ from dpdist.errors import InputError
 from . import intervals
 from .intervals import SECOND, WHOLE_DAY, Intervals, Readings
 
-_OPTIONS = Context(prefix="--load-")
+TIME_ROLES = ("time", "date", "time_zone")
+#: One --column serves all files, and there the plain names are the base load's.
+PRICE_FLAG_ROLES = {role: f"price_{role}" for role in TIME_ROLES}
+
 _QUARTER = 900 * SECOND  # clocks change on a quarter of an hour
 _MOST_DAYS = 3_660
 
 
+def context_for(role: str, **options: Any) -> Context:
+    """A context that spells options as the flags of the file with this `role`."""
+    flag_roles = PRICE_FLAG_ROLES if role == "price" else {}
+    return Context(prefix=f"--{role}-", flag_roles=flag_roles, **options)
+
+
 @attrs.frozen(kw_only=True, eq=False, repr=False)
-class LoadCurve:
+class Curve:
+    """A value that is constant within each of a file's intervals."""
+
+    _ROLE: ClassVar[str]
+
+    unit: str = "kW"
+    dated: bool
+    timezone: str | None
+    clock: str
+    choices: tuple[str, ...]
+    warnings: tuple[str, ...]
+    _readings: Readings
+    _name: str
+    _advice: str  # how to make a typical day of this file
+    _by_zone: dict[str | None, Intervals] = attrs.field(factory=dict, init=False)
+
+    def on(self, edges: Any, timezone: str | datetime.tzinfo | None = None) -> Array:
+        """The mean over each slot's time, which keeps a load's energy. Nothing is interpolated.
+
+        A typical day follows the clock: an hour that is repeated gets its value twice.
+
+        Parameters
+        ----------
+        edges : pandas.DatetimeIndex
+            The T + 1 edges of the slots, increasing, with a time zone.
+        timezone
+            Where the slots are, if not in the zone of `edges`. It serves for a file that has
+            no zone of its own.
+
+        Returns
+        -------
+        ndarray
+            Shape (T,), in `unit`.
+
+        Raises
+        ------
+        InputError
+            If the file has a gap within the slots. The message says where.
+        """
+        moments = _microseconds(edges)
+        local = zones.checked_zone(timezone) or zones.zone_name(edges.tz)
+        zone = self.timezone or local or zones.checked_zone(edges.tz)
+        with naming(self._name):
+            if self.dated:
+                known = self._intervals(zone)
+                cuts = _within(moments, known.start, known.end)
+                lookup = cuts[:-1]
+            else:
+                zone = self._readings.times.zones[0] or zone
+                known = self._intervals(None)
+                cuts = _clock_cuts(moments, known, zone)
+                lookup = _wall(cuts[:-1], zone) % WHOLE_DAY
+            if not len(known.start):
+                raise InputError(f"None of its times exists in {zone}.")
+            index, inside = known.find(lookup)
+            values = np.where(inside, known.value[index], np.nan)
+            if np.isnan(values).any():
+                raise InputError(self._gap(known, cuts, lookup, np.isnan(values), local or zone))
+        slot = np.searchsorted(moments, cuts[:-1], side="right") - 1
+        share = np.diff(cuts) / np.diff(moments)[slot]
+        return np.asarray(np.bincount(slot, weights=values * share), dtype=np.float64)
+
+    def _intervals(self, zone: str | None) -> Intervals:
+        """The intervals if unstated times are in `zone`. They are kept, for a call on each day."""
+        if zone not in self._by_zone:
+            readings = self._readings
+            if self.dated:
+                self._check_clock(zone)
+            else:
+                readings = attrs.evolve(readings, times=attrs.evolve(readings.times, zones=[None]))
+            self._by_zone[zone] = intervals.build(readings, zone, cyclic=not self.dated)
+        return self._by_zone[zone]
+
+    def _check_clock(self, zone: str | None) -> None:
+        """Refuse a file that does not follow the clocks that it would be read by."""
+        lines = intervals.skipped_with_value(self._readings, zone)
+        if len(lines):
+            option = context_for(self._ROLE).option
+            stated = next(iter(self._readings.times.stated() - {None}), None)
+            year = self._readings.times.wall[0].astype(np.int64) + np.arange(12) * 30 * WHOLE_DAY
+            fixed = f"UTC{zones.offset_name((_wall(year, stated or zone) - year).min() / SECOND)}"
+            aside = f" with {option('columns', '', 'time_zone')}" if stated else ""
+            raise InputError(
+                f"Line {lines[0]} gives a {self._ROLE} for a time that the clocks in "
+                f"{stated or zone} skipped, so the file does not follow them. Give its own zone: "
+                "for standard time all year, "
+                f"{option('timezone', fixed)}{aside}. {self._advice}"
+            )
+
+    def _gap(
+        self, known: Intervals, cuts: IntArray, lookup: IntArray, absent: Mask, zone: str | None
+    ) -> str:
+        def clock(moment: Any) -> str:
+            wall = pd.Timestamp(_wall(np.array([moment]), zone)[0], unit="us")
+            return f"{wall:%Y-%m-%d %H:%M}" if self.dated else f"{wall:%H:%M}"
+
+        first = int(absent.argmax())
+        after = first + int(np.append(absent[first:], False).argmin())
+        gap = f"It has no {self._ROLE} from {clock(cuts[first])} to {clock(cuts[after])} ({zone})"
+        indices, inside = known.find(lookup[first : first + 1])
+        index = int(indices[0])
+        if inside[0] and known.rival[index]:
+            return (
+                f"{gap}: lines {known.line[index]} and {known.rival[index]} give different "
+                f"{self._ROLE}s for that time. Remove one or, if the clocks went back then, give "
+                f"their zone with {context_for(self._ROLE).option('timezone', 'ZONE')}."
+            )
+        if inside[0]:
+            return f"{gap}: line {known.line[index]} has no number. Fill the gap."
+        if 0 <= index < len(known.start) - 1:
+            lines = f"lines {known.line[index]} and {known.line[index + 1]}"
+            first_time, last_time, _ = zones.localise(
+                _wall(cuts[[first]], zone).astype("M8[us]"), zone
+            )
+            twice = " The clocks showed that time twice." if last_time[0] > first_time[0] else ""
+            return f"{gap}: there is a gap between {lines}.{twice} Fill the gap."
+        return (
+            f"{gap}: it covers {clock(known.start[0])} to {clock(known.end[-1])}. "
+            f"Choose a horizon within that. {self._advice}"
+        )
+
+    def __repr__(self) -> str:
+        kind = "dated" if self.dated else "a typical day"
+        return f"<{type(self).__name__}: {kind}, {len(self._readings.lines):,} readings>"
+
+
+@attrs.frozen(kw_only=True, eq=False, repr=False)
+class LoadCurve(Curve):
     """A base load: dated, or a typical day by clock time. `read_load` makes one.
 
     Attributes
     ----------
+    unit : str
+        Always ``"kW"``.
     dated : bool
         Whether the load belongs to particular dates. A typical day serves for any date.
     timezone : str or None
@@ -48,112 +186,37 @@ class LoadCurve:
     array([4.5, 1.5])
     """
 
-    dated: bool
-    timezone: str | None
-    clock: str
-    choices: tuple[str, ...]
-    warnings: tuple[str, ...]
-    _readings: Readings
-    _name: str
-    _advice: str  # how to make a typical day of this file
+    _ROLE = "load"
 
-    def on(self, edges: Any, timezone: str | datetime.tzinfo | None = None) -> Array:
-        """The mean load in each slot, so that the energy is kept.
 
-        A typical day follows the clock: an hour that is repeated gets its load twice.
+@attrs.frozen(kw_only=True, eq=False, repr=False)
+class PriceCurve(Curve):
+    """The price of a kWh, or its carbon: dated, or a daily tariff. `read_prices` makes one.
 
-        Parameters
-        ----------
-        edges : pandas.DatetimeIndex
-            The T + 1 edges of the slots, increasing, with a time zone.
-        timezone
-            Where the slots are, if not in the zone of `edges`. It serves for a load that has
-            no zone of its own.
+    Attributes
+    ----------
+    unit : str
+        `label` per kWh, such as ``"EUR/kWh"``.
+    dated, timezone, clock, choices, warnings
+        As for `LoadCurve`.
 
-        Returns
-        -------
-        ndarray
-            Shape (T,), in kW.
+    Examples
+    --------
+    >>> from dpdist.problems.ev_charging.readers import read_prices
+    >>> hours = pd.DataFrame({"time": ["2024-05-12 12:00", "2024-05-12 13:00"], "x": [20, -135]})
+    >>> prices = read_prices(hours, units={"price": "EUR/MWh"})
+    >>> prices.label
+    'EUR'
+    >>> prices.on(pd.date_range("2024-05-12 12:00", periods=5, freq="30min", tz="Europe/Berlin"))
+    array([ 0.02 ,  0.02 , -0.135, -0.135])
+    """
 
-        Raises
-        ------
-        InputError
-            If the load has a gap within the slots. The message says where.
-        """
-        moments = _microseconds(edges)
-        local = zones.checked_zone(timezone) or zones.zone_name(edges.tz)
-        zone = self.timezone or local or zones.checked_zone(edges.tz)
-        with naming(self._name):
-            if self.dated:
-                known = intervals.build(self._readings, zone, cyclic=False)
-                self._check_clock(zone)
-                cuts = _within(moments, known.start, known.end)
-                lookup = cuts[:-1]
-            else:
-                zone = self._readings.times.zones[0] or zone
-                day = attrs.evolve(self._readings.times, zones=[None])
-                known = intervals.build(attrs.evolve(self._readings, times=day), None, cyclic=True)
-                cuts = _clock_cuts(moments, known, zone)
-                lookup = _wall(cuts[:-1], zone) % WHOLE_DAY
-            if not len(known.start):
-                raise InputError(f"None of its times exists in {zone}.")
-            index, inside = known.find(lookup)
-            kw = np.where(inside, known.kw[index], np.nan)
-            if np.isnan(kw).any():
-                raise InputError(self._gap(known, cuts, lookup, np.isnan(kw), local or zone))
-        slot = np.searchsorted(moments, cuts[:-1], side="right") - 1
-        share = np.diff(cuts) / np.diff(moments)[slot]
-        return np.asarray(np.bincount(slot, weights=kw * share), dtype=np.float64)
+    _ROLE = "price"
 
-    def _check_clock(self, zone: str | None) -> None:
-        """Refuse a file that does not follow the clocks that it would be read by."""
-        lines = intervals.skipped_with_load(self._readings, zone)
-        if len(lines):
-            stated = next(iter(self._readings.times.stated() - {None}), None)
-            year = self._readings.times.wall[0].astype(np.int64) + np.arange(12) * 30 * WHOLE_DAY
-            fixed = f"UTC{zones.offset_name((_wall(year, stated or zone) - year).min() / SECOND)}"
-            aside = f" with {_OPTIONS.option('columns', '', 'time_zone')}" if stated else ""
-            raise InputError(
-                f"Line {lines[0]} gives a load for a time that the clocks in {stated or zone} "
-                "skipped, so the file does not follow them. Give its own zone: for standard time "
-                f"all year, {_OPTIONS.option('timezone', fixed)}{aside}. {self._advice}"
-            )
-
-    def _gap(
-        self, known: Intervals, cuts: IntArray, lookup: IntArray, absent: Mask, zone: str | None
-    ) -> str:
-        def clock(moment: Any) -> str:
-            wall = pd.Timestamp(_wall(np.array([moment]), zone)[0], unit="us")
-            return f"{wall:%Y-%m-%d %H:%M}" if self.dated else f"{wall:%H:%M}"
-
-        first = int(absent.argmax())
-        after = first + int(np.append(absent[first:], False).argmin())
-        gap = f"It has no load from {clock(cuts[first])} to {clock(cuts[after])} ({zone})"
-        indices, inside = known.find(lookup[first : first + 1])
-        index = int(indices[0])
-        if inside[0] and known.rival[index]:
-            return (
-                f"{gap}: lines {known.line[index]} and {known.rival[index]} give different loads "
-                "for that time. Remove one or, if the clocks went back then, give their zone with "
-                f"{_OPTIONS.option('timezone', 'ZONE')}."
-            )
-        if inside[0]:
-            return f"{gap}: line {known.line[index]} has no number. Fill the gap."
-        if 0 <= index < len(known.start) - 1:
-            lines = f"lines {known.line[index]} and {known.line[index + 1]}"
-            first_time, last_time, _ = zones.localise(
-                _wall(cuts[[first]], zone).astype("M8[us]"), zone
-            )
-            twice = " The clocks showed that time twice." if last_time[0] > first_time[0] else ""
-            return f"{gap}: there is a gap between {lines}.{twice} Fill the gap."
-        return (
-            f"{gap}: it covers {clock(known.start[0])} to {clock(known.end[-1])}. "
-            f"Choose a horizon within that. {self._advice}"
-        )
-
-    def __repr__(self) -> str:
-        kind = "dated" if self.dated else "a typical day"
-        return f"<LoadCurve: {kind}, {len(self._readings.lines):,} readings>"
+    @property
+    def label(self) -> str:
+        """What a bill counts: the currency as the file or the caller names it, or ``"g CO2"``."""
+        return self.unit.removesuffix("/kWh")
 
 
 def _microseconds(edges: Any) -> IntArray:
@@ -178,7 +241,7 @@ def _within(edges: IntArray, *more: IntArray) -> IntArray:
 
 
 def _clock_cuts(edges: IntArray, day: Intervals, zone: str | None) -> IntArray:
-    """Cut the slots wherever a typical day's load, or the clock itself, may change."""
+    """Cut the slots wherever a typical day's value, or the clock itself, may change."""
     quarters = np.arange(edges[0] // _QUARTER, edges[-1] // _QUARTER + 1) * _QUARTER
     offsets = np.unique(_wall(quarters, zone) - quarters)
     changes = np.unique((np.concatenate([day.start, day.end])[:, None] - offsets) % WHOLE_DAY)

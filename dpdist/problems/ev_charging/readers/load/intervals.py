@@ -1,4 +1,4 @@
-"""Turning the readings of a load file into intervals, each with its mean power."""
+"""Turning the readings of a file into intervals, each with its mean power or its price."""
 
 import attrs
 import numpy as np
@@ -11,17 +11,18 @@ from dpdist._tables.zoned import Zoned
 from dpdist._tables.zones import Times
 
 SECOND = 1_000_000  # times here are whole microseconds
+HOUR = 3600 * SECOND
 WHOLE_DAY = DAY * SECOND
 _RUN = 6  # this many equal steps in a row are a change of resolution, not gaps
 
 
 @attrs.frozen(eq=False)
 class Readings:
-    """The rows of a load file, oldest first. A typical day lies on the first day of 1970."""
+    """The rows of a file, oldest first. A typical day lies on the first day of 1970."""
 
     times: Zoned
     length: Array  # of each interval in microseconds, where the file states it; else NaN
-    values: Array  # kW, or kWh with `energy`; NaN where there is none
+    values: Array  # kW or a price, or kWh with `energy`; NaN where there is none
     lines: IntArray
     energy: bool
     ending: bool  # whether a time is its interval's end
@@ -33,7 +34,7 @@ class Intervals:
 
     start: IntArray
     end: IntArray
-    kw: Array
+    value: Array
     line: IntArray
     rival: IntArray
 
@@ -59,13 +60,13 @@ def _instants(readings: Readings, timezone: str | None) -> tuple[Times, Mask]:
     return np.where(again, last, first), ~skipped
 
 
-def skipped_with_load(readings: Readings, timezone: str | None) -> IntArray:
-    """The lines that give a load for a time that the clocks skipped."""
+def skipped_with_value(readings: Readings, timezone: str | None) -> IntArray:
+    """The lines that give a value for a time that the clocks skipped."""
     instants, exists = _instants(readings, timezone)
-    skipped, loaded = readings.times.instants(timezone)[2], np.abs(readings.values) > 0
+    skipped, filled = readings.times.instants(timezone)[2], np.abs(readings.values) > 0
     # The end of an interval may bear such a time, but then no other row means that instant.
-    taken = np.isin(instants, instants[loaded & ~skipped])
-    return readings.lines[loaded & skipped & (~exists | taken)]
+    taken = np.isin(instants, instants[filled & ~skipped])
+    return readings.lines[filled & skipped & (~exists | taken)]
 
 
 def usual_step(moments: IntArray) -> int:
@@ -83,6 +84,12 @@ def resolutions(moments: IntArray) -> list[int]:
     """The distances that sorted, different moments keep for a while."""
     steps = np.diff(moments)
     return [int(step) for step in np.unique(steps[_steady(steps)])]
+
+
+def is_on_a_grid(clocks: IntArray) -> bool:
+    """Whether a day's sorted clock times keep a step, so that a longer one is a missing row."""
+    steps = np.diff(clocks, append=clocks[0] + WHOLE_DAY)
+    return bool(_steady(steps).any() or np.median(steps) <= HOUR)
 
 
 def _lengths(steps: IntArray, usual: int) -> IntArray:
@@ -119,12 +126,12 @@ def build(readings: Readings, timezone: str | None, *, cyclic: bool) -> Interval
         length, steps = length[::-1], steps[::-1]
     length = np.where(stated > 0, np.fmin(stated, steps), length).astype(np.int64)
     start = moments - length if readings.ending else moments
-    kw = values * (3600 * SECOND / length) if readings.energy else values
-    kw = np.where(rival > 0, np.nan, kw)
+    values = values * (HOUR / length) if readings.energy else values
+    values = np.where(rival > 0, np.nan, values)
     if not cyclic:
-        return Intervals(start, start + length, kw, lines, rival)
+        return Intervals(start, start + length, values, lines, rival)
     # An interval that crosses midnight is found from either side.
     start = np.concatenate([start + day * WHOLE_DAY for day in (-1, 0, 1)])
     return Intervals(
-        start, start + np.tile(length, 3), np.tile(kw, 3), np.tile(lines, 3), np.tile(rival, 3)
+        start, start + np.tile(length, 3), np.tile(values, 3), np.tile(lines, 3), np.tile(rival, 3)
     )

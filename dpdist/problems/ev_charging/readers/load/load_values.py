@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from dpdist._support.checks import Array, IntArray
+from dpdist._support.checks import IntArray
 from dpdist._tables import headers
-from dpdist._tables.cells import distinct, matches
+from dpdist._tables.cells import distinct
 from dpdist._tables.context import Context, show
 from dpdist._tables.quantities import (
     ENERGY,
@@ -16,16 +16,10 @@ from dpdist._tables.quantities import (
     read_numbers,
 )
 from dpdist._tables.table import Column, Table
-from dpdist._tables.zones import Times
-from dpdist.errors import InputError
 from dpdist.problems.ev_charging.readers import roles
 
-from .intervals import SECOND, usual_step
 from .timeline import Timeline
-
-_COUNTERS = ("weekday", "day", "month", "year", "id", "index", "hour", "period")
-_COARSE_MINUTES = (60, 30, 20, 15, 10, 5)
-_FEWEST_COARSE_STEPS = 3  # in a row; fewer are more likely values that were lost
+from .values import UNIT_COLUMNS, Values, is_a_counter, refuse_empty, without_gap_marks
 
 
 def find_load(table: Table, timeline: Timeline, context: Context) -> Column:
@@ -39,7 +33,7 @@ def find_load(table: Table, timeline: Timeline, context: Context) -> Column:
             )
     else:
         numeric = [c for c in table.columns if c not in timeline.columns and holds_numbers(c)]
-        others = [c for c in numeric if headers.analyse(c.name).key not in _COUNTERS]
+        others = [c for c in numeric if not is_a_counter(c)]
         fitting = [c for c in numeric if roles.rank("load", c.name) is not None]
         # "Solar (MW)" does not beat "Total" just because it has a unit.
         fitting = [c for c in fitting if not roles.SUPPLY.search(headers.analyse(c.name).whole)]
@@ -69,34 +63,25 @@ def _unit_beside(table: Table, rows: IntArray) -> str | None:
     corner = headers.analyse(table.names[0])
     if not corner.key and corner.unit and not holds_numbers(table.columns[0]):
         return corner.unit
-    columns = [c for c in table.columns if c.name.lower() in ("unit", "units", "uom")]
+    columns = [c for c in table.columns if c.name.lower() in UNIT_COLUMNS]
     units = {UNITS.get(cell.lower()) for c in columns for cell in distinct(c.take(rows).text)[0]}
     return units.pop() if len(units) == 1 else None
 
 
-def read_values(
-    column: Column, table: Table, rows: IntArray, context: Context
-) -> tuple[Array, bool]:
-    """Return the load in kW or kWh, and whether it is the latter."""
+def read_values(column: Column, table: Table, rows: IntArray, context: Context) -> Values:
+    """The load of the `rows`, in kW or kWh."""
     header, name = headers.analyse(column.name).unit, show(column.name)
     header = header if header in POWER | ENERGY else _unit_beside(table, rows)
     table, column = table.take(rows), column.take(rows)
     numbers = guess_numbers(column, "load", POWER | ENERGY, header, table, context)
     values, unit = read_numbers(column, numbers, POWER | ENERGY | {"": 1.0}), numbers.unit
-    if column.missing().all():
-        raise InputError(
-            f"{name} is empty. Name another column with "
-            f"{context.option('columns', 'NAME', 'load')}."
-        )
+    refuse_empty(column, "load", context)
     if not unit:
         context.ask(
             f"The unit of the load is not stated. Give {context.option('units', 'kW', 'load')}, or "
             "W, MW or GW; or Wh, kWh or MWh if each value is the energy of its interval."
         )
-    codes = matches(column.text, r"^-9{3,}([.,][09]*)?$")
-    if codes.any() and not (values[~codes] < 0).any():
-        context.choose(f"{show(column.cell(codes.argmax()))} in {name} marks a gap.")
-        values = np.where(codes, np.nan, values)
+    values = without_gap_marks(column, values, context)
     steps = np.diff(values[~np.isnan(values)])
     one_way = len(steps) > 8 and steps.any() and ((steps >= 0).all() or (steps <= 0).all())
     if unit in ENERGY and one_way:
@@ -107,28 +92,4 @@ def read_values(
                 f"own interval, {context.option('units', unit, 'load')}."
             )
         context.warn(f"{doubt} Each value is read as the energy of its own interval.")
-    return values, unit in ENERGY
-
-
-def coarse_steps(wall: Times, values: Array, *, ending: bool) -> Array:
-    """Find loads that are given, say, half-hourly in a table of quarters, with blanks between.
-
-    Return how long each row's value lasts in microseconds, which is 0 for such a blank. If there
-    is no such stretch, all are NaN.
-    """
-    order = slice(None, None, -1 if ending else 1)  # so that each value comes before its blanks
-    moments, filled = wall.astype(np.int64)[order], ~np.isnan(values)[order]
-    lengths = np.full(len(moments), np.nan)
-    fine = usual_step(np.unique(moments))
-    for step in (minutes * 60 * SECOND for minutes in _COARSE_MINUTES):
-        if step > fine and step % fine == 0:
-            on_step = moments % step == 0
-            block = np.cumsum(on_step)
-            is_fine = np.bincount(block, (filled & ~on_step) | ~np.isnan(lengths)) > 0
-            is_given = np.bincount(block, filled & on_step) > 0
-            has_blanks = np.bincount(block) > 1
-            run = np.cumsum(is_fine)
-            evidence = np.bincount(run, ~is_fine & is_given & has_blanks)[run]
-            is_coarse = (~is_fine & (evidence >= _FEWEST_COARSE_STEPS))[block]
-            lengths[is_coarse] = np.where(on_step, step, 0)[is_coarse]
-    return lengths if np.isnan(lengths).all() else np.nan_to_num(lengths, nan=fine)[order]
+    return Values(values, "kW", energy=unit in ENERGY)

@@ -1,4 +1,4 @@
-"""Load files that spread a time over several columns, brought to one row and column a time."""
+"""Files that spread a time over several columns, brought to one row and column a time."""
 
 import attrs
 import numpy as np
@@ -26,22 +26,24 @@ def _tells_time(column: Column) -> bool:
     )
 
 
-def one_row_a_time(table: Table, context: Context) -> Table:
+def one_row_a_time(table: Table, role: str, context: Context) -> Table:
     """Unfold a table that has a row for each day and a column for each time of day."""
     labels = slot_labels(table.names)
-    if not labels or context.columns.get("load") in table.names:
+    if not labels or context.columns.get(role) in table.names:
         return table
     slots = [table.columns[at] for at in labels]
-    others = [c for c in table.columns if c not in slots and roles.rank("load", c.name) is None]
+    others = [c for c in table.columns if c not in slots and roles.rank(role, c.name) is None]
     if labels[min(labels)].isdigit() and any(map(_tells_time, others)):
         return table  # the numbers are those of households or feeders
     enforce_shape(len(table.lines) * len(slots), len(others) + 2)
-    context.choose("Each row is a day, with a column for each time; they are called time and load.")
+    context.choose(
+        f"Each row is a day, with a column for each time; they are called time and {role}."
+    )
     row, slot = np.divmod(np.arange(len(table.lines) * len(slots)), len(slots))
     times = Column.build("time", as_text(list(labels.values())), False).take(slot)
     text = pa.concat_arrays([column.text for column in slots])
-    load = Column("load", text, np.concatenate([column.native for column in slots]))
-    columns = [times, load.take(slot * len(table.lines) + row), *(c.take(row) for c in others)]
+    values = Column(role, text, np.concatenate([column.native for column in slots]))
+    columns = [times, values.take(slot * len(table.lines) + row), *(c.take(row) for c in others)]
     return attrs.evolve(Table.build(columns, table.lines[row]), separator=table.separator)
 
 

@@ -1,4 +1,4 @@
-"""When each row of a load file applies."""
+"""When each row of a load or price file applies."""
 
 from collections.abc import Callable
 
@@ -68,12 +68,12 @@ def _named_time(column: Column) -> bool:
     return roles.rank("time", column.name) is not None
 
 
-def _kinds(table: Table, context: Context) -> dict[Column, str]:
+def _kinds(table: Table, role: str, context: Context) -> dict[Column, str]:
     """The columns that hold times. Numbers count as times only under a fitting name."""
     kinds = {}
-    load = roles.asked(table, "load", context)
+    values = roles.asked(table, role, context)
     for column in table.columns:
-        if column is not load and (_named_time(column) or not holds_numbers(column)):
+        if column is not values and (_named_time(column) or not holds_numbers(column)):
             kind = _parse(column.sample())[1]
             if kind or _periods(column):
                 kinds[column] = kind or "clock"
@@ -111,9 +111,9 @@ def _time_column(table: Table, kinds: dict[Column, str], context: Context) -> Co
     return column
 
 
-def read_timeline(table: Table, context: Context) -> Timeline:
-    """Find the columns of times and read them."""
-    kinds = _kinds(table, context)
+def read_timeline(table: Table, role: str, context: Context) -> Timeline:
+    """Find the columns of times and read them. `role` is that of the values."""
+    kinds = _kinds(table, role, context)
     column = _time_column(table, kinds, context)
     parsed, kind = _parse(column)
     if periods := _periods(column):

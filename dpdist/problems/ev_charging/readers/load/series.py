@@ -1,0 +1,338 @@
+"""Reading one series of values over time, be it a load or prices."""
+
+import datetime
+import re
+from collections.abc import Callable, Mapping
+from typing import Any, Generic, TypeVar
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from dpdist._support.checks import Array, IntArray
+from dpdist._tables import headers, zones
+from dpdist._tables.cells import Mask, distinct
+from dpdist._tables.context import Context, by_role, line_list, listing, naming, show, source_name
+from dpdist._tables.sources import guess_table
+from dpdist._tables.table import Column, Table
+from dpdist._tables.zoned import Zoned, clock_of
+from dpdist._tables.zones import Times
+from dpdist.errors import InputError
+from dpdist.problems.ev_charging.readers import roles
+
+from .curve import TIME_ROLES, Curve, context_for
+from .intervals import SECOND, WHOLE_DAY, Readings, is_on_a_grid, resolutions, usual_step
+from .reshape import joined, one_row_a_time
+from .timeline import Timeline, read_timeline, stamps_are_ends
+from .values import Values, coarse_steps
+
+C = TypeVar("C", bound=Curve)
+
+_MOST_LABELS = 4  # that a message offers
+_MORE = 1.05  # a label that only tells the runs of a repeated hour apart adds fewer rows
+
+
+@attrs.frozen(kw_only=True)
+class Quantity(Generic[C]):
+    """What differs between reading a load and reading prices."""
+
+    curve: type[C]
+    find_column: Callable[[Table, Timeline, Context], Column]
+    read_values: Callable[[Column, Table, IntArray, Context], Values]
+    may_be_a_tariff: bool  # whether a day may list only the times at which its value changes
+
+    @property
+    def role(self) -> str:
+        """The role of its column, which is also its name in flags and messages."""
+        return self.curve._ROLE
+
+
+def read_curve(
+    quantity: Quantity[C],
+    source: Any,
+    *,
+    timezone: str | datetime.tzinfo | None,
+    columns: Mapping[str, str | None] | None,
+    units: Mapping[str, str] | None,
+    where: Mapping[str, object] | None,
+    day: str | datetime.date | None,
+    stamps: str | None,
+    **spelling: Any,
+) -> C:
+    """Read the `quantity` from a source, with the options of `read_load`."""
+    role = quantity.role
+    context = context_for(
+        role,
+        timezone=zones.checked_zone(timezone),
+        columns=by_role("columns", columns, (role, *TIME_ROLES)),
+        units=by_role("units", units, (role,)),
+        joins_lists=True,
+        **spelling,
+    )
+    context.check("stamps", stamps, ("start", "end"))
+    date = None if day is None else _date(day, context)
+    if where is not None and not isinstance(where, Mapping):
+        raise InputError(f"where is {show(where)}. Give a dict from column to value.")
+    name = source_name(source)
+    with naming(name), context.asking():
+        table, _ = guess_table(source, roles.recogniser(("time", role), context), context)
+        curve = _read(quantity, table, name, where or {}, date, stamps, context)
+    return curve
+
+
+def _date(day: object, context: Context) -> datetime.date:
+    try:
+        return datetime.date.fromisoformat(str(day).removesuffix(" 00:00:00"))
+    except ValueError:
+        raise InputError(
+            f"day is {show(day)}. Give {context.option('day', 'YYYY-MM-DD')}."
+        ) from None
+
+
+def _read(
+    quantity: Quantity[C],
+    table: Table,
+    name: str,
+    where: Mapping[str, object],
+    day: datetime.date | None,
+    stamps: str | None,
+    context: Context,
+) -> C:
+    role = quantity.role
+    if table.having().any():
+        raise InputError(
+            f"Line {table.lines[table.having().argmax()]} has more cells than the header. If "
+            "decimal commas split the numbers, save the file with semicolons between cells."
+        )
+    table = joined(one_row_a_time(table, role, context), context)
+    timeline = read_timeline(table, role, context)
+    timed, unreadable = _timed_rows(table, timeline, role, context)
+    rows = _selected(table, timed, where, context)
+    column = quantity.find_column(table, timeline, context)
+    values, unit, energy = quantity.read_values(column, table, rows, context)
+    if (np.diff(timeline.times.wall[rows]) < np.timedelta64(0)).sum() > len(rows) / 2:
+        rows, values = rows[::-1], values[::-1]  # oldest first: that tells repeated hours apart
+    kept = timeline.take(rows)
+    ending = stamps_are_ends(kept, stamps, context)
+    if np.isnan(kept.length).all():
+        lengths = coarse_steps(kept.times.wall, values, ending=ending)
+        _report_coarse_steps(lengths, role, context)
+        given = np.flatnonzero(lengths != 0)
+        kept = attrs.evolve(kept, length=lengths).take(given)
+        rows, values = rows[given], values[given]
+    times = kept.times
+    readings = Readings(times, kept.length, values, table.lines[rows], energy, ending)
+    labels = _labels(table, rows, [column, *timeline.columns])
+    _check_one_series(readings, labels, role, context)
+
+    days = np.unique(_days(times.wall, ending))
+    several = len(np.unique(timeline.times.wall[timed].astype("M8[D]"))) > 2
+    if timeline.dated and day is None and len(days) == 1 and len(rows) < len(timed) and several:
+        day = days[0].item()
+    dated = timeline.dated and day is None
+    if not dated:
+        readings = (
+            _one_day(readings, day, timeline.column.zone, context)
+            if timeline.dated and day
+            else _clock_day(readings)
+        )
+    elif len(np.unique(times.wall)) < 2 and np.isnan(kept.length).all():
+        raise InputError("It has one time only, so the length of its interval is not known.")
+    if quantity.may_be_a_tariff and not timeline.dated and _lists_changes(readings):
+        readings = _as_tariff(readings, unreadable, context)
+    else:
+        _describe_steps(readings, dated, role, context)
+    if readings.times.unstated().any():
+        context.choose(f"Its times are in {context.timezone or 'the zone of the slots'}.")
+    advice = f"To use one of its days for any date, give {context.option('day', str(days[0]))}"
+    day_of = _days(times.wall, ending)
+    by_day = {
+        name: cells
+        for name, cells in labels.items()
+        if len(pd.DataFrame({"day": day_of, "cell": cells}).drop_duplicates()) == len(days)
+    }
+    return quantity.curve(
+        unit=unit,
+        dated=dated,
+        timezone=context.timezone,
+        clock=clock_of(readings.times.stated()),
+        choices=tuple(context.choices),
+        warnings=tuple(context.warnings),
+        readings=readings,
+        name=name,
+        advice=advice + (f", or pick one by {_picking(by_day, context)}." if by_day else "."),
+    )
+
+
+def _timed_rows(
+    table: Table, timeline: Timeline, role: str, context: Context
+) -> tuple[IntArray, IntArray]:
+    """The rows that have a time, and the lines whose time cannot be read.
+
+    A gap that the latter leave is named when it matters.
+    """
+    timeless = np.isnat(timeline.times.wall)
+    remarks = table.remarks(timeless)
+    if remarks.any():
+        context.choose(f"Skipped totals or remarks on {line_list(table.lines[remarks])}.")
+    faulty = np.flatnonzero(timeless & ~remarks)
+    if timeless.all() or len(faulty):
+        problem = (
+            f"No time can be read on {line_list(table.lines[faulty])}, such as "
+            f"{show(timeline.column.cell(faulty[0] if len(faulty) else 0))}."
+        )
+        if 2 * timeless.sum() > len(timeless):
+            raise InputError(f"{problem} Write times as 18:30 or 2024-03-15 18:30.")
+        context.warn(f"{problem} The {role} leaves out such rows.")
+    return np.flatnonzero(~timeless), table.lines[faulty]
+
+
+def _selected(
+    table: Table, rows: IntArray, where: Mapping[str, object], context: Context
+) -> IntArray:
+    for name, value in where.items():
+        column = headers.named(table, str(name))
+        cells, cell_of = distinct(column.take(rows).text)
+        wanted = np.array([cell.casefold() == str(value).strip().casefold() for cell in cells])
+        if not wanted.any():
+            raise InputError(
+                f"No row has {show(value)} in {show(column.name)}, only {listing(cells)}."
+            )
+        rows = rows[wanted[cell_of]]
+        context.choose(f"Only rows with {show(value)} in {show(column.name)} are read, as asked.")
+    return rows
+
+
+def _report_coarse_steps(lengths: Array, role: str, context: Context) -> None:
+    minutes = [f"{each / (60 * SECOND):g}" for each in np.unique(lengths[lengths > 0])]
+    if len(minutes) == 1:
+        context.choose(f"The {role} is given every {minutes[0]} minutes, and blank between.")
+    elif minutes:
+        context.warn(
+            f"Its step changes ({' or '.join(minutes)} minutes), with blank rows where it is "
+            "longer. Those are not counted as gaps."
+        )
+
+
+def _labels(table: Table, rows: IntArray, used: list[Column]) -> dict[str, Any]:
+    """The other columns that sort the rows into a few kinds, as categorical arrays by name."""
+    labels = {}
+    for column in (column for column in table.columns if column not in used):
+        cells, cell_of = distinct(column.take(rows).text)
+        if 1 < len(cells) <= min(100, len(rows) // 2) and not re.search(
+            r"\d[.,]\d", " ".join(cells)
+        ):
+            labels[column.name] = pd.Categorical.from_codes(cell_of, cells)
+    return labels
+
+
+def _picking(labels: dict[str, Any], context: Context) -> str:
+    return " and ".join(
+        f"{context.option('where', cells.categories[0], name)}, "
+        f"among {listing(cells.categories, 12)}"
+        for name, cells in list(labels.items())[:_MOST_LABELS]
+    )
+
+
+def _check_one_series(
+    readings: Readings, labels: dict[str, Any], role: str, context: Context
+) -> None:
+    """Refuse a file in which times recur with other values, more than clock changes explain."""
+    times = readings.times
+    rows = pd.DataFrame({"wall": times.wall, "zone": times.zone_of, "value": readings.values})
+    rows = rows.dropna().drop_duplicates()
+    again = rows[rows.duplicated(["wall", "zone"])]
+    if 3 * len(again) >= len(rows) > 0 and np.ptp(again["wall"].to_numpy()) > np.timedelta64(
+        1, "h"
+    ):
+        telling = _telling_apart(times.wall, labels)
+        remedy = f"Pick one by {_picking(telling, context)}" if telling else "Keep one in the file"
+        raise InputError(
+            f"It holds several {role}s for the same times, from line "
+            f"{readings.lines[again.index[0]]} on. {remedy}."
+        )
+
+
+def _telling_apart(wall: Times, labels: dict[str, Any]) -> dict[str, Any]:
+    """A few labels that tell rows of one time apart, and of which one value covers most times."""
+
+    def different_rows(names: list[str]) -> int:
+        return len(pd.DataFrame({0: wall} | {n: labels[n] for n in names}).drop_duplicates())
+
+    def times_covered(name: str) -> int:
+        return len(np.unique(wall[labels[name].codes == 0]))
+
+    chosen: list[str] = []
+    for name in sorted(labels, key=times_covered, reverse=True):
+        covers_most = 2 * times_covered(name) > len(np.unique(wall))
+        if covers_most and different_rows([*chosen, name]) > _MORE * different_rows(chosen):
+            chosen.append(name)
+    return {name: labels[name] for name in chosen}
+
+
+def _days(wall: Times, ending: bool) -> Times:
+    """The date that each reading belongs to."""
+    return (wall - np.timedelta64(int(ending), "us")).astype("M8[D]")
+
+
+def _by_clock(readings: Readings, wall: Times, zone: str | None, keep: Mask) -> Readings:
+    return attrs.evolve(
+        readings,
+        times=Zoned(wall[keep], [zone], np.zeros(keep.sum(), dtype=np.int64)),
+        length=readings.length[keep],
+        values=readings.values[keep],
+        lines=readings.lines[keep],
+    )
+
+
+def _clock_day(readings: Readings) -> Readings:
+    """The readings of a file without dates."""
+    wall, stated = readings.times.wall, readings.times.stated()
+    if len(stated) > 1:
+        raise InputError("Its clock times are in several zones. Give a typical day in one.")
+    clock = wall.astype(np.int64)
+    # With both 00:00 and 24:00, one of them only closes the curve.
+    closing = (clock == (0 if readings.ending else WHOLE_DAY)) & (np.ptp(clock) == WHOLE_DAY)
+    return _by_clock(readings, wall, stated.pop(), ~closing)
+
+
+def _one_day(readings: Readings, day: datetime.date, own: str | None, context: Context) -> Readings:
+    """The readings of `day`, by the clock that people there lived by."""
+    wall, zone = readings.times.wall, None
+    if clock_of(readings.times.stated()) == "utc":
+        local = zones.zone_name(own) if own not in (None, "UTC") else context.timezone
+        wall, zone = zones.to_wall(wall, local), None if local else "UTC"
+        context.choose(f"Its days and clock times are taken in {local or 'UTC'}.")
+    days = _days(wall, readings.ending)
+    if not (keep := days == np.datetime64(day)).any():
+        raise InputError(
+            f"It has no rows on {day}: it runs from {days.min()} to {days.max()}. Give one of "
+            f"those, as in {context.option('day', str(days.min()))}."
+        )
+    context.choose(f"The rows of {day} serve as a typical day.")
+    return _by_clock(readings, wall, zone, keep)
+
+
+def _lists_changes(day: Readings) -> bool:
+    """Whether a typical day gives only the times at which its value changes, with no ends."""
+    clocks = np.unique(day.times.wall.astype(np.int64) % WHOLE_DAY)
+    return bool(np.isnan(day.length).all()) and not is_on_a_grid(clocks)
+
+
+def _as_tariff(day: Readings, unreadable: IntArray, context: Context) -> Readings:
+    """Let each value last as far as its neighbour, round the clock."""
+    if len(unreadable):  # a neighbour would take over their hours
+        raise InputError(f"No time can be read on {line_list(unreadable)}. Write times as 18:30.")
+    reach = "from the time before it" if day.ending else "until the next time"
+    context.choose(f"It is a daily tariff: each price holds {reach}, round the clock.")
+    return attrs.evolve(day, length=np.full(len(day.length), float(WHOLE_DAY)))
+
+
+def _describe_steps(readings: Readings, dated: bool, role: str, context: Context) -> None:
+    moments = np.unique(readings.times.wall).astype(np.int64)
+    steps = resolutions(moments) or [usual_step(moments)]
+    minutes = " or ".join(f"{step / (60 * SECOND):g}" for step in steps[:5])
+    kind = "dated" if dated else "a typical day by clock time"
+    context.choose(f"The {role} is {kind}, in steps of {minutes} minutes.")
+    if len(steps) > 1 and np.isnan(readings.length).all():
+        context.warn(f"Its step changes ({minutes} minutes). That is not counted as a gap.")

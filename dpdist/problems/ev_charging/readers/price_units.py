@@ -1,0 +1,85 @@
+"""Units of prices and of carbon intensities, as files and callers write them."""
+
+import re
+import unicodedata
+from typing import NamedTuple
+
+from dpdist._tables.quantities import ENERGY, UNITS
+
+CARBON = "g CO2"
+_GRAMS = {"g": 1.0, "gram": 1.0, "kg": 1e3, "t": 1e6, "tonne": 1e6, "lb": 453.59237}
+_CODES = (
+    "eur|usd|gbp|chf|nok|sek|dkk|isk|pln|czk|huf|ron|bgn|rsd|uah|rub|cad|aud|nzd|jpy|cny|rmb|krw"
+    "|inr|sgd|hkd|twd|thb|myr|php|idr|vnd|ils|aed|zar|brl|mxn|clp|ars"
+)
+_MONEY = (
+    rf"{_CODES}|(?:us|ca?|au?|nz|hk|r|s)?\$|[€£¥¢₹₩₺円元]|(?:euro?)?(?:cents?|cts?)|euros?|dollars?"
+    "|pence|[øöo]re|kr|kron[eo]r|snt|rp|rappen|zł|kč|ft|yen"
+)
+# A lone letter is a unit only where it can be nothing else, as in "p/kWh".
+_COUNTED = rf"(?<![^\W\d])(?P<counted>{_MONEY}|[cpgt]|kg|grams?|tonnes?|lbs?)"
+_OF_CARBON = r"(?:[ -]?co2[ -]?(?:eq?|äq)?)?"
+_PER = r"(?:/|per|pro|par|pr\.?|je)"
+_ENERGY = r"(?P<energy>[kmg]?wh)(?![^\W\d])"
+_WHOLE = re.compile(rf"(?i){_COUNTED}{_OF_CARBON}\.? ?{_PER}? ?{_ENERGY}")
+_ONLY_COUNTED = re.compile(rf"(?i)(?<![^\W\d])(?:{_MONEY}|(?<=[(\[])[cp](?=[)\]]))(?![^\W\d])")
+_ONLY_ENERGY = re.compile(rf"(?i){_PER} ?{_ENERGY}")
+_ANY_CURRENCY = re.compile(rf"(?i)(?P<counted>[^\d/]{{1,20}}?) ?{_PER} ?{_ENERGY}")
+
+
+class PriceUnit(NamedTuple):
+    """What is counted for each amount of energy. A part that is not stated is empty."""
+
+    counted: str = ""
+    energy: str = ""
+
+    @property
+    def label(self) -> str:
+        """The currency as it was named, or `CARBON`."""
+        return CARBON if self._grams else self.counted
+
+    @property
+    def divisor(self) -> float:
+        """What a value is divided by, to give `label` per kWh."""
+        return ENERGY[self.energy] / (self._grams or 1.0)
+
+    @property
+    def _grams(self) -> float | None:
+        return _GRAMS.get(self.counted.lower().removesuffix("s"))
+
+    def __str__(self) -> str:
+        return "/".join(filter(None, self))
+
+
+def _unit(counted: str, energy: str) -> PriceUnit:
+    is_code = re.fullmatch(_CODES, counted.lower())
+    return PriceUnit(counted.upper() if is_code else counted, UNITS.get(energy.lower(), ""))
+
+
+def _spaced(text: str) -> str:
+    """The text with one space between words, also those of ``price_eur`` and ``PriceEUR``."""
+    text = unicodedata.normalize("NFKC", text[:200]).replace("_", " ")
+    return " ".join(re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", text).split())
+
+
+def stated(text: str) -> PriceUnit:
+    """As much of a unit as a column's name or a cell states."""
+    text = _spaced(text)
+    if whole := _WHOLE.search(text):
+        return _unit(whole["counted"], whole["energy"])
+    counted, energy = _ONLY_COUNTED.findall(text), _ONLY_ENERGY.search(text)
+    return _unit(counted[0] if len(counted) == 1 else "", energy["energy"] if energy else "")
+
+
+def given(text: str) -> PriceUnit | None:
+    """The unit that a caller means, in a currency of any name. None if it is no such unit."""
+    whole = _WHOLE.fullmatch(_spaced(text)) or _ANY_CURRENCY.fullmatch(_spaced(text))
+    return _unit(whole["counted"], whole["energy"]) if whole else None
+
+
+def beside_number(text: str) -> PriceUnit | None:
+    """The unit in what surrounds a cell's number, such as "€" or "ct/kWh". None for other text."""
+    text = _spaced(text)
+    if counted := re.fullmatch(f"(?i){_MONEY}|[cp]", text.removesuffix(".")):
+        return _unit(counted[0], "")
+    return stated(text) if _WHOLE.fullmatch(text) else None
