@@ -17,6 +17,7 @@ from dpdist.interfaces import (
     StepSchedule,
     Vote,
 )
+from dpdist.limits import Limit, Outlook
 from dpdist.model.description import Description, Group
 from dpdist.model.problem import Problem
 from dpdist.model.users import Users
@@ -45,9 +46,11 @@ __all__ = [
     "Group",
     "Guarantee",
     "InputError",
+    "Limit",
     "Mechanism",
     "Objective",
     "Optimum",
+    "Outlook",
     "Plan",
     "PluginError",
     "Population",

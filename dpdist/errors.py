@@ -1,4 +1,7 @@
-"""The exceptions that dpdist raises on purpose."""
+"""The exceptions that dpdist raises on purpose, and its warnings."""
+
+import inspect
+import warnings
 
 PAID_NOTE = "The budget was charged. What it paid for is in this exception's public_result."
 
@@ -109,3 +112,11 @@ class ProtocolError(DPDistError):
     Traceback (most recent call last):
     dpdist.errors.ProtocolError: Missing answers from ['north'] in round 1. Send them...
     """
+
+
+def warn(message: str) -> None:
+    """Warn at the caller's own line, since Python shows a warning only once for each line."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("dpdist."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, RuntimeWarning, stacklevel=level)

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 from dpdist._support.checks import Array, IntArray, checked, number, whole
 from dpdist._support.saved import plain
 from dpdist.errors import InputError, PluginError
+from dpdist.limits import Limit, Outlook
 from dpdist.privacy.encoding import Encoding
 from dpdist.privacy.sensitivity import Bounds, Sensitivity
 from dpdist.privacy.votes import MOST_ENTRIES
@@ -34,9 +35,9 @@ class Objective(ABC):
     dimension : int
         The length :math:`T` of an allocation. A field or a property.
     lipschitz : float
-        An :math:`L > 0` with :math:`\|\nabla U(x) - \nabla U(y)\|_2 \le L \|x - y\|_2`.
-        A field or a property. It sets the step sizes; only ``"projected-gradient"`` relies on
-        it for privacy.
+        An :math:`L \ge 0` with :math:`\|\nabla U(x) - \nabla U(y)\|_2 \le L \|x - y\|_2`.
+        A field or a property. It is 0 for a linear cost. It sets the step sizes; only
+        ``"projected-gradient"`` relies on it for privacy.
     time_series : bool
         True if neighbouring coordinates are neighbouring times. The default solver may then
         measure sums over blocks of them, which carry less noise. False unless overridden.
@@ -81,7 +82,13 @@ class ConstraintSet(ABC):
 
     Write :meth:`project` and :meth:`sensitivity`. The rest is optional. An instance holds
     public settings only. Params arrive by keyword as read-only float64 arrays with one row a
-    user, in batches of any size.
+    user, in batches of any size. One that was given as sparse arrives as a SciPy ``csr_array``
+    with a row per user.
+
+    For a private cost write both :meth:`private_cost` and :meth:`project_with_cost`, and for a map
+    both :meth:`map_to_total` and :meth:`map_from_total`. Either needs a sensitivity that is
+    :meth:`Sensitivity.clipped`. As in :meth:`project`, each row of a result may depend on that
+    row of the inputs alone. With a map, an allocation has d entries of its own, not T.
 
     Attributes
     ----------
@@ -158,8 +165,34 @@ class ConstraintSet(ABC):
         Every row of ``points`` is `point`, shape (T,); `counts` has shape (n,), and the result
         is int64 of shape (T,). This method does the clipping itself, so the guarantee rests on
         it. The default returns None, and dpdist takes the steps one by one. Whether it
-        returns None must not depend on the values of the params.
+        returns None must not depend on the values of the params. A count may be 0. It is not used
+        for a set with a map, or while a private cost has a weight.
         """
+        return None
+
+    def private_cost(self, allocations: Array, /, *args: Any, **params: Any) -> Array | None:
+        """Each user's own convex cost :math:`f` of their allocation: from shape (n, d) to (n,).
+
+        It is in the units of the objective, to which it adds.
+        """
+        return None
+
+    def project_with_cost(
+        self, points: Array, weight: float, /, *args: Any, **params: Any
+    ) -> Array | None:
+        r"""For each row :math:`v`, the point of the set that best balances cost and distance.
+
+        That is the :math:`x` with the least :math:`t f(x) + \|x - v\|^2/2`. `points` and the result
+        have shape (n, d), and `weight` is :math:`t > 0`.
+        """
+        return None
+
+    def map_to_total(self, allocations: Array, /, *args: Any, **params: Any) -> Array | None:
+        """What each user adds to the total, :math:`A x`: from shape (n, d) to (n, T)."""
+        return None
+
+    def map_from_total(self, points: Array, /, *args: Any, **params: Any) -> Array | None:
+        r"""The transpose of that linear map, :math:`A^\top z`: from shape (n, T) to (n, d)."""
         return None
 
 
@@ -282,6 +315,9 @@ class Question:
     weight
         From 0 to 1: each allocation becomes ``(1 - weight) * allocation + weight * projection``.
         The first weight must be 1. By default it follows the solver's ``eta``, or else is 1.
+    cost_weight
+        The weight :math:`t` that users give their private costs; see
+        :meth:`ConstraintSet.project_with_cost`. Think of `point` as :math:`-t` times a price.
 
     Examples
     --------
@@ -295,6 +331,7 @@ class Question:
     weight: float | None = attrs.field(
         default=None, kw_only=True, **checked(number, optional=True, zero=True)
     )
+    cost_weight: float = attrs.field(default=0.0, kw_only=True, **checked(number, zero=True))
 
     def __attrs_post_init__(self) -> None:
         _check_blocks_and_weight(self)
@@ -304,14 +341,17 @@ class Question:
 
 def _check_blocks_and_weight(question: "Question | Vote") -> None:
     edges, slots = question.edges, len(question.point)
+    if isinstance(question, Vote) and edges and edges[-1] and slots % edges[-1] == 0:
+        slots = edges[-1]  # those of one node
     if edges is not None and not _rise_from_zero(edges, slots):
         raise InputError(f"edges is {edges!r:.60}. Give numbers that rise from 0 to {slots}.")
     if question.weight is not None and question.weight > 1:
         raise InputError(f"weight is {question.weight}. Give a number from 0 to 1.")
 
 
-def _points(values: Iterable[ArrayLike]) -> tuple[Array, ...]:
-    return tuple(map(_point, values))
+def _probes(values: Iterable[Question | ArrayLike]) -> tuple[Question, ...]:
+    asked = (each if isinstance(each, Question) else Question(each) for each in values)
+    return tuple(Question(each.point, cost_weight=each.cost_weight) for each in asked)
 
 
 def _centres(value: ArrayLike) -> Array:
@@ -334,12 +374,16 @@ class Vote:
 
     Parameters
     ----------
-    point, edges, weight
-        As for :class:`Question`.
+    point, edges, weight, cost_weight
+        As for :class:`Question`. Where :attr:`Setup.nodes` is above 1, the edges may end with the
+        slots of one node. A profile is then made of the user's answers at their own node.
     centres
         Shape (cells, blocks times signals): a profile for each cell.
     probes
-        Further signals of shape (T,), which serve only to tell users apart.
+        Further signals, which serve only to tell users apart: points of shape (T,), or questions
+        for their point and their cost weight.
+    by_node
+        Count the votes of each node apart, node by node. The edges must be those of one node.
 
     Examples
     --------
@@ -350,14 +394,16 @@ class Vote:
     point: Array = attrs.field(converter=_point)
     centres: Array = attrs.field(converter=_centres)
     edges: tuple[int, ...] | None = attrs.field(default=None, kw_only=True, converter=_edges)
-    probes: tuple[Array, ...] = attrs.field(default=(), kw_only=True, converter=_points)
+    probes: tuple[Question, ...] = attrs.field(default=(), kw_only=True, converter=_probes)
+    by_node: bool = attrs.field(default=False, kw_only=True, converter=bool)
     weight: float | None = attrs.field(
         default=None, kw_only=True, **checked(number, optional=True, zero=True)
     )
+    cost_weight: float = attrs.field(default=0.0, kw_only=True, **checked(number, zero=True))
 
     def __attrs_post_init__(self) -> None:
         _check_blocks_and_weight(self)
-        if any(probe.shape != self.point.shape for probe in self.probes):
+        if any(probe.point.shape != self.point.shape for probe in self.probes):
             raise InputError(f"A probe's shape is not the signal's, {self.point.shape}.")
         blocks = len(self.edges) - 1 if self.edges else len(self.point)
         entries = blocks * (1 + len(self.probes))
@@ -398,6 +444,10 @@ class Examples(Protocol):
         """Shape (m,): the group of each. If the groups' sizes are public, their weights match."""
 
     @property
+    def nodes(self) -> IntArray:
+        """Shape (m,): the node of each, or 0 for one that is not located."""
+
+    @property
     def certainty(self) -> float:
         """1 for made-up weights. For learned ones, by what factor that cut their variance."""
 
@@ -408,8 +458,17 @@ class Examples(Protocol):
     def take(self, rows: IntArray) -> Self:
         """The examples in these rows, which must be sorted."""
 
-    def respond(self, point: Array) -> Array:
-        """Shape (m, T): each example's allocation for a signal."""
+    def at_one_node(self) -> Self:
+        """The same examples, all on one node. Signals and answers then have one node's slots."""
+
+    def respond(self, point: Array, cost_weight: float = 0.0) -> Array:
+        """Shape (m, T): what each example adds to the total for a signal."""
+
+    def costs(self, point: Array, cost_weight: float = 0.0) -> Array:
+        """Shape (m,): each example's private cost of its allocation for a signal."""
+
+    def respond_freely(self, point: Array) -> Array:
+        """As :meth:`respond`, with no constraints or costs. It shows how strong the maps are."""
 
     def answers(self, question: Question | Vote) -> Array:
         """Shape (m, sums or cells): what each would add to the answer, clipped as users are."""
@@ -492,6 +551,12 @@ class Setup:
         Whether the run is :meth:`Solver.learn`, whose aim is :meth:`publish` and not a last signal.
     fixed_sum
         Whether every group's set has :attr:`~ConstraintSet.fixed_sum`.
+    limits, confidence
+        Each :class:`Limit` of the problem, and how often all of them should hold.
+    has_costs
+        Whether some users have private costs, which count only if a signal has a ``cost_weight``.
+    nodes
+        The number of nodes if every group is located on the same number, and otherwise 1.
     epsilon, delta
         What the releases may spend. If `epsilon` is infinite, no noise is added.
     schedule, rounds, eta
@@ -513,6 +578,10 @@ class Setup:
     size_is_exact: bool
     learning: bool
     fixed_sum: bool
+    limits: tuple[Limit, ...]
+    confidence: float
+    has_costs: bool
+    nodes: int
     epsilon: float
     delta: float
     schedule: StepSchedule | None
@@ -527,6 +596,7 @@ class Setup:
     _examples: Callable[[int], Examples] = attrs.field(repr=False)
     _stand_ins: Callable[[int, float], Examples] = attrs.field(repr=False)
     _publish: Callable[[int, Array, float], None] = attrs.field(repr=False)
+    _expect: Callable[[Sequence[Outlook]], None] = attrs.field(repr=False)
 
     def examples(self, count: int) -> Examples:
         """The solver's ``prior``, or else about `count` examples from the sets. They are free."""
@@ -537,8 +607,15 @@ class Setup:
         return self._stand_ins(count, size)
 
     def publish(self, count: int, weights: Array, certainty: float = 1.0) -> None:
-        """Make ``examples(count)`` the result's population, with these weights and certainty."""
+        """Make ``examples(count)`` the result's population, with these weights and certainty.
+
+        The weights have shape (m,), or (nodes, m) to put a copy of each example on each node.
+        """
         self._publish(count, weights, certainty)
+
+    def expect(self, outlooks: Sequence[Outlook]) -> None:
+        """Give the result an :class:`Outlook` for each limit. The last call counts."""
+        self._expect(outlooks)
 
     def bounds_for(self, question: Question | Vote | Array) -> Bounds:
         """The `bounds` of the answer to a question, with its blocks and radius, before rounding."""
@@ -567,6 +644,12 @@ class Algorithm(ABC):
     Write :meth:`shares` and :meth:`run`. An algorithm never sees a user or an exact sum, and the
     coordinator sets the noise. So a wrong one can be inaccurate, but cannot leak.
 
+    Attributes
+    ----------
+    general : bool
+        True if it handles limits, private costs and an objective whose ``lipschitz`` is 0. Such
+        problems are otherwise refused. False unless overridden.
+
     Examples
     --------
     >>> from dpdist import Problem, Solver, Users
@@ -588,6 +671,8 @@ class Algorithm(ABC):
     >>> result.public.signals.shape, result.public.settings.algorithm
     ((6, 2), 'Descent')
     """
+
+    general: ClassVar[bool] = False
 
     def shares(self, setup: Setup) -> Sequence[float]:
         """Each release's part of the budget. There is one release for each question."""

@@ -12,6 +12,7 @@ import numpy as np
 
 from dpdist._support.checks import read_only, whole
 from dpdist._support.files import JsonFormat, content_of, located
+from dpdist._support.rows import loaded
 from dpdist._support.saved import entry
 from dpdist.algorithms import mirror_descent
 from dpdist.coordinator.blas import one_thread
@@ -186,5 +187,5 @@ def _kind_of(users: Users) -> Kind:
     if not users.size:
         raise InputError("A group of the population has no rows. Give at least one example.")
     if users._shard().is_lazy:
-        users = Users(users.constraint, {name: np.asarray(a) for name, a in users.params.items()})
+        users = Users(users.constraint, loaded(users.params))
     return Kind(users.constraint, users.params)

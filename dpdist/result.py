@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import attrs
 
+from dpdist._support.checks import Array
 from dpdist.coordinator.result import Record, document_of, fields_from
 from dpdist.population import Population
 from dpdist.signals import Signal
@@ -37,6 +38,11 @@ class PublicResult(Record):
     weights
         For each signal, the weight of its projection in the running average that is a user's
         allocation.
+    cost_weights
+        For each signal, the weight that users give their private costs.
+    outlooks
+        For each limit of the problem, an :class:`Outlook`: its shadow prices, the margin that was
+        kept, and what could not be kept.
     trace
         For each signal, a :class:`Round` with its noisy answer, noise scale and privacy loss. This,
         `step_sizes` and `weights` are empty in a saved result that did not record them.
@@ -59,6 +65,11 @@ class PublicResult(Record):
         return Population._of(self._examples, self.signals.shape[1], self.guarantee)
 
     @property
+    def prices(self) -> tuple[Array, ...]:
+        """For each limit, a shadow price per row. :class:`Outlook` describes them."""
+        return tuple(outlook.prices for outlook in self.outlooks)
+
+    @property
     def signal(self) -> Signal | None:
         """What any user needs to find their allocation. It is None if `weights` is empty."""
         if not self.weights:
@@ -68,6 +79,8 @@ class PublicResult(Record):
             guarantee=attrs.evolve(self.guarantee, subject="signal"),
             step_sizes=self.step_sizes,
             weights=self.weights,
+            cost_weights=self.cost_weights,
+            outlooks=self.outlooks,
         )
 
     def to_json(self) -> str:

@@ -4,23 +4,23 @@ import functools
 import json
 import math
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Self
 
 import attrs
-import numpy as np
 
 from dpdist._support.checks import Array
 from dpdist._support.files import JsonFormat, content_of, located
-from dpdist.coordinator.result import broadcasts_from, guarantee_from
+from dpdist.coordinator.result import broadcasts_from, guarantee_from, prices_document, prices_from
+from dpdist.errors import warn
 from dpdist.execution.local import LocalExecutor
+from dpdist.limits import Outlook
 from dpdist.model.users import Users, as_groups, shards_of
 from dpdist.privacy.guarantee import Guarantee
 from dpdist.registry.guards import sensitivity_of
-from dpdist.site.allocations import Settlement
+from dpdist.site.allocations import Settlement, gathered
 from dpdist.site.projection import probe
 from dpdist.site.responses import Faults, Move
-from dpdist.site.result import _warn
 
 _FORMAT = JsonFormat("signal", version=1)
 
@@ -37,6 +37,8 @@ class Signal:
         Shape (rounds, T): the ``signals`` of a solve, or the one point that a population chose.
     guarantee
         That of the population or the solve behind it.
+    outlooks
+        For each limit that it was planned for, an :class:`Outlook`.
 
     Examples
     --------
@@ -53,6 +55,8 @@ class Signal:
 
     values: Array
     guarantee: Guarantee
+    outlooks: tuple[Outlook, ...] = attrs.field(default=(), repr=False)
+    _cost_weights: tuple[float, ...] = attrs.field(default=(), repr=False)
     _step_sizes: tuple[float | None, ...] = attrs.field(default=(None,), repr=False)
     _weights: tuple[float, ...] = attrs.field(default=(1.0,), repr=False)
 
@@ -77,15 +81,21 @@ class Signal:
         shards = shards_of(groups)
         sensitivities = [sensitivity_of(group.constraint) for group in groups]
         clipping = math.isfinite(self.guarantee.epsilon)
-        rounds = zip(self.values, self._step_sizes, self._weights, strict=True)
-        settlement = Settlement([Move(*each, clipping) for each in rounds], sensitivities)
-        allocations, faults = np.empty((sum(shard.rows for shard in shards), slots)), Faults()
+        cost_weights = self._cost_weights or [0.0] * len(self.values)
+        rounds = zip(self.values, self._step_sizes, self._weights, cost_weights, strict=True)
+        moves = [Move(point, step, weight, clipping, cost) for point, step, weight, cost in rounds]
+        settlement, faults = Settlement(moves, sensitivities), Faults()
+
+        def chunks() -> Iterator[tuple[int, Array]]:
+            nonlocal faults
+            for first, rows, tally in session.stream(settlement.rows):
+                faults += tally.faults
+                yield first, rows
+
         with LocalExecutor()._open(shards, slots) as session:
             clipped = [sensitivity.is_clipped for sensitivity in sensitivities]
             session.probe(slots, functools.partial(probe, dimension=slots, tolerate=clipped))
-            for first, rows, tally in session.stream(settlement.rows):
-                allocations[first : first + len(rows)] = rows
-                faults += tally.faults
+            allocations = gathered(chunks(), sum(shard.rows for shard in shards), slots)
         warn_of(faults, "Look for allocations that are not finite")
         return allocations
 
@@ -95,6 +105,7 @@ class Signal:
             "guarantee": json.loads(self.guarantee.to_json()),
             "step_sizes": self._step_sizes,
             "weights": self._weights,
+            **prices_document(self._cost_weights, self.outlooks),
             "signals": self.values.tolist(),
         }
         with located(path) as file:
@@ -107,14 +118,14 @@ class Signal:
             values, step_sizes, weights = broadcasts_from(document)
             if not weights:
                 raise ValueError("weights is empty")
-            guarantee = guarantee_from(document)
-        return cls(values=values, guarantee=guarantee, step_sizes=step_sizes, weights=weights)
+            rest = {"guarantee": guarantee_from(document), **prices_from(document)}
+        return cls(values=values, step_sizes=step_sizes, weights=weights, **rest)
 
 
 def warn_of(faults: Faults, effect: str) -> None:
     """Tell whoever holds the data of failed rows, where no private result lists them."""
     if faults.rows.size:
-        _warn(
+        warn(
             f"The constraint set failed for {faults.rows.size:,} of the rows, first for row "
             f"{faults.rows[0]}. {effect}. The first cause: {faults.cause}"
         )

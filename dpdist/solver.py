@@ -15,8 +15,9 @@ from dpdist.algorithms.base import Settings
 from dpdist.coordinator.coordinator import Rounds
 from dpdist.coordinator.options import Options
 from dpdist.coordinator.planner import Planner, planning_size
-from dpdist.errors import InputError, ProtocolError, attach_public_result
+from dpdist.errors import InputError, ProtocolError, attach_public_result, warn
 from dpdist.execution.base import Executor, checked_executor
+from dpdist.limits import doubts_about
 from dpdist.model.description import Description
 from dpdist.model.problem import Problem, require_problem
 from dpdist.population import Population
@@ -110,6 +111,9 @@ class Solver(Options):
     prior
         A public :class:`Population` whose examples and weights take the place of the sets' own
         examples. It needs one group for each of the problem's, with a set of the same class.
+    confidence
+        How often all of a problem's limits should hold. A higher one keeps a wider margin, at a
+        higher cost. It is measured on benchmarks, not proved.
     executor
         Where users are processed: :class:`~dpdist.execution.LocalExecutor` by default, or
         :class:`~dpdist.execution.DaskExecutor`.
@@ -206,9 +210,17 @@ class Solver(Options):
         Bad input is refused before the budget is charged and noise is drawn. If the solve fails
         or is interrupted later, the charge stands, and the exception's ``public_result`` is the
         :class:`PublicResult` with the signals so far.
+
+        Warns
+        -----
+        RuntimeWarning
+            If the solver expects that the limits, or their margins, cannot be met, which may be
+            published. Also if a limit does not hold in fact, which may not.
         """
         with self._run(problem, learning=False) as (coordinator, site):
-            private = site.finish(coordinator.signal, problem.objective)
+            if doubts := doubts_about(coordinator.result.outlooks):
+                warn(doubts)
+            private = site.finish(coordinator.signal, problem.objective, limits=problem.limits)
         return Result(coordinator.result, private)
 
     def learn(self, problem: Problem) -> Population:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 import attrs
 
 from dpdist._support.checks import Array
-from dpdist.interfaces import Mechanism
+from dpdist.interfaces import Mechanism, Question
 from dpdist.privacy.sensitivity import Bounds
 
 
@@ -61,8 +61,13 @@ class Cells:
     """Ask for the noisy number of users whose answers are nearest to each centre."""
 
     edges: tuple[int, ...]
-    probes: tuple[Array, ...]
+    probes: tuple[Question, ...]
     centres: Array
+    nodes: int  # that are counted apart, or 1
+
+    @property
+    def counts(self) -> int:
+        return self.nodes * len(self.centres)
 
 
 @attrs.frozen(kw_only=True)
@@ -89,3 +94,4 @@ class Broadcast:
     question: BlockSums | Cells | FunctionOfSum | None  # None in the last round
     step: float | None = None
     weight: float = 1.0
+    cost_weight: float = 0.0

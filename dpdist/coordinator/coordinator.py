@@ -128,6 +128,8 @@ class Rounds(Generic[_Result]):
             size=planner.size,
             step_sizes=tuple(broadcast.step for broadcast in self._sent),
             weights=tuple(broadcast.weight for broadcast in self._sent),
+            cost_weights=tuple(broadcast.cost_weight for broadcast in self._sent),
+            outlooks=planner.outlooks,
             trace=tuple(itertools.starmap(self._round, enumerate(signals))),
             examples=planner.examples.published,
         )
@@ -142,7 +144,7 @@ class Rounds(Generic[_Result]):
             answer=read_only(noisy.values),
             edges=question.edges if isinstance(question, BlockSums) else None,
             radius=question.radius if isinstance(question, BlockSums) else None,
-            cells=len(question.centres) if isinstance(question, Cells) else None,
+            cells=question.counts if isinstance(question, Cells) else None,
             noise_scale=noisy.scale,
             epsilon=epsilon,
             delta=delta,
@@ -179,7 +181,9 @@ class Rounds(Generic[_Result]):
     def _publish(self, broadcast: Broadcast) -> None:
         self._sent.append(broadcast)
         fields = self._fields(broadcast.signal)
-        fields.update(step=broadcast.step, weight=broadcast.weight)
+        fields.update(
+            step=broadcast.step, weight=broadcast.weight, cost_weight=broadcast.cost_weight
+        )
         if broadcast.question is None:
             fields.update(rounds=len(self._sent))  # an algorithm may end early
             self._message = kinds.FinalSignal(**fields)

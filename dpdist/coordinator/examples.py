@@ -8,12 +8,12 @@ import attrs
 import numpy as np
 
 from dpdist._support.checks import Array, number, read_only, whole
+from dpdist._support.rows import loaded
 from dpdist.coordinator.options import Options
 from dpdist.errors import InputError, PluginError
 from dpdist.model.description import Description
 from dpdist.model.examples import Kind, WeightedExamples, drawn, stand_ins_for
 from dpdist.model.priors import thinned
-from dpdist.model.stand_ins import StandIns
 from dpdist.privacy.sensitivity import Sensitivity
 
 #: Enough to see whether a set offers examples.
@@ -33,6 +33,7 @@ class ExampleSource:
         self._groups = description.groups
         self._limits = [each if math.isfinite(options.epsilon) else None for each in sensitivities]
         self._dimension = dimension
+        self._nodes = description._nodes
         constraints = [group.constraint for group in self._groups]
         self._prior = options.prior and options.prior._for_groups(constraints, dimension)
         self._drawn = functools.cache(self._draw)
@@ -47,6 +48,8 @@ class ExampleSource:
 
     def publish(self, count: int, weights: Array, certainty: float) -> None:
         examples, weights = self._drawn(whole("count", count)), np.array(weights, dtype=np.float64)
+        if weights.shape == (self._nodes, len(examples.weights)):
+            examples, weights = _on_each_node(examples, weights)
         if weights.shape != examples.weights.shape or not 0 < weights.sum() < math.inf:
             raise PluginError("Publish a finite weight for each example, and not all of them zero.")
         if weights.min() < 0:
@@ -57,7 +60,7 @@ class ExampleSource:
 
     def refuse_stand_ins(self) -> None:
         for group, kind in zip(self._groups, self._drawn(_FEW).kinds, strict=True):
-            if isinstance(kind.constraint, StandIns):
+            if kind.stands_in:
                 raise InputError(
                     f"{type(group.constraint).__name__} offers no examples, so there are none to "
                     "learn weights for. Write its examples method, or give the solver a prior."
@@ -91,3 +94,13 @@ class ExampleSource:
         kinds = tuple(make(group.constraint, self._dimension, each) for group in self._groups)
         rows = np.array([kind.rows for kind in kinds])
         return WeightedExamples(kinds, np.repeat(1 / rows, rows))
+
+
+def _on_each_node(examples: WeightedExamples, weights: Array) -> tuple[WeightedExamples, Array]:
+    """A copy of an example for each node where it has weight, and the weights of those copies."""
+    row, node = np.nonzero(weights.T)
+    copies, kinds = examples.take(row), []
+    for group, kind in enumerate(copies.kinds):
+        placed = loaded({"node": node[copies.groups == group]}) if len(weights) > 1 else {}
+        kinds.append(attrs.evolve(kind, params={**kind.params, **placed}))
+    return attrs.evolve(copies, kinds=tuple(kinds)), weights[node, row]

@@ -2,18 +2,19 @@
 
 import contextlib
 import itertools
-from collections.abc import Generator, Iterator
+from collections.abc import Generator, Iterable, Iterator
 from typing import Any, Self
 
 import attrs
 
 from dpdist import registry
-from dpdist._support.checks import Array, IntArray
+from dpdist._support.checks import Array, IntArray, vector
 from dpdist.algorithms import dpdist_algorithms
 from dpdist.algorithms.base import BlockSums, Broadcast, Cells
 from dpdist.algorithms.projected_gradient import ProjectedGradient
 from dpdist.errors import DPDistError, InputError, PluginError
 from dpdist.interfaces import Algorithm, Examples, Plan, Question, Setup, Vote
+from dpdist.limits import LimitRows, Outlook
 from dpdist.mechanisms import dpdist_mechanisms
 
 
@@ -34,26 +35,38 @@ def copied_plan(plan: object) -> Plan:
     return copy
 
 
-def copied_question(asked: Any, dimension: int) -> Question | Vote:
+def copied_question(asked: Any, dimension: int, nodes: int = 1) -> Question | Vote:
     """A new `Question` or `Vote`, for the same reason."""
     copy: Question | Vote
-    if isinstance(asked, Vote):
-        copy = Vote(
-            asked.point, asked.centres, edges=asked.edges, probes=asked.probes, weight=asked.weight
-        )
-    elif isinstance(asked, Question):
-        copy = Question(asked.point, edges=asked.edges, radius=asked.radius, weight=asked.weight)
+    if isinstance(asked, Question | Vote):
+        kind = Vote if isinstance(asked, Vote) else Question
+        copy = kind(**{name: getattr(asked, name) for name in attrs.fields_dict(kind)})
     else:
         copy = Question(asked)
     if len(copy.point) != dimension:
         raise InputError(f"The signal has shape {copy.point.shape}. Give shape ({dimension},).")
+    if copy.edges and copy.edges[-1] not in (dimension, dimension // nodes):
+        raise InputError(
+            f"edges is {copy.edges!r:.60}. Give numbers that rise from 0 to {dimension}."
+        )
     return copy
+
+
+def copied_outlooks(outlooks: Iterable[Outlook], limits: LimitRows) -> tuple[Outlook, ...]:
+    """New ones, with a finite number for each row of each limit."""
+    names = attrs.fields_dict(Outlook)
+    copies = [{name: vector(name, getattr(each, name)) for name in names} for each in outlooks]
+    wanted = [{len(rows)} for rows in limits.split(limits.lower)]
+    if [set(map(len, copy.values())) for copy in copies] != wanted:
+        raise PluginError("Expect an Outlook for each limit, with a number for each of its rows.")
+    return tuple(Outlook(**copy) for copy in copies)
 
 
 def what_is_asked(question: Question | Vote) -> BlockSums | Cells:
     edges = question.edges or tuple(range(len(question.point) + 1))
     if isinstance(question, Vote):
-        return Cells(edges=edges, probes=question.probes, centres=question.centres)
+        nodes = len(question.point) // edges[-1] if question.by_node else 1
+        return Cells(edges=edges, probes=question.probes, centres=question.centres, nodes=nodes)
     return BlockSums(edges=edges, radius=question.radius)
 
 
@@ -64,14 +77,24 @@ class GuardedExamples:
         self._inner = examples
         self.weights = examples.weights.copy()
         self.groups = examples.groups
+        self.nodes = examples.nodes
         self.certainty = examples.certainty
         self.are_stand_ins = examples.are_stand_ins
 
     def take(self, rows: IntArray) -> Self:
         return type(self)(self._inner.take(rows))
 
-    def respond(self, point: Array) -> Array:
-        return self._inner.respond(point)
+    def at_one_node(self) -> Self:
+        return type(self)(self._inner.at_one_node())
+
+    def respond(self, point: Array, cost_weight: float = 0.0) -> Array:
+        return self._inner.respond(point, cost_weight)
+
+    def costs(self, point: Array, cost_weight: float = 0.0) -> Array:
+        return self._inner.costs(point, cost_weight)
+
+    def respond_freely(self, point: Array) -> Array:
+        return self._inner.respond_freely(point)
 
     def answers(self, question: Question | Vote) -> Array:
         return self._inner.answers(question)
@@ -88,18 +111,37 @@ def _with_guarded_examples(setup: Setup) -> Setup:
 class GuardedAlgorithm:
     """An algorithm whose every fault is a `PluginError` that names it."""
 
-    def __init__(self, choice: Algorithm | str, *, dimension: int, eta: float | None) -> None:
+    def __init__(
+        self, choice: Algorithm | str, *, dimension: int, nodes: int, eta: float | None
+    ) -> None:
         algorithm = algorithm_for(choice)
         kind = type(algorithm)
         self._proves_its_bounds = kind is ProjectedGradient
         self._inner = ProjectedGradient() if self._proves_its_bounds else algorithm
         self._dimension = dimension
+        self._nodes = nodes
         self._eta = eta
         built_in = {factory: name for name, factory in dpdist_algorithms().items()}
         self.name = built_in.get(kind, choice if isinstance(choice, str) else kind.__name__)
         self.label = f"algorithm {kind.__name__}" + f" ({self.name!r})" * (
             self.name != kind.__name__
         )
+
+    def refuse_what_it_ignores(self, setup: Setup, *, has_maps: bool) -> None:
+        """An algorithm that was not written for these would give a wrong result, with no sign."""
+        features = {
+            "limits": bool(setup.limits),
+            "private costs": setup.has_costs,
+            "an objective whose lipschitz is 0": setup.objective.lipschitz == 0,
+            "maps or nodes": has_maps and self._proves_its_bounds,
+        }
+        found = [name for name, is_there in features.items() if is_there]
+        if found and self._inner.general is not True:
+            remedy = "" if self._proves_its_bounds else " If yours does, set general = True on it."
+            raise InputError(
+                f"The {self.label} does not handle {' or '.join(found)}. "
+                f"Leave algorithm out, for the default.{remedy}"
+            )
 
     def plan(self, setup: Setup) -> Plan:
         with self._blaming("while planning", refusal=InputError):
@@ -139,14 +181,16 @@ class GuardedAlgorithm:
             return Broadcast(
                 signal=signal, question=asked.question, step=asked.step, weight=asked.weight
             )
-        question = copied_question(asked, self._dimension)
+        question = copied_question(asked, self._dimension, self._nodes)
         weight = question.weight
         if weight is None:
             weight = 1.0 if self._eta is None else (self._eta + 1) / (self._eta + k)
         if k == 1 and weight != 1:
             raise PluginError(f"The first weight is {weight}. Give 1: there is nothing to average.")
         sums = None if final else what_is_asked(question)
-        return Broadcast(signal=question.point, question=sums, weight=weight)
+        return Broadcast(
+            signal=question.point, question=sums, weight=weight, cost_weight=question.cost_weight
+        )
 
     @contextlib.contextmanager
     def _blaming(self, when: str, refusal: Any = ()) -> Iterator[None]:

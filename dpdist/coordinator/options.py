@@ -9,6 +9,7 @@ from dpdist._support.checks import checked, number, whole
 from dpdist.coordinator.guard import algorithm_for
 from dpdist.errors import InputError
 from dpdist.interfaces import Algorithm, Mechanism, StepSchedule
+from dpdist.limits import as_confidence
 from dpdist.model.priors import Prior
 from dpdist.privacy.budget import Budget
 
@@ -37,6 +38,7 @@ class Options:
     )
     budget: Budget | None = attrs.field(default=None, kw_only=True)
     prior: Prior | None = attrs.field(default=None, kw_only=True)
+    confidence: float = attrs.field(default=0.95, kw_only=True, converter=as_confidence)
 
     def __attrs_post_init__(self) -> None:
         algorithm_for(self.algorithm)  # refuses what is none; a name stays a name

@@ -1,8 +1,9 @@
 """From the options and the description to a run's settings, and to what its algorithm is told."""
 
+import copy
 import functools
 import math
-from collections.abc import Generator
+from collections.abc import Generator, Sequence
 
 import attrs
 import numpy as np
@@ -14,6 +15,7 @@ from dpdist.coordinator.examples import ExampleSource
 from dpdist.coordinator.guard import (
     GuardedAlgorithm,
     algorithm_for,
+    copied_outlooks,
     copied_plan,
     copied_question,
     what_is_asked,
@@ -22,7 +24,9 @@ from dpdist.coordinator.options import Options
 from dpdist.coordinator.releases import BlockSumsRelease, FunctionRelease, VoteRelease
 from dpdist.errors import InputError, PluginError
 from dpdist.interfaces import Mechanism, Plan, Question, Setup, Vote
+from dpdist.limits import LimitRows, Outlook
 from dpdist.mechanisms import dpdist_mechanisms
+from dpdist.model.answers import traits_of
 from dpdist.model.description import Description
 from dpdist.privacy.gate import multipliers_for
 from dpdist.privacy.sensitivity import Bounds, report_bounds
@@ -75,8 +79,10 @@ class Planner:
         self._multipliers = functools.cache(self._calibrate)
         self._unit_deviation = functools.cache(self._deviation_at_scale_one)
         self._algorithm = GuardedAlgorithm(
-            options.algorithm, dimension=self.dimension, eta=options.eta
+            options.algorithm, dimension=self.dimension, nodes=description._nodes, eta=options.eta
         )
+        self._traits = [traits_of(group.constraint) for group in description.groups]
+        self.outlooks: tuple[Outlook, ...] = ()
         if learning:
             if not isinstance(algorithm_for(options.algorithm), MirrorDescent):
                 raise InputError(
@@ -84,6 +90,8 @@ class Planner:
                 )
             self.examples.refuse_stand_ins()
         self._plan: Plan | None = None
+        has_maps = any(each.has_map or each.nodes > 1 for each in self._traits)
+        self._algorithm.refuse_what_it_ignores(self.setup(), has_maps=has_maps)
         declared = self._algorithm.plan(self.setup())
         self._plan = self._fitted(declared)
         self._cut_short = len(self._plan.shares) < len(declared.shares)
@@ -107,6 +115,10 @@ class Planner:
             size_is_exact=self._description.size is None,
             learning=self._learning,
             fixed_sum=all(group.constraint.fixed_sum for group in self._description.groups),
+            limits=copy.deepcopy(self._description.limits),
+            confidence=options.confidence,
+            has_costs=any(each.has_cost for each in self._traits),
+            nodes=self._description._nodes,
             epsilon=self._epsilon,
             delta=options.delta,
             schedule=None if options.schedule is None else GuardedSchedule(options.schedule),
@@ -119,7 +131,12 @@ class Planner:
             examples=self.examples.draw,
             stand_ins=self.examples.stand_ins,
             publish=self.examples.publish,
+            expect=self._expect,
         )
+
+    def _expect(self, outlooks: Sequence[Outlook]) -> None:
+        limits = LimitRows(self._description.limits, self.dimension)
+        self.outlooks = copied_outlooks(outlooks, limits)
 
     def broadcasts(self) -> Generator[Broadcast, Array, None]:
         """Refuse a plan that no noise fits, and start the algorithm."""
@@ -170,7 +187,7 @@ class Planner:
         return GuardedMechanism(self._mechanism(preferred)).deviation(sums)
 
     def _bounds_for(self, asked: Question | Vote | Array) -> Bounds:
-        question = copied_question(asked, self.dimension)
+        question = copied_question(asked, self.dimension, self._description._nodes)
         return self._exact_release(what_is_asked(question), question.point).bounds
 
     def _deviation(self, asked: Question | Vote | Array, release: int, plan: Plan | None) -> float:
@@ -180,7 +197,7 @@ class Planner:
         multipliers = self._multipliers(plan.mechanism, plan.shares)
         if release not in range(1, len(multipliers) + 1):
             raise PluginError(f"release is {release!r}. Give one from 1 to {len(multipliers)}.")
-        question = copied_question(asked, self.dimension)
+        question = copied_question(asked, self.dimension, self._description._nodes)
         answer = self._exact_release(what_is_asked(question), question.point)
         scale = answer.scale(multipliers[int(release) - 1], self._mechanism(plan.mechanism).norm)
         return scale and scale * self._unit_deviation(plan.mechanism, answer.entries)

@@ -60,7 +60,7 @@ class VoteRelease:
 
     def __init__(self, question: Cells, users: int) -> None:
         ceiling_for(users, VOTE_BOUNDS, 1 / STEPS_PER_VOTE)  # refuses counts that could overflow
-        self.entries = len(question.centres)
+        self.entries = question.counts
         self._question = question
 
     def scale(self, multiplier: float, norm: str) -> float:
@@ -70,7 +70,9 @@ class VoteRelease:
         question = self._question
         return kinds.VoteRequest(
             edges=list(question.edges),
-            probes=[probe.tolist() for probe in question.probes],
+            probes=[probe.point.tolist() for probe in question.probes],
+            probe_cost_weights=[probe.cost_weight for probe in question.probes],
+            by_node=question.nodes > 1,
             centres=question.centres.tolist(),
             **fields,
         )

@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import attrs
@@ -12,6 +13,7 @@ from dpdist._support.saved import PickledByField, entry, opened, plain
 from dpdist.algorithms.base import Settings
 from dpdist.errors import InputError
 from dpdist.interfaces import Mechanism
+from dpdist.limits import Outlook
 from dpdist.mechanisms import dpdist_mechanisms
 from dpdist.model.examples import WeightedExamples
 from dpdist.privacy.guarantee import Guarantee
@@ -74,6 +76,8 @@ class Record(PickledByField):
     size: int
     step_sizes: tuple[float | None, ...] = ()
     weights: tuple[float, ...] = ()
+    cost_weights: tuple[float, ...] = attrs.field(default=(), repr=False)
+    outlooks: tuple[Outlook, ...] = attrs.field(default=(), repr=False)
     trace: tuple[Round, ...] = attrs.field(default=(), repr=False)
     #: What the algorithm published. It is bytes after a pickle.
     _examples: WeightedExamples | bytes | None = attrs.field(default=None, repr=False)
@@ -107,6 +111,7 @@ def document_of(public: Record) -> dict[str, Any]:
         "size": int(public.size),
         "step_sizes": public.step_sizes,
         "weights": public.weights,
+        **prices_document(public.cost_weights, public.outlooks),
         "signals": public.signals.tolist(),
         "trace": list(map(_round_document, public.trace)),
     }
@@ -137,6 +142,7 @@ def fields_from(text: str | bytes) -> dict[str, Any]:
             "size": whole("size", document["size"]),
             "step_sizes": step_sizes,
             "weights": weights,
+            **prices_from(document),
             "trace": tuple(map(_round_from, trace, signals)),
         }
 
@@ -157,6 +163,28 @@ def broadcasts_from(
     if any(step is not None and step <= 0 for step in step_sizes):
         raise ValueError("step_sizes must be positive")
     return signals, step_sizes, weights
+
+
+def prices_document(cost_weights: Sequence[float], outlooks: Sequence[Outlook]) -> dict[str, Any]:
+    tables = (attrs.asdict(outlook).items() for outlook in outlooks)
+    return {
+        "cost_weights": cost_weights,
+        "outlooks": [{name: values.tolist() for name, values in table} for table in tables],
+    }
+
+
+def prices_from(document: dict[str, Any]) -> dict[str, Any]:
+    """Undo `prices_document`. An older document has neither key."""
+    saved: dict[str, Any] = {"cost_weights": [], "outlooks": [], **document}
+    cost_weights = entry(saved, "cost_weights", float, depth=1)
+    if len(cost_weights) not in (0, len(saved["signals"])) or min(cost_weights, default=0) < 0:
+        raise ValueError("cost_weights must hold a number of 0 or more per signal")
+    outlooks = []
+    for table in entry(saved, "outlooks", dict, depth=1):
+        names = attrs.fields_dict(Outlook)
+        rows = read_only(np.array([entry(table, name, float, depth=1) for name in names]))
+        outlooks.append(Outlook(**dict(zip(names, rows, strict=True))))
+    return {"cost_weights": cost_weights, "outlooks": tuple(outlooks)}
 
 
 def guarantee_from(document: dict[str, Any]) -> Guarantee:

@@ -30,6 +30,8 @@ def guarantee_of(
         source = "noisy estimate" if description.size == "noisy" else "given estimate"
         size = f"a {source} of the number of users, {users:,}, but not the true one"
     public = [size, "the objective", "the kinds of constraint set and their limits"]
+    if description.limits:
+        public.append("the limits on the total")
     if len(groups) > 1:
         known = description.size is None
         public.append("who is in which group" if known else "which group a user would be in")

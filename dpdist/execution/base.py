@@ -68,8 +68,9 @@ class Executor(ABC):
         """Whether sessions can still be opened."""
         return True
 
-    def _batch_rows(self, dimension: int) -> int:
-        return self.chunk_rows or max(1, BATCH_ENTRIES // dimension)
+    def _batch_rows(self, shards: Sequence[Shard], dimension: int) -> int:
+        width = max(shard.width(dimension) for shard in shards)
+        return self.chunk_rows or max(1, BATCH_ENTRIES // width)
 
 
 def checked_executor(executor: object) -> Executor | None:

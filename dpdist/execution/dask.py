@@ -14,6 +14,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import attrs
+import scipy.sparse
 
 from dpdist._support.extras import require
 from dpdist.errors import DPDistError, InputError, PluginError
@@ -69,7 +70,7 @@ class DaskExecutor(Executor):
     def _open(self, shards: Sequence[Shard], dimension: int) -> Session:
         if not self._running:
             raise InputError("The Dask client is closed. Give DaskExecutor a running one.")
-        return _DaskSession(self.client, shards, self._batch_rows(dimension))
+        return _DaskSession(self.client, shards, self._batch_rows(shards, dimension))
 
 
 class _DaskSession(Session):
@@ -190,14 +191,16 @@ class _DaskSession(Session):
         widest = max(filter(is_lazy, group.params.values()), key=lambda array: array.nbytes)
         cuts = group.cuts(itertools.accumulate(widest.chunks[0][:-1]))
         lengths = tuple(stop - start for start, stop in itertools.pairwise(cuts))
+        sparse = [name for name, array in group.params.items() if scipy.sparse.issparse(array)]
         blocks = {
             name: arrays.asarray(array)
             .rechunk((lengths, *[-1] * (array.ndim - 1)))
             .to_delayed()
             .ravel()
             for name, array in group.params.items()
+            if name not in sparse
         }
-        outline = attrs.evolve(group, params={})
+        outline = attrs.evolve(group, params={name: group.params[name] for name in sparse})
         shards = self._client.compute(
             [
                 dask.delayed(_Call(_fill, {"shard": outline.part(start, stop)}), pure=False)(
@@ -222,7 +225,7 @@ class _Call:
 
 
 def _fill(params: dict[str, Any], *, shard: Shard) -> Shard:
-    return attrs.evolve(shard, params=params)
+    return attrs.evolve(shard, params={**shard.params, **params})
 
 
 def _arrays(params: dict[str, Any]) -> dict[str, Any]:

@@ -29,7 +29,7 @@ class LocalExecutor(Executor):
     """
 
     def _open(self, shards: Sequence[Shard], dimension: int) -> Session:
-        return _LocalSession(shards, self._batch_rows(dimension))
+        return _LocalSession(shards, self._batch_rows(shards, dimension))
 
 
 class _LocalSession(Session):

@@ -32,6 +32,10 @@ def _is_positive(value: Any) -> bool:
     return _is_real(value) and value > 0
 
 
+def _is_not_negative(value: Any) -> bool:
+    return _is_real(value) and value >= 0
+
+
 def _is_whole(value: Any) -> bool:
     return type(value) is int and 0 <= value < 2**63
 
@@ -102,6 +106,7 @@ class Signal:
     weight: float = attrs.field(
         default=1.0, validator=_rule(lambda value: _is_real(value) and 0 <= value <= 1, "0 to 1")
     )
+    cost_weight: float = attrs.field(default=0.0, validator=_rule(_is_not_negative, "0 or more"))
     # What the guarantee says of each kind of user; see `protection`.
     protections: list[dict[str, Any]] = attrs.field(
         validator=_rule(_list_of(lambda value: isinstance(value, dict)), "a list of objects")
@@ -166,13 +171,28 @@ class VoteRequest(Request):
 
     edges: list[int] = attrs.field(validator=_rule(_list_of(_is_whole), "whole numbers"))
     probes: list[list[float]] = attrs.field(validator=_ROWS)
+    probe_cost_weights: list[float] = attrs.field(
+        validator=_rule(_list_of(_is_not_negative), "numbers of 0 or more")
+    )
     centres: list[list[float]] = attrs.field(validator=_ROWS)
+    by_node: bool = attrs.field(validator=_FLAG)
+
+    @property
+    def nodes(self) -> int:
+        """Above 1 if the edges are those of one node among so many."""
+        return len(self.values) // self.edges[-1]
+
+    @property
+    def counts(self) -> int:
+        return len(self.centres) * (self.nodes if self.by_node else 1)
 
     def __attrs_post_init__(self) -> None:
         Signal.__attrs_post_init__(self)
         slots, entries = len(self.values), (len(self.edges) - 1) * (1 + len(self.probes))
-        if self.edges != sorted({0, *self.edges, slots}) or self.edges[-1] != slots:
-            raise ValueError("edges must rise from 0 to the number of values")
+        if self.edges != sorted({0, *self.edges}) or len(self.edges) < 2 or slots % self.edges[-1]:
+            raise ValueError("edges must rise from 0 to the number of values, or of one node's")
+        if len(self.probe_cost_weights) != len(self.probes):
+            raise ValueError("probe_cost_weights must hold a number per probe")
         if any(len(probe) != slots for probe in self.probes) or self.step is not None:
             raise ValueError("probes must be as long as values, and there must be no step")
         if {len(centre) for centre in self.centres} != {entries} or entries > MOST_ENTRIES:
@@ -180,7 +200,7 @@ class VoteRequest(Request):
 
     def fits(self, answer: IntegerSum) -> bool:
         votes = list(map(int, answer.total))
-        return len(votes) == len(self.centres) and min(votes) >= 0 and sum(votes) == answer.users
+        return len(votes) == self.counts and min(votes) >= 0 and sum(votes) == answer.users
 
 
 @attrs.frozen(kw_only=True)

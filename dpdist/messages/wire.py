@@ -39,7 +39,7 @@ def dump_answer(answer: kinds.Answer) -> Message:
 
 
 def load_signal(message: object) -> kinds.Signal:
-    fields = _opened("signal", message)
+    fields = {"cost_weight": 0.0, **_opened("signal", message)}  # an older signal has none
     asks = fields["asks"] if "asks" in fields else _implied_question(fields)
     if not isinstance(asks, str) or asks not in SIGNALS:
         raise _malformed("signal", fields, f"asks must be one of {list(SIGNALS)}")

@@ -9,7 +9,9 @@ from dpdist import registry
 from dpdist._support.checks import checked, whole
 from dpdist.errors import InputError
 from dpdist.interfaces import ConstraintSet, Objective
-from dpdist.registry.guards import sensitivity_of
+from dpdist.limits import Limit, LimitRows, as_limits
+from dpdist.model.answers import PLAIN, common_nodes, slots_per_node, traits_of
+from dpdist.registry.guards import GuardedObjective, sensitivity_of
 
 Size: TypeAlias = int | Literal["noisy"] | None
 
@@ -22,8 +24,12 @@ def require_clipping(constraint: ConstraintSet, reason: str) -> None:
         )
 
 
-def _constraint(value: ConstraintSet | str) -> ConstraintSet:
-    return registry.constraint_sets._resolve(value)
+def as_constraint(value: ConstraintSet | str) -> ConstraintSet:
+    """The set, if its sensitivity covers all that its params can change."""
+    constraint = registry.constraint_sets._resolve(value)
+    if traits_of(constraint) != PLAIN:
+        require_clipping(constraint, "A private cost or map can move an answer by any amount")
+    return constraint
 
 
 def as_objective(value: Objective | str) -> Objective:
@@ -54,7 +60,7 @@ class Group:
     5000
     """
 
-    constraint: ConstraintSet = attrs.field(converter=_constraint)
+    constraint: ConstraintSet = attrs.field(converter=as_constraint)
     size: int | None = attrs.field(default=None, **checked(whole, optional=True, least=0))
     unit: str = attrs.field(default="user", kw_only=True)
 
@@ -72,7 +78,7 @@ class Description:
 
     Parameters
     ----------
-    objective, size
+    objective, size, limits
         As for :class:`Problem`.
     groups
         One :class:`Group`, or a list of them. Each states its size unless `size` is given.
@@ -88,8 +94,13 @@ class Description:
     objective: Objective = attrs.field(converter=as_objective)
     groups: tuple[Group, ...] = attrs.field(converter=_groups)
     size: Size = attrs.field(default=None, kw_only=True, converter=as_size)
+    limits: tuple[Limit, ...] = attrs.field(default=(), kw_only=True, converter=as_limits)
 
     def __attrs_post_init__(self) -> None:
+        dimension = GuardedObjective(self.objective).dimension
+        LimitRows(self.limits, dimension)
+        for group in self.groups:
+            slots_per_node(group.constraint, dimension)
         sizes = [group.size for group in self.groups]
         if self.size is not None:
             if any(size is not None for size in sizes):
@@ -100,3 +111,7 @@ class Description:
             raise InputError("A group has no size. Give its size, or a size= for the whole.")
         elif not any(sizes):
             raise InputError("There are no users. Give at least one row.")
+
+    @property
+    def _nodes(self) -> int:
+        return common_nodes(group.constraint for group in self.groups)

@@ -1,9 +1,11 @@
 """Turn what callers pass as users' data into arrays with one row a user."""
 
 import inspect
+import math
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from dpdist._support.checks import IntArray, read_only, refuse_rows
 from dpdist.errors import InputError, RowError
@@ -28,10 +30,10 @@ def as_params(constraint: ConstraintSet, params: Any) -> dict[str, Any]:
     given = dict(params.items())
     if not given:
         raise InputError("params is empty. Give at least one array, with one row a user.")
-    _check_names(constraint, given)
+    check_names(constraint, given)
     arrays = {name: _as_array(name, value) for name, value in given.items()}
-    if len({len(array) for array in arrays.values()}) > 1:
-        lengths = ", ".join(f"{name} has {len(array)}" for name, array in arrays.items())
+    if len({array.shape[0] for array in arrays.values()}) > 1:
+        lengths = ", ".join(f"{name} has {array.shape[0]}" for name, array in arrays.items())
         raise InputError(f"The params differ in rows: {lengths}. Give each one row a user.")
     return arrays
 
@@ -69,7 +71,7 @@ def owner_starts(owners: Any, rows: int) -> IntArray:
     return np.array(starts, dtype=np.int64)
 
 
-def _check_names(constraint: ConstraintSet, params: dict[str, Any]) -> None:
+def check_names(constraint: ConstraintSet, params: dict[str, Any]) -> None:
     try:
         signature = inspect.signature(constraint.project)
     except (TypeError, ValueError):  # compiled code may have no signature
@@ -84,6 +86,9 @@ def _check_names(constraint: ConstraintSet, params: dict[str, Any]) -> None:
 
 
 def _as_array(name: str, value: Any) -> Any:
+    is_list = isinstance(value, list | tuple) and len(value) > 0
+    if scipy.sparse.issparse(value[0] if is_list else value):
+        return _as_sparse(name, value)
     if is_lazy(value):
         if not hasattr(value, "chunks") or np.isnan(value.shape).any():
             raise InputError(
@@ -111,6 +116,23 @@ def _as_array(name: str, value: Any) -> Any:
     if array.nbytes <= _COPIED_BYTES and not isinstance(value, np.memmap):
         array = np.array(array, dtype=np.int64 if array.dtype == np.int64 else float, order="C")
     return read_only(array)
+
+
+def _as_sparse(name: str, value: Any) -> Any:
+    """A copy with a row per user, in which all further axes are flattened."""
+    if isinstance(value, list | tuple):
+        for row, matrix in enumerate(value):
+            if not scipy.sparse.issparse(matrix) or matrix.shape != value[0].shape:
+                remedy = f"Give a sparse matrix of shape {value[0].shape}, as in the first row."
+                raise RowError(row, name, f"it is of another shape or type. {remedy}")
+        flat = scipy.sparse.vstack(value).reshape((len(value), -1))
+    else:
+        flat = value.reshape((value.shape[0], math.prod(value.shape[1:])))
+    if flat.dtype.kind not in "fiub":
+        raise InputError(f"{name} holds {flat.dtype}. Give real numbers.")
+    array = scipy.sparse.csr_array(flat, dtype=np.float64, copy=True)
+    array.sum_duplicates()  # which also fixes the order of each row's entries
+    return array
 
 
 def _from_objects(name: str, array: Any) -> Any:

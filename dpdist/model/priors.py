@@ -6,11 +6,15 @@ from typing import Any
 
 import attrs
 import numpy as np
+import scipy.sparse
 
 from dpdist._support.checks import Array, read_only
+from dpdist._support.rows import rows_in
 from dpdist.errors import DPDistError, InputError
 from dpdist.interfaces import ConstraintSet
+from dpdist.model.answers import traits_of
 from dpdist.model.examples import WeightedExamples
+from dpdist.model.wrappers.base import Wrapper
 from dpdist.privacy.guarantee import Guarantee
 from dpdist.registry.components import same
 
@@ -98,11 +102,15 @@ def thinned(examples: WeightedExamples, count: int) -> WeightedExamples:
 def _matched(offered: Sequence[ConstraintSet], wanted: Sequence[ConstraintSet]) -> list[int]:
     """For each wanted set, an offered one: an equal, else one of its class, else a relative."""
 
-    def of_one_class(first: object, second: object) -> bool:
-        return type(first) is type(second)
+    def of_one_class(first: ConstraintSet, second: ConstraintSet) -> bool:
+        return _classes(first) == _classes(second) and related(first, second)
 
-    def related(first: object, second: object) -> bool:
-        return isinstance(first, type(second)) or isinstance(second, type(first))
+    def related(first: ConstraintSet, second: ConstraintSet) -> bool:
+        ours, theirs = _classes(first), _classes(second)
+        pairs = zip(ours, theirs, strict=False)
+        return traits_of(first) == traits_of(second) and all(
+            issubclass(one, other) or issubclass(other, one) for one, other in pairs
+        )
 
     chosen: dict[int, int] = {}
     for fits in (same, of_one_class, related):
@@ -115,14 +123,22 @@ def _matched(offered: Sequence[ConstraintSet], wanted: Sequence[ConstraintSet]) 
         theirs, ours = ([type(each).__name__ for each in sets] for sets in (offered, wanted))
         raise InputError(
             f"The prior has the groups {theirs}, and the problem {ours}. "
-            "Give the prior one group for each of the problem's, with a set of the same class."
+            "Give the prior one group for each of the problem's, with a set of the same class "
+            "and the same wrappers and nodes."
         )
     return [chosen[group] for group in range(len(wanted))]
 
 
+def _classes(constraint: ConstraintSet) -> list[type]:
+    """The set's class, and those of the sets inside it."""
+    inside = _classes(constraint.inner) if isinstance(constraint, Wrapper) else []
+    return [type(constraint), *inside]
+
+
 def _share_memory(public: Mapping[str, Array], private: Mapping[str, Any]) -> bool:
     in_memory = [array for array in private.values() if isinstance(array, np.ndarray)]
-    return any(np.shares_memory(one, other) for one in public.values() for other in in_memory)
+    dense = [array for array in public.values() if isinstance(array, np.ndarray)]
+    return any(np.shares_memory(one, other) for one in dense for other in in_memory)
 
 
 def _begin_alike(public: Mapping[str, Array], private: Mapping[str, Any]) -> bool:
@@ -130,8 +146,15 @@ def _begin_alike(public: Mapping[str, Array], private: Mapping[str, Any]) -> boo
     names = [name for name in public if name in private]
     if not names or any(public[name].shape[1:] != private[name].shape[1:] for name in names):
         return False
-    rows, longer = sorted([len(public[names[0]]), len(private[names[0]])])
-    if not rows or not all((private[name][:rows] == public[name][:rows]).all() for name in names):
+    rows, longer = sorted([rows_in(public), rows_in(private)])
+    if not rows or any((private[name][:rows] != public[name][:rows]).sum() for name in names):
         return False
-    table = np.hstack([public[name][:rows].reshape(rows, -1) for name in names])
+    table = np.hstack([_as_table(public[name][:rows]) for name in names])
     return rows == longer or len(np.unique(table, axis=0)) >= _TELLING_ROWS
+
+
+def _as_table(array: Any) -> Any:
+    """Dense rows that differ where those of the array do, but for a rare coincidence."""
+    if scipy.sparse.issparse(array):
+        return array @ np.sqrt(np.arange(2.0, array.shape[1] + 2))[:, None]
+    return array.reshape(len(array), -1)

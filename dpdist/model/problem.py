@@ -4,14 +4,17 @@ import attrs
 
 from dpdist.errors import InputError
 from dpdist.interfaces import Objective
+from dpdist.limits import Limit, as_limits
 from dpdist.model.description import Description, Group, Size, as_objective, as_size
 from dpdist.model.users import Users, as_groups
-from dpdist.registry.guards import GuardedObjective
 
 
 @attrs.frozen
 class Problem:
     r"""Minimise :math:`U(r_1 + \dots + r_n)` with each :math:`r_i \in C(a_i)`.
+
+    A set may also give its users a private cost, which adds to :math:`U`, and a private map from
+    their allocation to the total.
 
     Parameters
     ----------
@@ -24,6 +27,8 @@ class Problem:
         The number of users sets the step sizes. By default it is public, and someone who is
         away is a row of zeros. To keep it private, give a public estimate, or ``"noisy"`` to
         release one with a twentieth of ε. Both need clipped sets.
+    limits
+        A list of public :class:`Limit` on the total.
 
     Examples
     --------
@@ -37,9 +42,9 @@ class Problem:
     objective: Objective = attrs.field(converter=as_objective)
     users: tuple[Users, ...] = attrs.field(converter=as_groups)
     size: Size = attrs.field(default=None, kw_only=True, converter=as_size)
+    limits: tuple[Limit, ...] = attrs.field(default=(), kw_only=True, converter=as_limits)
 
     def __attrs_post_init__(self) -> None:
-        GuardedObjective(self.objective)
         _ = self.description
 
     @property
@@ -49,7 +54,7 @@ class Problem:
             Group(users.constraint, users.size if self.size is None else None, unit=users.unit)
             for users in self.users
         ]
-        return Description(self.objective, groups, size=self.size)
+        return Description(self.objective, groups, size=self.size, limits=self.limits)
 
 
 def require_problem(problem: object) -> Problem:

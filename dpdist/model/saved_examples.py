@@ -7,6 +7,7 @@ from typing import Any, NoReturn
 
 import attrs
 import numpy as np
+import scipy.sparse
 
 from dpdist import registry
 from dpdist._support.checks import number, read_only
@@ -57,7 +58,7 @@ def document_of(examples: WeightedExamples) -> dict[str, Any]:
                 "class": saved.class_name,
                 _KIND: saved.table,
                 "weights": weights.tolist(),
-                "params": {name: values.tolist() for name, values in kind.params.items()},
+                "params": {name: _plain(values) for name, values in kind.params.items()},
             }
         )
     return {"certainty": examples.certainty, "groups": groups}
@@ -68,7 +69,8 @@ def examples_from(document: dict[str, Any]) -> WeightedExamples:
     kinds, all_weights = [], []
     for group in entry(document, "groups", dict, depth=1):
         saved = SavedSet(entry(group, "class", str), entry(group, _KIND, dict | None))
-        kinds.append(checked_kind(saved, entry(group, "params", dict)))
+        params = {name: _array(values) for name, values in entry(group, "params", dict).items()}
+        kinds.append(checked_kind(saved, params))
         weights = entry(group, "weights", float, depth=1)
         if len(weights) != kinds[-1].rows or min(weights) < 0:
             raise ValueError("weights must hold a number of 0 or more per row of the params")
@@ -77,6 +79,23 @@ def examples_from(document: dict[str, Any]) -> WeightedExamples:
         raise ValueError("the weights of all groups must add up to 1")
     certainty = number("certainty", document["certainty"])
     return WeightedExamples(tuple(kinds), read_only(np.array(all_weights)), certainty)
+
+
+def _plain(array: Any) -> Any:
+    if not scipy.sparse.issparse(array):
+        return array.tolist()
+    entries = array.tocoo()
+    parts = {"rows": entries.row, "columns": entries.col, "values": entries.data}
+    return {"shape": list(map(int, array.shape))} | {key: a.tolist() for key, a in parts.items()}
+
+
+def _array(saved: Any) -> Any:
+    """Undo `_plain` for a sparse array. Lists stay as they are."""
+    if not isinstance(saved, dict):
+        return saved
+    places = tuple(np.array(entry(saved, key, int, depth=1), int) for key in ("rows", "columns"))
+    values = np.array(entry(saved, "values", float, depth=1))
+    return scipy.sparse.coo_array((values, places), shape=entry(saved, "shape", int, depth=1))
 
 
 def with_sets(

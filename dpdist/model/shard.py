@@ -7,9 +7,11 @@ from typing import Any, Self
 import attrs
 import numpy as np
 
-from dpdist._support.checks import Array, IntArray, read_only, refuse_rows
+from dpdist._support.checks import Array, IntArray
+from dpdist._support.rows import loaded, refuse_not_finite, rows_in, stored
 from dpdist.errors import RowError
 from dpdist.interfaces import ConstraintSet
+from dpdist.model.answers import node_of, slots_per_node, sum_by_node, traits_of
 from dpdist.model.params import is_lazy
 from dpdist.registry.guards import blaming
 
@@ -32,14 +34,24 @@ class Shard:
 
     @property
     def rows(self) -> int:
-        return len(next(iter(self.params.values())))
+        return rows_in(self.params)
 
     @property
     def is_lazy(self) -> bool:
         return any(is_lazy(array) for array in self.params.values())
 
     def __sizeof__(self) -> int:  # Dask reads it to decide what is worth moving
-        return sum(int(array.nbytes) for array in self.params.values())
+        return sum(int(stored(array).nbytes) for array in self.params.values())
+
+    @property
+    def widest_param(self) -> int:
+        """The most numbers that a param holds per row."""
+        return max(1, *(int(array.size) // max(self.rows, 1) for array in self.params.values()))
+
+    def width(self, dimension: int) -> int:
+        """About how many numbers per row an answer to a signal of that length works on."""
+        slots = slots_per_node(self.constraint, dimension)
+        return max(slots, self.widest_param) if traits_of(self.constraint).has_map else slots
 
     def cuts(self, wanted: Iterable[int]) -> list[int]:
         """Row boundaries from 0 to the end, near the `wanted` ones, that split no owner."""
@@ -64,19 +76,14 @@ class Shard:
     def batches(self, rows: int) -> Iterator[Self]:
         for start, stop in itertools.pairwise(self.cuts(range(0, self.rows, rows))):
             part = self.part(start, stop)
-            loaded = {
-                name: read_only(np.ascontiguousarray(array, dtype=np.float64))
-                for name, array in part.params.items()
-            }
-            yield attrs.evolve(part, params=loaded)
+            yield attrs.evolve(part, params=loaded(part.params))
 
     def validate(self, rows: int) -> None:
         """Refuse bad params, with rows numbered as the caller numbers them."""
         for batch in self.batches(rows):
             try:
                 for name, array in batch.params.items():
-                    message = "is not finite. Replace it with a number, or drop the row."
-                    refuse_rows(name, array, ~np.isfinite(array), message)
+                    refuse_not_finite(name, array)
                 with blaming(self.constraint, "validate"):
                     self.constraint.validate(**batch.params)
             except RowError as error:
@@ -100,6 +107,22 @@ class Shard:
     def weigh(self, values: Any) -> Any:
         """The sum over users of one row of `values` each."""
         return values.sum(axis=0) if self.counts is None else self.counts @ values
+
+    def total(self, contributions: Any) -> Any:
+        """The sum over users of one row each, with each row at its own node."""
+        nodes = traits_of(self.constraint).nodes
+        if nodes == 1:
+            return self.weigh(contributions)
+        return sum_by_node(node_of(self.params), nodes, self.users_per_row, contributions)
+
+    @property
+    def users_per_row(self) -> IntArray:
+        return np.ones(self.rows, dtype=np.int64) if self.counts is None else self.counts
+
+    @property
+    def rows_per_owner(self) -> IntArray:
+        assert self.starts is not None
+        return np.diff(self.starts, append=self.rows)
 
     def by_owner(self, allocations: Array) -> Array:
         if self.starts is None:

@@ -4,15 +4,14 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import attrs
-import numpy as np
 from numpy.typing import ArrayLike
 
-from dpdist import registry
 from dpdist._support.checks import IntArray
+from dpdist._support.rows import rows_in
 from dpdist.errors import InputError
 from dpdist.interfaces import ConstraintSet
 from dpdist.model.alignment import check_alignment
-from dpdist.model.description import require_clipping
+from dpdist.model.description import as_constraint, require_clipping
 from dpdist.model.params import as_counts, as_params, owner_starts
 from dpdist.model.shard import BATCH_ENTRIES, Shard
 
@@ -68,9 +67,9 @@ class Users:
         owners: ArrayLike | None = None,
         unit: str = "user",
     ) -> None:
-        constraint = registry.constraint_sets._resolve(constraint)
+        constraint = as_constraint(constraint)
         arrays = as_params(constraint, params)
-        rows = len(next(iter(arrays.values())))
+        rows = rows_in(arrays)
         if owners is not None and counts is not None:
             raise InputError("Both counts and owners are given. Repeat the rows, and drop counts.")
         if owners is not None:
@@ -85,8 +84,7 @@ class Users:
         )
         shard = self._shard()
         if not shard.is_lazy:
-            width = max(np.prod(array.shape[1:], dtype=int) for array in arrays.values())
-            shard.validate(max(1, BATCH_ENTRIES // max(1, int(width))))
+            shard.validate(max(1, BATCH_ENTRIES // shard.widest_param))
 
     @property
     def size(self) -> int:

@@ -38,12 +38,50 @@ def _weights(value: ArrayLike, size: int, unit: str) -> Array:
             f"weights[{index}] is {weights[index]}, which makes the cost non-convex. "
             "Give weights of 0 or more."
         )
-    if not weights.any():
-        raise InputError(
-            "weights are all 0, which leaves no curvature to set the step size. "
-            "Give at least one above 0; a small one will do."
-        )
     return weights
+
+
+@attrs.frozen(init=False)
+class Linear(Objective):
+    r"""Pay a price for what is used.
+
+    .. math:: U(x) = \sum_t p_t x_t, \qquad L = 0 .
+
+    With nothing else, every user goes to the same cheap entries. A :class:`~dpdist.Limit` spreads
+    them out.
+
+    Parameters
+    ----------
+    prices : array_like, shape (T,)
+        The :math:`p_t`, in cost per unit, of either sign.
+    time_series : bool
+        Whether neighbouring coordinates are neighbouring times; see :class:`~dpdist.Objective`.
+
+    Examples
+    --------
+    >>> Linear([0.25, -0.5]).value(np.array([8.0, 2.0]))
+    1.0
+    """
+
+    prices: Array = attrs.field(eq=_bytes)
+    time_series: bool = attrs.field()
+
+    def __init__(self, prices: ArrayLike, *, time_series: bool = False) -> None:
+        self.__attrs_init__(vector("prices", prices), bool(time_series))
+
+    @property
+    def dimension(self) -> int:
+        return self.prices.size
+
+    @property
+    def lipschitz(self) -> float:
+        return 0.0
+
+    def value(self, x: Array) -> float:
+        return float(self.prices @ x)
+
+    def gradient(self, x: Array) -> Array:
+        return self.prices.copy()
 
 
 @attrs.frozen(init=False)
@@ -58,7 +96,7 @@ class Tracking(Objective):
     target : array_like, shape (T,)
         The wanted aggregate :math:`y`, in the units of an allocation.
     weights : float or array_like, shape (T,)
-        The :math:`w_t \ge 0`, in cost per squared unit. At least one is above zero.
+        The :math:`w_t \ge 0`, in cost per squared unit.
     prices : float or array_like, shape (T,)
         The :math:`p_t`, in cost per unit, of either sign.
     time_series : bool
@@ -173,6 +211,10 @@ class SoftCapacity(Objective):
     It is zero for every load that fits, so it usually joins another cost in a
     :class:`WeightedSum`. The limit is not enforced: a larger weight leaves a smaller excess.
 
+    **For a capacity that must hold, give the problem** ``limits=[Limit(upper=capacity -
+    base_load)]`` **instead**; see :class:`~dpdist.Limit`. A private solve cannot follow a heavy
+    penalty, and then all but ignores the other costs.
+
     Parameters
     ----------
     base_load : array_like, shape (T,)
@@ -246,8 +288,7 @@ class WeightedSum(Objective):
     terms : sequence of Objective
         Any objectives of one dimension, from dpdist or from plugins.
     weights : float or array_like, shape (len(terms),)
-        The :math:`w_j \ge 0`, which also bring the terms to one unit of cost. At least one is
-        above zero.
+        The :math:`w_j \ge 0`, which also bring the terms to one unit of cost.
 
     Examples
     --------

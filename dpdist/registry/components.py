@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 
 import attrs
 import numpy as np
+import scipy.sparse
 
 from dpdist import registry
 from dpdist.errors import InputError
@@ -94,6 +95,8 @@ def same(first: Any, second: Any) -> bool:
     """Equality, by which components with the same class and attributes are also equal."""
     if first is second:
         return True
+    if scipy.sparse.issparse(first) and scipy.sparse.issparse(second):
+        return first.shape == second.shape and not (first != second).nnz
     if isinstance(first, np.ndarray) or isinstance(second, np.ndarray):
         return type(first) is type(second) and np.array_equal(first, second)
     if isinstance(first, list | tuple) and isinstance(second, list | tuple):

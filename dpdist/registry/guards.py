@@ -58,7 +58,8 @@ class GuardedObjective(Objective):
             with blaming(objective, "dimension"):
                 self._dimension = whole(name_of(objective, "dimension"), objective.dimension)
             with blaming(objective, "lipschitz"):
-                self._lipschitz = number(name_of(objective, "lipschitz"), objective.lipschitz)
+                name = name_of(objective, "lipschitz")
+                self._lipschitz = number(name, objective.lipschitz, zero=True)
         except InputError as error:
             raise PluginError(str(error)) from None
 

@@ -1,29 +1,39 @@
 """Each user's allocation, from the signals and that user's own params. None of it is reported."""
 
 import collections
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, Self
 
 import attrs
 import numpy as np
 
-from dpdist._support.checks import Array
+from dpdist._support.checks import Array, IntArray
+from dpdist.errors import DPDistError
+from dpdist.model.answers import Answers, costs_of, nearest, traits_of
 from dpdist.model.shard import Shard
+from dpdist.privacy.encoding import clip
 from dpdist.privacy.sensitivity import Sensitivity
-from dpdist.site.projection import project_or_nan
+from dpdist.site.projection import failed_rows
 from dpdist.site.responses import Faults, Move, Tally, carried_point, respond, without
+
+_ROUNDING = 1e-9  # a change by clipping that is smaller, beside the largest entry, is none
 
 
 @attrs.frozen(eq=False)
 class History:
-    """For each round, the sum of some users' allocations and the furthest any is from its set."""
+    """For each round: some users' total, their own costs, and the furthest any is from its set."""
 
     totals: Array
+    private_costs: Array
     distances: Array
 
+    @np.errstate(all="ignore")
     def __add__(self, other: Self) -> "History":
-        with np.errstate(all="ignore"):
-            return History(self.totals + other.totals, np.maximum(self.distances, other.distances))
+        return History(
+            self.totals + other.totals,
+            self.private_costs + other.private_costs,
+            np.maximum(self.distances, other.distances),
+        )
 
 
 @attrs.frozen(eq=False)
@@ -35,10 +45,16 @@ class Settlement:
 
     @np.errstate(all="ignore")
     def allocate(self, batch: Shard) -> tuple[Array, Tally]:
-        ((average, all_faults),) = collections.deque(self._averages(batch, self._needed()), 1)
-        failed = all_faults.rows - batch.offset
-        lost = failed[~np.isfinite(average[failed]).all(axis=1)]
-        return average, Tally(batch.weigh(without(average, lost)), all_faults, len(lost))
+        ((average, faults),) = collections.deque(self._averages(batch, self._needed()), 1)
+        lost = failed_rows(average) if faults.rows.size else faults.rows
+        total = batch.total(without(average.contributions, lost))
+        tally = Tally(total, faults, len(lost), _private_cost(batch, average.allocations))
+        if traits_of(batch.constraint).has_map:
+            rows = clipped_rows(
+                average.contributions, batch.starts, self.sensitivities[batch.group]
+            )
+            tally = attrs.evolve(tally, clipped=batch.offset + rows)
+        return average.allocations, tally
 
     def tally(self, batch: Shard) -> Tally:
         return self.allocate(batch)[1]
@@ -48,27 +64,28 @@ class Settlement:
 
     @np.errstate(all="ignore")
     def history(self, batch: Shard) -> History:
-        totals, distances = [], []
-        for average, _ in self._averages(batch, self.moves):
-            nearest, _ = project_or_nan(batch, np.nan_to_num(average))
-            totals.append(batch.weigh(average))
-            distances.append(np.abs(nearest - average).max())
-        return History(np.array(totals), np.array(distances))
+        totals, costs, distances = [], [], []
+        for (allocations, contributions), _ in self._averages(batch, self.moves):
+            totals.append(batch.total(contributions))
+            costs.append(_private_cost(batch, allocations))
+            distances.append(_distance_from_sets(batch, allocations))
+        return History(np.array(totals), np.array(costs), np.array(distances))
 
-    def _averages(self, batch: Shard, moves: Sequence[Move]) -> Iterator[tuple[Array, Faults]]:
+    def _averages(self, batch: Shard, moves: Sequence[Move]) -> Iterator[tuple[Answers, Faults]]:
         """The allocations after each move, and all faults up to then."""
         sensitivity = self.sensitivities[batch.group]
         average: Any = None
         last, all_faults = None, Faults()
         for move in moves:
-            projections, faults = respond(batch, sensitivity, move, last)
+            answers, faults = respond(batch, sensitivity, move, last)
             all_faults += faults
             if move.step is not None:
-                last = carried_point(projections, faults.rows - batch.offset, sensitivity, move)
+                failed = faults.rows - batch.offset
+                last = carried_point(answers.allocations, failed, sensitivity, move)
             if move.weight == 1:
-                average = projections
-            elif move.weight > 0:  # so written that a rate always at its limit stays exactly there
-                average = average + move.weight * (projections - average)
+                average = answers
+            elif move.weight > 0:
+                average = _blended(average, answers, move.weight)
             yield average, all_faults
 
     def _needed(self) -> Sequence[Move]:
@@ -76,3 +93,54 @@ class Settlement:
             return self.moves
         restart = max(index for index, move in enumerate(self.moves) if move.weight == 1)
         return [move for move in self.moves[restart:] if move.weight > 0]
+
+
+def _blended(old: Answers, new: Answers, weight: float) -> Answers:
+    """So written that a rate which is always at its limit stays exactly there."""
+    allocations = old.allocations + weight * (new.allocations - old.allocations)
+    if new.contributions is new.allocations:
+        return Answers(allocations, allocations)
+    return Answers(
+        allocations, old.contributions + weight * (new.contributions - old.contributions)
+    )
+
+
+def _private_cost(batch: Shard, allocations: Array) -> float:
+    """NaN if the set fails, since no allocation may be lost over its cost."""
+    try:
+        return float(batch.weigh(costs_of(batch.constraint, batch.params, allocations)))
+    except DPDistError:
+        return np.nan
+
+
+def _distance_from_sets(batch: Shard, allocations: Array) -> float:
+    try:
+        projections = nearest(batch.constraint, batch.params, np.nan_to_num(allocations))
+    except DPDistError:
+        return np.nan
+    return float(np.abs(projections - allocations).max())
+
+
+@np.errstate(all="ignore")
+def clipped_rows(contributions: Array, starts: IntArray | None, limits: Sensitivity) -> IntArray:
+    """The rows whose report, or whose owner's, clipping changes by more than rounding."""
+    reports = contributions if starts is None else np.add.reduceat(contributions, starts)
+    change = np.abs(clip(reports, limits) - reports).max(axis=1)
+    is_clipped = change > _ROUNDING * np.abs(reports).max(axis=1)
+    if starts is not None:
+        is_clipped = np.repeat(is_clipped, np.diff(starts, append=len(contributions)))
+    return np.flatnonzero(is_clipped)
+
+
+def gathered(chunks: Iterable[tuple[int, Array]], rows: int, width: int) -> Array:
+    """One array from chunks and their first rows. Zeros pad the narrower allocations.
+
+    The `width` serves if there are no chunks.
+    """
+    whole = np.zeros((rows, 0))
+    for first, chunk in chunks:
+        if chunk.shape[1] > whole.shape[1]:
+            narrower, whole = whole, np.zeros((rows, chunk.shape[1]))
+            whole[:first, : narrower.shape[1]] = narrower[:first]
+        whole[first : first + len(chunk), : chunk.shape[1]] = chunk
+    return whole if whole.shape[1] else np.zeros((rows, width))

@@ -6,42 +6,68 @@ import numpy as np
 
 from dpdist._support.checks import Array, IntArray, read_only
 from dpdist.errors import DPDistError, InputError, PluginError
+from dpdist.model.answers import Answers, answer, costs_of, slots_per_node, traits_of
 from dpdist.model.shard import Shard
 from dpdist.privacy.encoding import Encoding
 from dpdist.registry.guards import blaming, name_of, offers, returned_array
 
 
-def project(batch: Shard, points: Array) -> Array:
-    """Project one point a row, or one for all. Any fault is an error."""
-    allocations = _call_project(batch, points)
-    if not np.isfinite(allocations).all():
-        row = batch.first + int(np.isfinite(allocations).all(axis=1).argmin())
+def answer_strictly(batch: Shard, points: Array, cost_weight: float = 0.0) -> Answers:
+    """Answer one point per row, or one for all. Any fault is an error."""
+    answers = _call(batch, points, cost_weight)
+    if (failed := failed_rows(answers)).size:
         raise PluginError(
-            f"{name_of(batch.constraint, 'project')} returned NaN or infinity for row {row}. "
-            "Return finite numbers, or refuse such params in validate."
+            f"{name_of(batch.constraint, 'project')} returned NaN or infinity for row "
+            f"{batch.first + failed[0]}. Return finite numbers, or refuse such params in validate."
         )
-    return allocations
+    return answers
 
 
-def project_or_nan(batch: Shard, points: Array) -> tuple[Array, str | None]:
-    """Project, giving a row of NaN to each user for whom the set raises.
+def project(batch: Shard, points: Array) -> Array:
+    return answer_strictly(batch, points).allocations
+
+
+def answer_or_nan(
+    batch: Shard, points: Array, cost_weight: float = 0.0
+) -> tuple[Answers, str | None]:
+    """Answer, giving a row of NaN to each user for whom the set raises.
 
     Also return what went wrong for the first row that is not finite, if there is one.
     """
+    has_map = traits_of(batch.constraint).has_map
     try:
-        allocations = _call_project(batch, points)
+        answers = _call(batch, points, cost_weight)
     except DPDistError as error:
         if batch.rows == 1:
-            return np.full((1, points.shape[-1]), np.nan), str(error)
+            nothing = np.full((1, points.shape[-1]), np.nan)
+            # Only the map knows how wide an allocation is.
+            return Answers(nothing[:, :1] if has_map else nothing, nothing), str(error)
     else:
-        if np.isfinite(allocations).all():
-            return allocations, None
-        return allocations, f"{name_of(batch.constraint, 'project')} returned NaN or infinity."
+        if not failed_rows(answers).size:
+            return answers, None
+        return answers, f"{name_of(batch.constraint, 'project')} returned NaN or infinity."
     points = np.broadcast_to(points, (batch.rows, points.shape[-1]))
     middle = batch.rows // 2
-    top, top_cause = project_or_nan(batch.part(0, middle), points[:middle])
-    bottom, bottom_cause = project_or_nan(batch.part(middle, batch.rows), points[middle:])
-    return np.concatenate([top, bottom]), top_cause or bottom_cause
+    top, top_cause = answer_or_nan(batch.part(0, middle), points[:middle], cost_weight)
+    rest, rest_cause = answer_or_nan(batch.part(middle, batch.rows), points[middle:], cost_weight)
+    allocations = _joined(top.allocations, rest.allocations)
+    contributions = _joined(top.contributions, rest.contributions) if has_map else allocations
+    return Answers(allocations, contributions), top_cause or rest_cause
+
+
+def failed_rows(answers: Answers) -> IntArray:
+    """The rows that hold NaN or infinity."""
+    arrays = answers[:1] if answers.contributions is answers.allocations else answers
+    if all(np.isfinite(array).all() for array in arrays):
+        return np.zeros(0, dtype=np.int64)
+    return np.flatnonzero(~np.isfinite(np.hstack(arrays)).all(axis=1))
+
+
+def _joined(top: Array, bottom: Array) -> Array:
+    joined = np.full((len(top) + len(bottom), max(top.shape[1], bottom.shape[1])), np.nan)
+    joined[: len(top), : top.shape[1]] = top
+    joined[len(top) :, : bottom.shape[1]] = bottom
+    return joined
 
 
 def minimize_linear(batch: Shard, direction: Array) -> Array | None:
@@ -56,11 +82,12 @@ def minimize_linear(batch: Shard, direction: Array) -> Array | None:
     return returned_array(batch.constraint, "minimize_linear", result, shape)
 
 
-def sum_reports(batch: Shard, point: Array, encoding: Encoding) -> IntArray | None:
-    """The set's fused sum, or None if it offers none for this batch."""
-    if batch.starts is not None or not offers(batch.constraint, "sum_reports"):
+def sum_reports(
+    batch: Shard, point: Array, encoding: Encoding, counts: IntArray
+) -> IntArray | None:
+    """The set's fused sum, or None if it offers none."""
+    if traits_of(batch.constraint).has_map or not offers(batch.constraint, "sum_reports"):
         return None
-    counts = np.ones(batch.rows, dtype=np.int64) if batch.counts is None else batch.counts
     with blaming(batch.constraint, "sum_reports"):
         result = batch.constraint.sum_reports(
             read_only(point), encoding, read_only(counts), **batch.params
@@ -84,29 +111,27 @@ def probe(head: Shard, *, dimension: int, tolerate: Sequence[bool]) -> None:
     """
     few = next(head.batches(head.rows))
     tolerant = tolerate[head.group]
-    origin = np.zeros(dimension)
+    slots = slots_per_node(head.constraint, dimension)
+    origin, cost_weight = np.zeros(slots), 1.0
     try:
-        if tolerant and few.rows == 1:
-            _call_project(few, origin)
-        else:
-            project(few, origin)
+        try_on = _call if tolerant and few.rows == 1 else answer_strictly
+        costs_of(few.constraint, few.params, try_on(few, origin, cost_weight).allocations)
     except DPDistError as error:
-        alone = (project_or_nan(few.part(row, row + 1), origin) for row in range(few.rows))
-        sound = np.array([cause is None for _, cause in alone])
+        rows = (few.part(row, row + 1) for row in range(few.rows))
+        sound = np.array([answer_or_nan(row, origin, cost_weight)[1] is None for row in rows])
         if tolerant and sound[few.first_rows()].any() and not sound.all():
             return
         widths = {name: a.shape[1] for name, a in head.params.items() if a.ndim > 1}
-        if not widths or dimension in widths.values():
+        if not widths or slots in widths.values() or traits_of(head.constraint).has_map:
             raise
         name, width = next(iter(widths.items()))
         raise InputError(
-            f"{name} has {width} columns, but the objective has {dimension} slots. "
+            f"{name} has {width} columns, but the objective has {slots} slots"
+            f"{' per node' * (slots < dimension)}. "
             f"If it has a column a slot, give both the same slots. ({error})"
         ) from error
 
 
-def _call_project(batch: Shard, points: Array) -> Array:
-    shape = (batch.rows, points.shape[-1])
-    with blaming(batch.constraint, "project"):
-        result = batch.constraint.project(np.broadcast_to(points, shape), **batch.params)
-    return returned_array(batch.constraint, "project", result, shape, finite=False)
+def _call(batch: Shard, points: Array, cost_weight: float) -> Answers:
+    points = np.broadcast_to(points, (batch.rows, points.shape[-1]))
+    return answer(batch.constraint, batch.params, points, cost_weight)

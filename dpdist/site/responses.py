@@ -14,12 +14,14 @@ import attrs
 import numpy as np
 
 from dpdist._support.checks import Array, IntArray
+from dpdist._support.rows import loaded
 from dpdist.errors import DPDistError
+from dpdist.model.answers import Answers, at_own_node, node_of, spread, sum_by_node, traits_of
 from dpdist.model.shard import Shard
 from dpdist.privacy.encoding import Encoding, clip
 from dpdist.privacy.sensitivity import Sensitivity
 from dpdist.privacy.votes import nearest_cells
-from dpdist.site.projection import project, project_or_nan, sum_reports
+from dpdist.site.projection import answer_or_nan, answer_strictly, failed_rows, sum_reports
 
 _NO_ROWS: IntArray = np.zeros(0, dtype=np.int64)
 
@@ -44,13 +46,16 @@ class Tally:
     total: Any
     faults: Faults = attrs.field(factory=Faults)
     lost: int = 0
+    private_cost: float = 0.0
+    clipped: IntArray = _NO_ROWS  # listed only where allocations alone cannot tell
 
     def __add__(self, other: Self) -> "Tally":
         with np.errstate(all="ignore"):
             total = self.total + other.total
         rows = np.concatenate([self.faults.rows, other.faults.rows])  # later rows, so no sorting
         faults = Faults(rows, self.faults.cause or other.faults.cause)
-        return Tally(total, faults, self.lost + other.lost)
+        cost, clipped = self.private_cost + other.private_cost, [self.clipped, other.clipped]
+        return Tally(total, faults, self.lost + other.lost, cost, np.concatenate(clipped))
 
 
 @attrs.frozen(eq=False)
@@ -61,29 +66,35 @@ class Move:
     step: float | None
     weight: float
     clipping: bool  # false only where there is no privacy to keep
+    cost_weight: float = 0.0
 
 
 def respond(
     batch: Shard, sensitivity: Sensitivity, move: Move, last: Array | None
-) -> tuple[Array, Faults]:
-    """The projections, and the rows of the problem for which they are not finite.
+) -> tuple[Answers, Faults]:
+    """The answers, and the rows of the problem for which they are not finite.
 
     Clipping bounds a report whatever the set does, so there one user's fault stops nothing.
     """
-    point = move.signal
+    point = at_own_node(batch.constraint, batch.params, move.signal)
     if move.step is not None:
         point = -move.step * point
         if batch.starts is not None:  # steps are sized for owners, so an owner's rows share one
-            rows = np.diff(batch.starts, append=batch.rows)
+            rows = batch.rows_per_owner
             point = point / np.repeat(rows, rows)[:, None]
         point = point if last is None else last + point
     if not sensitivity.is_clipped:
-        return project(batch, point), Faults()
-    projections, cause = project_or_nan(batch, point)
+        return answer_strictly(batch, point), Faults()
+    answers, cause = answer_or_nan(batch, point, move.cost_weight)
     if cause is None:
-        return projections, Faults()
-    failed = np.flatnonzero(~np.isfinite(projections).all(axis=1))
-    return projections, Faults(batch.offset + failed, cause)
+        return answers, Faults()
+    return answers, Faults(batch.offset + failed_rows(answers), cause)
+
+
+def _contributions(batch: Shard, sensitivity: Sensitivity, move: Move) -> tuple[Array, Faults]:
+    """What each row adds to its node's part of the total, which is nothing if it failed."""
+    answers, faults = respond(batch, sensitivity, move, None)
+    return without(answers.contributions, faults.rows - batch.offset), faults
 
 
 def carried_point(
@@ -116,50 +127,106 @@ class IntegerReport:
 
     @np.errstate(all="ignore")
     def __call__(self, batch: Shard) -> Tally:
-        encoding, sensitivity = self.encodings[batch.group], self.sensitivities[batch.group]
+        """A user's own number of rows alone decides whether their report is fused."""
+        if self.move.cost_weight and traits_of(batch.constraint).has_cost:
+            return self._step_by_step(batch)
+        counts = batch.users_per_row
+        if batch.starts is not None:
+            counts = np.repeat(batch.rows_per_owner == 1, batch.rows_per_owner).astype(np.int64)
         try:
-            fused = sum_reports(batch, self.move.signal, encoding)
+            fused = sum_reports(batch, self.move.signal, self.encodings[batch.group], counts)
         except DPDistError:
-            if not sensitivity.is_clipped:
+            if not self.sensitivities[batch.group].is_clipped:
                 raise
             # Only the user at fault may leave the fused path: the plain one can round differently.
-            if batch.rows > 1:
-                middle = batch.rows // 2
+            firsts = range(batch.rows) if batch.starts is None else batch.starts
+            if middle := int(firsts[len(firsts) // 2]):
                 return self(batch.part(0, middle)) + self(batch.part(middle, batch.rows))
             fused = None
-        if fused is not None:
+        if fused is None:
+            return self._step_by_step(batch)
+        if counts.all():
             return Tally(fused)
-        projections, faults = respond(batch, sensitivity, self.move, None)
-        failed = faults.rows - batch.offset
-        reports = encoding.encode(batch.by_owner(without(projections, failed)))
-        return Tally(batch.weigh(reports), faults)
+        return Tally(fused) + self._owners_of_several(batch, np.flatnonzero(counts == 0))
+
+    def _owners_of_several(self, batch: Shard, rows: IntArray) -> Tally:
+        starts = np.flatnonzero(np.isin(rows, np.asarray(batch.starts)))
+        tally = self._step_by_step(
+            attrs.evolve(batch, params=loaded(batch.params, rows), starts=starts, offset=0)
+        )
+        return Tally(
+            tally.total, Faults(batch.offset + rows[tally.faults.rows], tally.faults.cause)
+        )
+
+    def _step_by_step(self, batch: Shard) -> Tally:
+        encoding = self.encodings[batch.group]
+        contributions, faults = _contributions(batch, self.sensitivities[batch.group], self.move)
+        if batch.starts is not None and traits_of(batch.constraint).nodes > 1:
+            return Tally(_sum_of_located_owners(batch, contributions, encoding), faults)
+        return Tally(batch.total(encoding.encode(batch.by_owner(contributions))), faults)
+
+
+def _sum_of_located_owners(batch: Shard, contributions: Array, encoding: Encoding) -> IntArray:
+    """An owner's report is their sums at the nodes that they use, side by side, clipped as one."""
+    nodes, slots = traits_of(batch.constraint).nodes, contributions.shape[1]
+    owner = np.repeat(np.arange(len(batch.rows_per_owner)), batch.rows_per_owner)
+    places, place_of_row = np.unique(owner * nodes + node_of(batch.params), return_inverse=True)
+    sums = np.zeros((len(places), slots))
+    np.add.at(sums, place_of_row, contributions)
+    owner, node = np.divmod(places, nodes)
+    nodes_used = np.bincount(owner)[owner]
+    reports = np.empty(sums.shape, dtype=np.int64)
+    for used in np.unique(nodes_used):  # no padding, so that no other owner can change a norm
+        side_by_side = sums[nodes_used == used].reshape(-1, used * slots)
+        reports[nodes_used == used] = encoding.encode(side_by_side).reshape(-1, slots)
+    total: IntArray = sum_by_node(node, nodes, np.ones_like(node), reports)
+    return total
 
 
 @attrs.frozen(eq=False)
 class VoteReport:
-    """Project each signal, and count the users by their nearest centre. It keeps no state."""
+    """Answer each signal, and count the users by their nearest centre. It keeps no state."""
 
     moves: Sequence[Move]
     sensitivities: Sequence[Sensitivity]
     edges: Sequence[int]
     centres: Array
+    by_node: bool = False
 
     def __call__(self, batch: Shard) -> Tally:
         # In parts, so that the answers to all signals take about as much memory as those to one.
-        parts = batch.batches(math.ceil(batch.rows / len(self.moves)))
+        copies = len(self.moves) * (traits_of(batch.constraint).nodes if self._is_whole else 1)
+        parts = batch.batches(math.ceil(batch.rows / copies))
         return functools.reduce(operator.add, map(self._count, parts))
+
+    @property
+    def _is_whole(self) -> bool:
+        """Whether a profile covers the whole total, and not just the user's own node."""
+        return self.edges[-1] == len(self.moves[0].signal)
 
     @np.errstate(all="ignore")
     def _count(self, batch: Shard) -> Tally:
-        answers, all_faults = [], Faults()
-        for move in self.moves:
-            projections, faults = respond(batch, self.sensitivities[batch.group], move, None)
-            answers.append(batch.by_owner(without(projections, faults.rows - batch.offset)))
-            all_faults += faults
-        votes = np.zeros(len(self.centres), dtype=np.int64)
-        cells = nearest_cells(answers, self.edges, self.centres)  # one per owner, or else per row
+        cells, faults = self._cells(batch)  # one per owner, or else per row
+        nodes = 1 if self._is_whole or not self.by_node else traits_of(batch.constraint).nodes
+        if nodes > 1:  # an owner votes where their first row is
+            node = node_of(batch.params)
+            cells += len(self.centres) * (node if batch.starts is None else node[batch.starts])
+        votes = np.zeros(nodes * len(self.centres), dtype=np.int64)
         np.add.at(votes, cells, 1 if batch.counts is None else batch.counts)
-        return Tally(votes, all_faults)
+        return Tally(votes, faults)
+
+    def _cells(self, batch: Shard) -> tuple[IntArray, Faults]:
+        answers, all_faults = [], Faults()
+        if len(self.centres) == 1:
+            voters = batch.rows if batch.starts is None else len(batch.starts)
+            return np.zeros(voters, dtype=np.int64), all_faults
+        for move in self.moves:
+            contributions, faults = _contributions(batch, self.sensitivities[batch.group], move)
+            if self._is_whole:
+                contributions = spread(batch.constraint, batch.params, contributions)
+            answers.append(batch.by_owner(contributions))
+            all_faults += faults
+        return nearest_cells(answers, self.edges, self.centres), all_faults
 
 
 @attrs.frozen(eq=False)
@@ -172,7 +239,7 @@ class FloatReport:
     @np.errstate(all="ignore")
     def __call__(self, batch: Shard, last: Array | None) -> tuple[Array, Tally]:
         sensitivity = self.sensitivities[batch.group]
-        projections, faults = respond(batch, sensitivity, self.move, last)
+        (projections, _), faults = respond(batch, sensitivity, self.move, last)
         failed = faults.rows - batch.offset
         reports = carried = carried_point(projections, failed, sensitivity, self.move)
         if self.move.clipping and sensitivity.is_clipped:

@@ -1,10 +1,9 @@
 """The side of a result that may not be published."""
 
+import bisect
 import functools
-import inspect
 import itertools
 import math
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Self
 
@@ -12,15 +11,16 @@ import attrs
 import numpy as np
 
 from dpdist._support.checks import Array, IntArray, read_only
-from dpdist.errors import InputError
+from dpdist.errors import InputError, warn
 from dpdist.execution.base import Executor, Session, add_up
 from dpdist.execution.local import LocalExecutor
 from dpdist.interfaces import Objective
+from dpdist.limits import LimitRows, worst_row
+from dpdist.model.answers import traits_of
 from dpdist.model.shard import BATCH_ENTRIES, Shard
-from dpdist.privacy.encoding import clip
 from dpdist.privacy.sensitivity import Sensitivity
 from dpdist.registry.guards import blaming
-from dpdist.site.allocations import History, Settlement
+from dpdist.site.allocations import History, Settlement, clipped_rows, gathered
 from dpdist.site.responses import Faults, Tally
 
 #: Allocations up to this size are computed with the result; larger ones when asked for.
@@ -47,11 +47,10 @@ class PrivateTrace:
     aggregate
         Shape (rounds, T): the sum of the allocations.
     cost
-        Shape (rounds,): the objective at that sum.
+        Shape (rounds,): the objective at that sum, plus the users' private costs.
     violation
-        Shape (rounds,): the most by which a constraint is broken, in the units of an allocation.
-        A problem's only constraints are its users' sets, so this is the largest change that
-        projecting an allocation makes to any entry. For a sound convex set that is rounding error.
+        Shape (rounds,): the most by which a limit or a user's set is broken. For a set that is the
+        largest change that projecting an allocation makes, which should be rounding error.
 
     Examples
     --------
@@ -95,7 +94,13 @@ class PrivateResult:
     partial_aggregate: Array
     failed: IntArray
     failure: str | None = None
+    # These have defaults because a pickle may lack them.
     _lost: int = 0
+    _private_cost: float = 0.0
+    _limits: LimitRows | None = None
+    _mapped: tuple[bool, ...] = ()  # for each group, whether it has a map
+    _clipped_if_mapped: IntArray = Faults().rows
+    _widths: tuple[int, ...] = ()  # of each group's allocations, once they are kept
     _objective: Objective | None
     _layouts: list[_Layout]
     _kept: Array | None
@@ -110,6 +115,7 @@ class PrivateResult:
         executor: Executor,
         session: Session,
         objective: Objective | None,
+        limits: LimitRows,
         faults: Faults,
     ) -> Self:
         dimension = len(settlement.moves[0].signal)
@@ -123,7 +129,7 @@ class PrivateResult:
 
         def history() -> History:
             rounds = len(settlement.moves)
-            nobody = History(np.zeros((rounds, dimension)), np.zeros(rounds))
+            nobody = History(np.zeros((rounds, dimension)), np.zeros(rounds), np.zeros(rounds))
             with reopen() as reopened:
                 return reopened.total(settlement.history) or nobody
 
@@ -136,12 +142,20 @@ class PrivateResult:
             _Layout(slice(shard.offset, shard.offset + shard.rows), shard.starts, sensitivity)
             for shard, sensitivity in zip(shards, settlement.sensitivities, strict=True)
         ]
-        size = 8 * dimension * result._layouts[-1].rows.stop
+        result._limits = limits
+        result._mapped = tuple(traits_of(shard.constraint).has_map for shard in shards)
+        slots = max(dimension // traits_of(shard.constraint).nodes for shard in shards)
+        size = 8 * slots * result._layouts[-1].rows.stop
         if size <= _EAGER_BYTES and not any(shard.is_lazy for shard in shards):
             tally = result._keep(session.stream(settlement.rows))
         else:
             tally = session.total(settlement.tally)
         result._record(tally or Tally(result.aggregate))
+        if broken := worst_row(limits.split(limits.excess(result.aggregate))):
+            warn(
+                f"A limit does not hold: the total misses it by {broken}. "
+                "That is computed with no noise, so do not publish it."
+            )
         return result
 
     def _record(self, tally: Tally) -> None:
@@ -149,6 +163,8 @@ class PrivateResult:
         faults = Faults(self.failed, self.failure) + tally.faults
         self.failed, self.failure = faults.rows.copy(), faults.cause
         self._lost = tally.lost
+        self._private_cost = tally.private_cost
+        self._clipped_if_mapped = tally.clipped
         self.partial_aggregate = tally.total.copy()
         self.aggregate = np.full_like(tally.total, np.nan) if tally.lost else tally.total
         vars(self).pop("cost", None)
@@ -156,7 +172,7 @@ class PrivateResult:
             effect = "Every row has an allocation, but the signals were made without some reports"
             if tally.lost:
                 effect = f"No allocation for {tally.lost:,}, so the aggregate and the cost are NaN"
-            _warn(
+            warn(
                 f"The constraint set failed for {self.failed.size:,} of "
                 f"{self._layouts[-1].rows.stop:,} rows, which the private result lists in .failed. "
                 f"{effect}. The first cause: {self.failure}"
@@ -176,17 +192,26 @@ class PrivateResult:
             self._record(whole)
 
     def _keep(self, chunks: Iterator[tuple[int, Array, Tally]]) -> Tally | None:
-        kept = np.empty((self._layouts[-1].rows.stop, len(self.aggregate)))
-        tallies = []
-        for first, allocations, tally in chunks:
-            kept[first : first + len(allocations)] = allocations
-            tallies.append(tally)
-        self._kept, self._recompute = kept, None
+        ends = [layout.rows.stop for layout in self._layouts]
+        tallies, widths = [], [0] * len(ends)
+
+        def noted() -> Iterator[tuple[int, Array]]:
+            for first, allocations, tally in chunks:
+                group = bisect.bisect_right(ends, first)
+                widths[group] = max(widths[group], allocations.shape[1])
+                tallies.append(tally)
+                yield first, allocations
+
+        self._kept = gathered(noted(), ends[-1], len(self.aggregate))
+        self._widths, self._recompute = tuple(widths), None
         return add_up(tallies)
 
     @property
     def allocations(self) -> Array:
         """Shape (n, T): one allocation a row of the params, the groups in their order.
+
+        With a map or nodes, a row has the user's own d entries. Where groups differ in those, zeros
+        pad the narrower ones; :attr:`by_group` has no padding.
 
         For a large problem, or Dask params, it is computed on first use. :meth:`chunks` avoids
         holding it whole.
@@ -199,12 +224,22 @@ class PrivateResult:
     @property
     def by_group(self) -> tuple[Array, ...]:
         """The allocations, as one view for each :class:`Users` of the problem."""
-        return tuple(self.allocations[layout.rows] for layout in self._layouts)
+        whole = self.allocations
+        groups = itertools.zip_longest(self._layouts, self._widths)
+        return tuple(whole[layout.rows, : width or None] for layout, width in groups)
 
     @functools.cached_property
     def cost(self) -> float:
-        """The objective at the aggregate. It is NaN if any allocation was lost."""
-        return self._cost_at(self.aggregate, lost=bool(self._lost))
+        """The objective at the aggregate, plus all private costs. NaN if an allocation was lost."""
+        return self._cost_at(self.aggregate, lost=bool(self._lost)) + self._private_cost
+
+    @property
+    def violation(self) -> float:
+        """The most by which the aggregate misses any row of a :class:`Limit`, or 0 if all hold."""
+        return self._violation_at(self.aggregate)
+
+    def _violation_at(self, aggregate: Array) -> float:
+        return float(self._limits.excess(aggregate).max()) if self._limits else 0.0
 
     @functools.cached_property
     def trace(self) -> PrivateTrace:
@@ -213,15 +248,13 @@ class PrivateResult:
             raise InputError("A copied or pickled result holds no params. Read its trace before.")
         history = self._history()
         lost: Any = ~np.isfinite(history.totals).all(axis=1)
+        rounds = zip(history.totals, lost, strict=True)
+        costs = [self._cost_at(total, lost=gone) for total, gone in rounds]
+        violations = np.maximum(history.distances, list(map(self._violation_at, history.totals)))
         return PrivateTrace(
             aggregate=np.where(lost[:, None], np.nan, history.totals),
-            cost=np.array(
-                [
-                    self._cost_at(total, lost=gone)
-                    for total, gone in zip(history.totals, lost, strict=True)
-                ]
-            ),
-            violation=np.where(lost, np.nan, history.distances),
+            cost=history.private_costs + costs,
+            violation=np.where(lost, np.nan, violations),
         )
 
     def _cost_at(self, aggregate: Array, *, lost: bool) -> float:
@@ -239,33 +272,32 @@ class PrivateResult:
         They are served in full, but the coordinator saw too little of them. If there are many,
         raise the limits, to a value that does not come from this data.
         """
-        found = [np.zeros(0, dtype=np.int64)]
-        for layout in self._layouts:
+        found = [self._clipped_if_mapped]
+        for layout, has_map in itertools.zip_longest(self._layouts, self._mapped):
+            if has_map:
+                continue
             owners = layout.starts
             if owners is None:
                 pieces = (
-                    first + np.flatnonzero(_beyond(rows, layout.sensitivity))
+                    first + clipped_rows(rows, None, layout.sensitivity)
                     for first, rows in self.chunks()
                     if layout.rows.start <= first < layout.rows.stop
                 )
                 found += pieces
             elif len(owners):
                 rows = self.allocations[layout.rows]
-                beyond = _beyond(np.add.reduceat(rows, owners), layout.sensitivity)
-                spread = np.repeat(beyond, np.diff(owners, append=len(rows)))
-                found.append(layout.rows.start + np.flatnonzero(spread))
-        return np.concatenate(found)
+                found.append(layout.rows.start + clipped_rows(rows, owners, layout.sensitivity))
+        return np.sort(np.concatenate(found))
 
     def chunks(self) -> Iterator[tuple[int, Array]]:
         """Yield ``(first_row, allocations)`` for consecutive rows, a few megabytes at a time."""
         if self._recompute is not None:
             yield from ((first, rows) for first, rows, _ in self._recomputed())
             return
-        step = max(1, BATCH_ENTRIES // len(self.aggregate))
-        for layout in self._layouts:
-            cuts = [*range(layout.rows.start, layout.rows.stop, step), layout.rows.stop]
-            for start, stop in itertools.pairwise(cuts):
-                yield start, read_only(self.allocations[start:stop])
+        step = max(1, BATCH_ENTRIES // self.allocations.shape[1])
+        for layout, rows in zip(self._layouts, self.by_group, strict=True):
+            for start in range(0, len(rows), step):
+                yield layout.rows.start + start, read_only(rows[start : start + step])
 
     def __getstate__(self) -> dict[str, Any]:
         _ = self.allocations  # a pickle holds them, not the params and cluster behind them
@@ -274,18 +306,3 @@ class PrivateResult:
     def __repr__(self) -> str:
         warning = "; the constraint set failed for some rows, see .failed" * bool(self.failed.size)
         return f"<PrivateResult: not for publication{warning}>"
-
-
-def _warn(message: str) -> None:
-    """Warn at the caller's own line, since Python shows a warning only once for each line."""
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("dpdist."):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, RuntimeWarning, stacklevel=level)
-
-
-def _beyond(allocations: Array, sensitivity: Sensitivity) -> Any:
-    """Rows that clipping changes by more than rounding."""
-    with np.errstate(all="ignore"):
-        change = np.abs(clip(allocations, sensitivity) - allocations).max(axis=1)
-        return change > 1e-9 * np.abs(allocations).max(axis=1)

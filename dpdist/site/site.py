@@ -10,7 +10,9 @@ from dpdist.errors import InputError, ProtocolError
 from dpdist.execution.base import Executor, Session, checked_executor
 from dpdist.execution.local import LocalExecutor
 from dpdist.interfaces import Objective
+from dpdist.limits import Limit, LimitRows, as_limits
 from dpdist.messages import kinds, wire
+from dpdist.model.answers import PLAIN, traits_of
 from dpdist.model.users import Users, as_groups, shards_of
 from dpdist.privacy.encoding import LARGEST_SUM, Encoding
 from dpdist.privacy.sensitivity import Sensitivity, tightened
@@ -91,7 +93,11 @@ class Site:
         return wire.dump_answer(self._last[1])
 
     def finish(
-        self, signal: Mapping[str, Any], objective: Objective | None = None
+        self,
+        signal: Mapping[str, Any],
+        objective: Objective | None = None,
+        *,
+        limits: Iterable[Limit] = (),
     ) -> PrivateResult:
         """Take the final signal, and compute this site's allocations.
 
@@ -99,23 +105,25 @@ class Site:
         ----------
         signal
             The signal whose ``"final"`` is true.
-        objective
-            Gives the result a ``cost``. That is meaningful only if this site holds all users.
+        objective, limits
+            Give the result a ``cost`` and a ``violation``. Those are meaningful only if this site
+            holds all users.
 
         Warns
         -----
         RuntimeWarning
-            If a clipped set failed for some rows. No earlier call warns of it, so a warning that
-            is made an error cannot stop a round.
+            If a clipped set failed for some rows, or a limit does not hold. No earlier call warns,
+            so a warning that is made an error cannot stop a round.
         """
         message = wire.load_signal(signal)
         if not isinstance(message, kinds.FinalSignal):
             raise ProtocolError(f"The signal of round {message.round} is not final. Call answer.")
+        rows = LimitRows(as_limits(limits), len(message.values))
         session = self._accept(message)
         settlement = Settlement([*self._moves, _move(message)], self._sensitivities)
         with self:
             return PrivateResult._settle(
-                settlement, self._shards, self._executor, session, objective, self._faults
+                settlement, self._shards, self._executor, session, objective, rows, self._faults
             )
 
     def close(self) -> None:
@@ -172,6 +180,14 @@ class Site:
                 f"Site {self.name!r} holds too many users for an exact sum in 64 bits. "
                 "State their true number in the Description."
             )
+        for traits in (traits_of(shard.constraint) for shard in self._shards):
+            steps = message.step is not None or isinstance(message, kinds.FloatSumRequest)
+            nodes = message.nodes if isinstance(message, kinds.VoteRequest) else 1
+            if (steps and traits != PLAIN) or nodes not in (1, traits.nodes):
+                raise ProtocolError(
+                    f"The signal does not fit the costs, maps or nodes of site {self.name!r}. "
+                    "Build the Description from the same constraint sets."
+                )
 
     def _answer(self, session: Session, request: kinds.Signal) -> kinds.Answer:
         dimension = len(request.values)
@@ -187,7 +203,7 @@ class Site:
                 return kinds.IntegerSum(total=list(map(str, total)), **sender)
             case kinds.VoteRequest():
                 tally = session.total(_vote_report(request, self._sensitivities))
-                nobody = Tally(np.zeros(len(request.centres), dtype=np.int64))
+                nobody = Tally(np.zeros(request.counts, dtype=np.int64))
                 total = self._record(request, tally or nobody)
                 return kinds.IntegerSum(total=list(map(str, total)), **sender)
             case kinds.FloatSumRequest():
@@ -213,11 +229,13 @@ def _encoding(request: kinds.IntegerSumRequest, sensitivity: Sensitivity) -> Enc
 
 
 def _vote_report(request: kinds.VoteRequest, sensitivities: list[Sensitivity]) -> VoteReport:
-    probes = [Move(np.array(probe, float), None, 0.0, request.clipping) for probe in request.probes]
+    moves = [_move(request)]
+    for point, cost_weight in zip(request.probes, request.probe_cost_weights, strict=True):
+        moves.append(Move(np.array(point, float), None, 0.0, request.clipping, cost_weight))
     centres = np.array(request.centres, dtype=np.float64)
-    return VoteReport([_move(request), *probes], sensitivities, request.edges, centres)
+    return VoteReport(moves, sensitivities, request.edges, centres, request.by_node)
 
 
 def _move(message: kinds.Signal) -> Move:
     values = np.array(message.values, dtype=np.float64)
-    return Move(values, message.step, message.weight, message.clipping)
+    return Move(values, message.step, message.weight, message.clipping, message.cost_weight)

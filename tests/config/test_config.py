@@ -139,7 +139,7 @@ def test_a_file_written_by_hand_needs_no_version(file):
 def test_the_given_dict_is_left_as_it_is():
     config = EVERYTHING.to_dict()
     Solver.from_dict(config)
-    assert config == tomllib.loads(VERSION_1)
+    assert config == tomllib.loads(VERSION_1) | {"confidence": 0.95}
 
 
 @pytest.mark.parametrize(

@@ -273,7 +273,7 @@ def test_the_examples_lead_to_nothing_that_the_noise_rests_on():
 
 
 @pytest.mark.parametrize(
-    "weights", [[1.0], [0.0, 0.0], [2.0, -1.0], [np.nan, 1.0], [np.inf, 1.0], "ab", [[1.0, 1.0]]]
+    "weights", [[1.0], [0.0, 0.0], [2.0, -1.0], [np.nan, 1.0], [np.inf, 1.0], "ab", [[1.0]] * 2]
 )
 def test_bad_weights_cannot_be_published(weights):
     class Publisher(Descent):
@@ -295,7 +295,7 @@ def test_a_vote_is_read_once_and_copied():
     reads += [np.ones((5, 2)), centres]
     problem, algorithm = caps_problem(), Script(shifty, shares=[1.0])
     coordinator = Coordinator(Solver(1.0, algorithm=algorithm), problem.description, "all")
-    centres[:] = shifty.probes[0][:] = 7.0
+    centres[:] = shifty.probes[0].point[:] = 7.0
     coordinator.signal["centres"][0][0] = 7.0
     signal = coordinator.signal
     assert (signal["centres"], signal["probes"]) == ([[1, 0], [0, 1]], [[0, 0, 0]])

@@ -93,7 +93,7 @@ def test_a_pickle_without_the_later_fields_opens(monkeypatch):
 def test_a_failure_after_the_last_release_hands_over_the_whole(monkeypatch, kind):
     whole, kept = SOLVER.solve(caps_problem()).public, []
 
-    def fail(*_):
+    def fail(*_, **__):
         assert len(kept) == 1
         raise kind
 

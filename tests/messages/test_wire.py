@@ -50,7 +50,13 @@ def test_a_request_takes_its_own_kind_of_answer_alone(asked, answered):
 
 
 VOTE = kinds.VoteRequest(
-    round=1, edges=[0, 2], probes=[[0.0, 1.0]], centres=[[0.0, 1.0], [2.0, 3.0]], **COMMON
+    round=1,
+    edges=[0, 2],
+    probes=[[0.0, 1.0]],
+    probe_cost_weights=[0.0],
+    by_node=False,
+    centres=[[0.0, 1.0], [2.0, 3.0]],
+    **COMMON,
 )
 
 
@@ -70,12 +76,14 @@ def test_a_site_that_knows_no_votes_cannot_take_one_for_a_sum():
 @pytest.mark.parametrize(
     "change",
     [
-        *({"edges": e} for e in [[], [0], [1, 2], [0, 1], [0, 3], [2, 0], [0, 2.0], None]),
+        *({"edges": e} for e in [[], [0], [1, 2], [0, 3], [2, 0], [0, 2.0], None]),
         {"edges": [0, 0, 2], "probes": []},
         *({"probes": p} for p in [[], [[0.0]], [[0.0, math.nan]], [0.0, 1.0], None]),
         *({"centres": c} for c in [[], [[]], [[0.0, 1.0], [2.0]], [0.0, 1.0], None]),
         *({"centres": [[0.0, entry]]} for entry in [math.inf, 10**400, "1", True]),
         {"probes": [[0.0, 0.0]] * MOST_ENTRIES, "centres": [[0.0] * (MOST_ENTRIES + 1)]},
+        *({"probe_cost_weights": w} for w in [[], [-1.0], [math.nan], None]),
+        *({"cost_weight": -1.0}, {"cost_weight": math.inf}, {"by_node": 1}),
         *({"step": 0.5}, {"round": 0}, {"final": True}, {"asks": "integer-sum"}),
     ],
 )

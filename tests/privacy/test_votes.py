@@ -137,8 +137,8 @@ def test_many_probes_take_no_more_memory_than_one_signal():
             rows.extend([len(points)] * bool(points.any()))
             return np.clip(points, 0, upper)
 
-    rows, vote = [], Vote(ZEROS + 1, np.ones((1, 20)), probes=[ZEROS + 1] * 9)
-    assert counted(Users(Watched(), {"upper": np.ones((50, 2))}), vote).tolist() == [50]
+    rows, vote = [], Vote(ZEROS + 1, np.ones((2, 20)), probes=[ZEROS + 1] * 9)
+    assert counted(Users(Watched(), {"upper": np.ones((50, 2))}), vote).tolist() == [50, 0]
     assert max(rows) == 5
 
 

@@ -96,7 +96,6 @@ def test_later_changes_to_the_arguments_do_not_reach_it():
     [
         (lambda: Tracking([1.0, np.nan]), r"target\[1\] is nan"),
         (lambda: Tracking(BASE, weights=[1, -1, 1, 1]), r"weights\[1\] is -1.0"),
-        (lambda: Tracking(BASE, weights=0), "weights are all 0"),
         (lambda: Tracking(BASE, prices=[1, 2]), "prices has 2 entries for 4 slots"),
         (lambda: Tracking(BASE, prices="cheap"), "prices must hold real numbers"),
         (lambda: SmoothPeak(BASE, smoothing=0), "smoothing is 0"),

@@ -75,7 +75,7 @@ def test_a_coordinator_turns_its_answers_into_the_same_signals(name):
     signals, run = [coordinator.signal], {"run": coordinator.signal["run"]}
     signals += [coordinator.advance([answer | run]) for answer in MESSAGES[name]["answers"]]
     for signal, stored in zip(signals, MESSAGES[name]["signals"], strict=True):
-        assert signal == stored | run | {"asks": signal["asks"]}
+        assert signal == stored | run | {"asks": signal["asks"], "cost_weight": 0}
 
 
 def test_a_coordinator_adds_up_its_integer_answers():

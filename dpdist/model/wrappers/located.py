@@ -1,0 +1,94 @@
+"""A private node for each user."""
+
+from typing import Any
+
+import attrs
+import numpy as np
+
+from dpdist._support.checks import Array, IntArray, checked, refuse_rows, whole
+from dpdist._support.rows import loaded, rows_in
+from dpdist.errors import InputError
+from dpdist.model.answers import Traits, node_of, slots_per_node, traits_of
+from dpdist.model.wrappers.base import Wrapper
+from dpdist.privacy.encoding import Encoding
+from dpdist.privacy.sensitivity import Sensitivity
+
+
+@attrs.frozen
+class Located(Wrapper):
+    """Puts each user on one node of a network, such as a feeder. Which one is private.
+
+    The param ``node``, shape (n,), counts from 0. The total has ``nodes * T`` entries, node by
+    node, and so have the objective and the signal. An allocation keeps its own T entries.
+
+    **Sensitivity.** A report is the clipped answer, with zeros at all other nodes. So it lies in
+    the same ball wherever the user is, and the bounds of :meth:`dpdist.Sensitivity.clipped` hold.
+
+    Parameters
+    ----------
+    inner
+        Any set that protects whole records. A declared bound does not cover a change of node.
+    nodes
+        How many there are.
+
+    Examples
+    --------
+    >>> from dpdist import Problem, Solver, Users
+    >>> from dpdist.problems import Tracking, ev_charging as ev
+    >>> cars = Located(ev.EVCharging(slot_hours=1.0, energy_limit=40.0), nodes=2)
+    >>> users = Users(cars, {"max_rate": [[7, 0], [0, 7]], "energy": [4, 5], "node": [1, 0]})
+    >>> private = Solver(epsilon=1.0).solve(Problem(Tracking(np.zeros(4)), users)).private
+    >>> private.allocations.shape, private.aggregate.round(9)
+    ((2, 2), array([0., 5., 4., 0.]))
+    """
+
+    _own_params = ("node",)
+
+    nodes: int = attrs.field(**checked(whole))
+
+    @property
+    def _wrapper_traits(self) -> Traits:
+        return traits_of(self.inner)._replace(nodes=self.nodes)
+
+    def sensitivity(self) -> Sensitivity:
+        return self._clipping_that_hides("node")
+
+    def validate(self, /, *, node: Array | None = None, **params: Any) -> None:
+        if node is None or node.ndim != 1:
+            found = "is missing" if node is None else f"has shape {node.shape}"
+            raise InputError(f"node {found}. Give one number per user, shape (n,).")
+        is_bad = (node < 0) | (node >= self.nodes) | (node != np.floor(node))
+        remedy = f"is not a node. Give a whole number from 0 to {self.nodes - 1}."
+        refuse_rows("node", node, is_bad, remedy)
+        Wrapper.validate(self, **params)
+
+    def examples(
+        self, dimension: int, count: int, rng: np.random.Generator
+    ) -> dict[str, Array] | None:
+        params = self._inner_examples(slots_per_node(self, dimension), count, rng)
+        return params and params | {"node": np.arange(float(rows_in(params))) % self.nodes}
+
+    def sum_reports(
+        self, point: Array, encoding: Encoding, counts: IntArray, /, **params: Any
+    ) -> IntArray | None:
+        """The fused sum of the set inside, node by node."""
+        if self.nodes == 1:
+            return self._fused(point, encoding, counts, params)
+        points, node = point.reshape(self.nodes, -1), node_of(params)
+        order = np.argsort(node, kind="stable")
+        ends = np.cumsum(np.bincount(node, minlength=self.nodes))
+        totals = np.zeros(points.shape, dtype=np.int64)
+        for index, rows in enumerate(np.split(order, ends[:-1])):
+            if rows.size:
+                own = loaded(params, rows)
+                total = self._fused(points[index], encoding, counts[rows], own)
+                if total is None:
+                    return None
+                np.copyto(totals[index], total, casting="no")
+        return totals.ravel()
+
+    def _fused(
+        self, point: Array, encoding: Encoding, counts: IntArray, params: dict[str, Any]
+    ) -> IntArray | None:
+        total: IntArray | None = self._if_offered("sum_reports", point, encoding, counts, **params)
+        return total

@@ -1,0 +1,155 @@
+"""A private linear or quadratic cost for each user."""
+
+from typing import Any
+
+import attrs
+import numpy as np
+
+from dpdist._support.checks import Array, IntArray, checked, number, refuse_rows
+from dpdist._support.rows import loaded, rows_in
+from dpdist.errors import InputError
+from dpdist.model import answers
+from dpdist.model.wrappers.base import Wrapper
+from dpdist.privacy.encoding import Encoding
+from dpdist.privacy.sensitivity import Sensitivity
+
+#: The deviation of the logarithm of the examples' costs, with and without a `typical_cost`.
+_SPREAD_IF_STATED, _SPREAD_IF_UNKNOWN = 0.7, 2.5
+#: The shares of the examples whose costs are gains, are losses, and have either sign.
+_SIGNS = (0.5, 0.25, 0.25)
+_STIFF = 0.25  # the share of the examples with a quadratic cost
+_SMOOTH = 0.3  # the share whose cost changes slowly from entry to entry
+
+
+@attrs.frozen
+class WithCost(Wrapper):
+    r"""Gives each user a private cost, which adds to the public objective.
+
+    .. math:: f(x) = c \cdot x + \tfrac12 s \|x - p\|_2^2
+
+    The param ``cost`` (:math:`c`) has the shape (n, d) of the allocations, and is in units of the
+    objective per unit allocated. A value is a negative cost. ``stiffness`` (:math:`s \ge 0`) has
+    shape (n,), and ``preferred`` (:math:`p`) shape (n, d). Each is 0 unless given.
+
+    At the weight :math:`t`, a user projects :math:`(v - t c + t s p) / (1 + t s)` in place of
+    :math:`v`, as completing the square shows.
+
+    **Sensitivity.** The answer is clipped after the cost has acted, so the bounds of
+    :meth:`dpdist.Sensitivity.clipped` hold for any cost, at every :math:`t`.
+
+    Parameters
+    ----------
+    inner
+        Any set that protects whole records. A declared bound covers no cost: at a large
+        :math:`t`, the least change of a cost can move an answer across the whole set.
+    typical_cost
+        A public guess at the size of an entry of ``cost``. It only shapes the examples, and saves
+        the solver some of its budget. By default they range from about 0.01 to 100.
+
+    Examples
+    --------
+    >>> from dpdist.problems import Box
+    >>> bidder = WithCost(Box(clip=Sensitivity.clipped(l1=2.0)))
+    >>> params = {"upper": np.ones((1, 2)), "cost": np.array([[-0.3, -0.7]])}
+    >>> bidder.project_with_cost(np.array([[-5.0, -5.0]]), 10.0, **params)  # at prices of 0.5
+    array([[0., 1.]])
+    """
+
+    _own_params = ("cost", "stiffness", "preferred")
+
+    typical_cost: float | None = attrs.field(
+        default=None, kw_only=True, **checked(number, optional=True)
+    )
+
+    @property
+    def _wrapper_traits(self) -> answers.Traits:
+        return answers.traits_of(self.inner)._replace(has_cost=True)
+
+    def sensitivity(self) -> Sensitivity:
+        return self._clipping_that_hides("costs")
+
+    def validate(self, /, **params: Any) -> None:
+        if "stiffness" in params:
+            stiffness = params["stiffness"]
+            if stiffness.ndim != 1:
+                raise InputError(f"stiffness has shape {stiffness.shape}. Give shape (n,).")
+            refuse_rows("stiffness", stiffness, stiffness < 0, "is negative. Give 0 or more.")
+        elif "preferred" in params:
+            raise InputError("preferred has no effect without stiffness. Give both.")
+        elif "cost" not in params:
+            raise InputError("WithCost has no cost among its params. Give cost or stiffness.")
+        _terms(params, width=None)
+        Wrapper.validate(self, **params)
+
+    def private_cost(self, allocations: Array, /, **params: Any) -> Array:
+        cost, stiffness, preferred = _terms(params, allocations.shape[1])
+        own = (cost * allocations + stiffness / 2 * (allocations - preferred) ** 2).sum(axis=1)
+        inside = answers.costs_of(self.inner, self._inner_params(params), allocations)
+        return np.asarray(own + inside)
+
+    def project_with_cost(self, points: Array, weight: float, /, **params: Any) -> Array:
+        cost, stiffness, preferred = _terms(params, points.shape[1])
+        inner_params = self._inner_params(params)
+        softness = 1 / (1 + weight * stiffness)
+        shifted = softness * (points + weight * (stiffness * preferred - cost))
+        if np.ndim(stiffness) == 0 or not answers.traits_of(self.inner).has_cost:
+            return answers.nearest(self.inner, inner_params, shifted, weight)
+        # The cost inside then has a weight of its own for each stiffness.
+        allocations = np.empty(points.shape)
+        for each in np.unique(softness):
+            rows = np.flatnonzero(softness == each)
+            alike = loaded(inner_params, rows)
+            allocations[rows] = answers.nearest(self.inner, alike, shifted[rows], weight * each)
+        return allocations
+
+    def sum_reports(
+        self, point: Array, encoding: Encoding, counts: IntArray, /, **params: Any
+    ) -> IntArray | None:
+        """That of the set inside. It serves only while the costs have no weight."""
+        total: IntArray | None = self._if_offered("sum_reports", point, encoding, counts, **params)
+        return total
+
+    def examples(
+        self, dimension: int, count: int, rng: np.random.Generator
+    ) -> dict[str, Array] | None:
+        params = self._inner_examples(dimension, count, rng)
+        if params is None:
+            return None
+        rows, slots = rows_in(params), answers.slots_per_node(self.inner, dimension)
+        some = answers.answer(self.inner, params, rng.normal(size=(rows, slots)), 0.0).allocations
+        spread = _SPREAD_IF_UNKNOWN if self.typical_cost is None else _SPREAD_IF_STATED
+        size = (self.typical_cost or 1.0) * rng.lognormal(0.0, spread, rows)
+        params["cost"] = size[:, None] * _patterns(some.shape, rng)
+        if not answers.traits_of(self.inner).has_cost:
+            height = np.abs(some).max(axis=1).mean() or 1.0
+            is_stiff = rng.random(rows) < _STIFF
+            params["stiffness"] = is_stiff * size / height
+            params["preferred"] = is_stiff[:, None] * some
+        return params
+
+
+def _terms(params: dict[str, Any], width: int | None) -> tuple[Any, Any, Any]:
+    """The cost, the stiffness as a column, and the preferred point. Each is 0 if not given."""
+    for name in ("cost", "preferred"):
+        if name in params:
+            values = params[name]
+            if not isinstance(values, np.ndarray):
+                raise InputError(f"{name} is sparse. Give a dense array, with .toarray().")
+            if values.ndim != 2 or width not in (None, values.shape[1]):
+                raise InputError(
+                    f"{name} has rows of shape {values.shape[1:]}. "
+                    f"Give one number per entry of an allocation, shape (n, {width or 'd'})."
+                )
+            width = values.shape[1]
+    stiffness = params["stiffness"][:, None] if "stiffness" in params else 0.0
+    return params.get("cost", 0.0), stiffness, params.get("preferred", 0.0)
+
+
+def _patterns(shape: tuple[int, ...], rng: np.random.Generator) -> Array:
+    """Made-up costs of size about one: round guesses at many kinds of preference."""
+    rows, width = shape
+    waves = rng.uniform(0.25, 2.0, (rows, 1)) * np.arange(width) / width + rng.random((rows, 1))
+    smooth = 1 + np.cos(2 * np.pi * waves)
+    heights = np.where(rng.random((rows, 1)) < _SMOOTH, smooth, rng.uniform(0.0, 2.0, shape))
+    kind = rng.choice(len(_SIGNS), (rows, 1), p=_SIGNS)
+    return np.asarray(np.choose(kind, [-heights, heights, heights - 1]))
