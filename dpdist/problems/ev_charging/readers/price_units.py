@@ -14,7 +14,7 @@ _CODES = (
 )
 _MONEY = (
     rf"{_CODES}|(?:us|ca?|au?|nz|hk|r|s)?\$|[€£¥¢₹₩₺円元]|(?:euro?)?(?:cents?|cts?)|euros?|dollars?"
-    "|pence|[øöo]re|kr|kron[eo]r|snt|rp|rappen|zł|kč|ft|yen"
+    "|c€|ceur|pence|[øöo]re|kr|kron[eo]r|snt|rp|rappen|zł|kč|ft|yen"
 )
 # A lone letter is a unit only where it can be nothing else, as in "p/kWh".
 _COUNTED = rf"(?<![^\W\d])(?P<counted>{_MONEY}|[cpgt]|kg|grams?|tonnes?|lbs?)"
@@ -52,14 +52,19 @@ class PriceUnit(NamedTuple):
 
 
 def _unit(counted: str, energy: str) -> PriceUnit:
-    is_code = re.fullmatch(_CODES, counted.lower())
-    return PriceUnit(counted.upper() if is_code else counted, UNITS.get(energy.lower(), ""))
+    """The unit in one letter case, so that a header in capitals gives the same label."""
+    if re.fullmatch(rf"{_CODES}|.*\$", counted.lower()):
+        counted = counted.upper()
+    elif re.fullmatch(f"{_MONEY}|[cp]", counted.lower()):
+        counted = counted.lower()
+    return PriceUnit(counted, UNITS.get(energy.lower(), ""))
 
 
 def _spaced(text: str) -> str:
     """The text with one space between words, also those of ``price_eur`` and ``PriceEUR``."""
     text = unicodedata.normalize("NFKC", text[:200]).replace("_", " ")
-    return " ".join(re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", text).split())
+    text = " ".join(re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", text).split())
+    return re.sub(r"(?i)\b([km]) (wh)\b", r"\1\2", text)
 
 
 def stated(text: str) -> PriceUnit:

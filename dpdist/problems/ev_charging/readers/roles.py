@@ -63,7 +63,7 @@ _OF_PERSON = _any("anon anonymous anonymi[sz]ed pseudonymi[sz]ed hashed unique e
 _SPAN = _any("duration dauer varighet duree duur stay dwell")
 _OF_SPAN = _any("total session connection connected plugin pluggedin parking time hhmm(?:ss)?")
 _ZONE = "(?:timezone|tz|zeitzone|tidssone|utcoffset|gmtoffset)(?:name|id|offset)?"
-_SLOT = _any("interval period hour hr mtu settlement clock slot step stunde delivery valid")
+_SLOT = _any("interval period hour hr mtu settlement clock slot step stunde")
 _METER = _any("meter metervalue meterreading value zahlerstand meterstand")
 _TOKEN = _any(
     "rfid idtag tag card token auth authentication contract emaid badge chip (?:lade)?karte laadpas"
@@ -119,7 +119,7 @@ _PATTERNS = {
     "time_zone": (_ZONE, f"(?:zone|{_ZONE}){_START}|{_START}(?:zone|{_ZONE})"),
     "start_zone": (f"(?:{_START}|{_IN})(?:timezone|tz)",),
     "end_zone": (f"(?:{_END}|{_OUT})(?:timezone|tz)",),
-    "time": (f"(?:{_WHEN}|{_START}|{_END}|{_SLOT}|he|starts)+",),
+    "time": (f"(?:{_WHEN}|{_START}|{_END}|{_SLOT}|he)+", f"delivery{_START}|startsat"),
     "load": (f".*{_LOAD}.*",),
 }
 # A unit alone makes a column a candidate, unless its name says that it measures something else.

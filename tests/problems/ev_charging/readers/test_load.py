@@ -31,6 +31,7 @@ DAYS = {
     "unix": ("timestamp;kW", lambda h: f"{edges()[h].timestamp():.0f};{h}"),
     "newest first": ("time;kW", lambda h: f"2024-03-15 {23 - h}:00;{23 - h}"),
     "parts": ("Year;Month;Day;Hour;Minute;kW", lambda h: f"2024;3;15;{h};0;{h}"),
+    "a delivery from a region": ("hour;Zone from;Delivery (kW)", lambda h: f"{h};North;{h}"),
     "unit beside": ("time;value;unit", lambda h: f"{h}:00;{h}000;W"),
     "thousands": ("time;W", lambda h: f"{h}:00;{h}\xa0000,0" if h else "0:00;0"),
 }

@@ -139,15 +139,16 @@ def test_a_row_for_each_day_is_unfolded(write):
         ("ct/kWh", "ct", 50),
         ("Eur / MWh", "EUR", 0.05),
         ("øre/kWh", "øre", 50),
-        ("Öre/kWh", "Öre", 50),
+        ("Öre/kWh", "öre", 50),
         ("p/kWh", "p", 50),
         ("$/MWh", "$", 0.05),
         ("A$/MWh", "A$", 0.05),
-        ("Rp./kWh", "Rp", 50),
-        ("Kč/MWh", "Kč", 0.05),
+        ("Rp./kWh", "rp", 50),
+        ("Kč/MWh", "kč", 0.05),
         ("NOK_per_kWh", "NOK", 50),
         ("eur_mwh", "EUR", 0.05),
-        ("Cent pro kWh", "Cent", 50),
+        ("Cent pro kWh", "cent", 50),
+        ("CT K Wh", "ct", 50),
         ("g/kWh", "g CO2", 50),
         ("gCO₂eq/kWh", "g CO2", 50),
         ("kg CO2/MWh", "g CO2", 50),
@@ -204,6 +205,17 @@ def test_a_caller_may_name_any_currency_and_is_warned_of_a_contradiction(write):
         (["x,p/kWh", "a,1"], {}, r"--column price_time=NAME \(columns={'time'"),
         (["time,p/kWh", "01/02/2024 00:00,1", "01/02/2024 01:00,1"], {}, "--price-date-order"),
         (["time,p/kWh", "00:00,1", "noon,2", "22:00,3"], {}, "No time can be read on line 3"),
+        (["from,to,p/kWh", "00:00,12:00,1", "08:00,24:00,2"], {}, "overlap"),
+        (
+            ["season,time,p/kWh", "cold,06:00,2", "cold,22:00,1", "warm,07:00,3", "warm,23:00,1"],
+            {},
+            "several tariffs.*--price-where season=cold",
+        ),
+        (
+            ["days,time,p/kWh", "work,00:00,1", "work,08:00,2", "work,20:00,1", "free,00:00,1"],
+            {},
+            "several tariffs.*--price-where days=work",
+        ),
         (list(entsoe_with_areas(hours(LONG_DAY))), {}, "several prices.*--price-where"),
     ],
 )
@@ -219,6 +231,9 @@ def test_what_a_file_leaves_open_is_asked(write, lines, options, message):
         ["From,p/kWh", "22:00,10", "06:00,30"],
         ["Until,p/kWh", "06:00,10", "22:00,30", "24:00,10"],
         ["time,p/kWh", "00:00,10", "06:00,30", "22:00,10", "24:00,10"],
+        ["time,p/kWh", "00:00,10", "06:00,30", "22:00,10", "00:00,10"],
+        ["time,p/kWh", ",£", "22:00,10", "06:00,30", "00:00,10"],
+        ["From,To,p/kWh", "00:00,05:59,10", "06:00,21:59,30", "22:00,23:59,10"],
         ["hour,p/kWh", "0,10", "6,30", "22,10"],
         ["Period,p/kWh", "06:00-22:00,30", "22:00-06:00,10"],
         ["Name,From,To,p/kWh", "Day,6:00 AM,10:00 PM,30", "Night,10:00 PM,6:00 AM,10"],
@@ -252,9 +267,11 @@ def test_a_gap_is_never_filled(write, date, row):
     np.testing.assert_allclose(prices.on(edges()[:14]), np.arange(13))
 
 
-def test_a_few_hours_are_not_stretched_into_a_tariff(write):
-    with pytest.raises(InputError, match="no price from 03:00"):
-        read_prices(write("time,p/kWh", "00:00,1", "01:00,2", "02:00,3")).on(edges())
+@pytest.mark.parametrize("starts", [[1, 2, 3], [0, 2, 6, 8, 10, 12, 16, 18, 20, 22]])
+def test_a_table_that_keeps_a_step_is_not_stretched_into_a_tariff(write, starts):
+    prices = read_prices(write("time,p/kWh", *(f"{hour}:00,{hour}" for hour in starts)))
+    with pytest.raises(InputError, match="no price from 04:00"):
+        prices.on(edges()[1:])
 
 
 def test_a_possible_gap_mark_among_negative_prices_gets_a_warning(write):

@@ -86,12 +86,6 @@ def resolutions(moments: IntArray) -> list[int]:
     return [int(step) for step in np.unique(steps[_steady(steps)])]
 
 
-def is_on_a_grid(clocks: IntArray) -> bool:
-    """Whether a day's sorted clock times keep a step, so that a longer one is a missing row."""
-    steps = np.diff(clocks, append=clocks[0] + WHOLE_DAY)
-    return bool(_steady(steps).any() or np.median(steps) <= HOUR)
-
-
 def _lengths(steps: IntArray, usual: int) -> IntArray:
     """How long each reading lasts, given the distance to its neighbour."""
     steady = _steady(steps)

@@ -11,7 +11,7 @@ import pandas as pd
 
 from dpdist._support.checks import Array, IntArray
 from dpdist._tables import headers, zones
-from dpdist._tables.cells import Mask, distinct
+from dpdist._tables.cells import Mask, distinct, matches
 from dpdist._tables.context import Context, by_role, line_list, listing, naming, show, source_name
 from dpdist._tables.sources import guess_table
 from dpdist._tables.table import Column, Table
@@ -20,8 +20,9 @@ from dpdist._tables.zones import Times
 from dpdist.errors import InputError
 from dpdist.problems.ev_charging.readers import roles
 
+from . import tariffs
 from .curve import TIME_ROLES, Curve, context_for
-from .intervals import SECOND, WHOLE_DAY, Readings, is_on_a_grid, resolutions, usual_step
+from .intervals import SECOND, WHOLE_DAY, Readings, resolutions, usual_step
 from .reshape import joined, one_row_a_time
 from .timeline import Timeline, read_timeline, stamps_are_ends
 from .values import Values, coarse_steps
@@ -138,8 +139,16 @@ def _read(
         )
     elif len(np.unique(times.wall)) < 2 and np.isnan(kept.length).all():
         raise InputError("It has one time only, so the length of its interval is not known.")
-    if quantity.may_be_a_tariff and not timeline.dated and _lists_changes(readings):
-        readings = _as_tariff(readings, unreadable, context)
+    is_tariff = quantity.may_be_a_tariff and not timeline.dated
+    if is_tariff and tariffs.are_several(readings, has_labels=bool(labels)):
+        pick = (
+            f"Pick one by {_picking(labels, context)}" if labels else "Keep one, in order of time"
+        )
+        raise InputError(
+            f"Its rows overlap or pass a time of day twice, as several tariffs do. {pick}."
+        )
+    if is_tariff and tariffs.lists_changes(readings):
+        readings = tariffs.filled(readings, unreadable, context)
     else:
         _describe_steps(readings, dated, role, context)
     if readings.times.unstated().any():
@@ -167,7 +176,7 @@ def _read(
 def _timed_rows(
     table: Table, timeline: Timeline, role: str, context: Context
 ) -> tuple[IntArray, IntArray]:
-    """The rows that have a time, and the lines whose time cannot be read.
+    """The rows that have a time, and the lines that have a number but no readable time.
 
     A gap that the latter leave is named when it matters.
     """
@@ -184,7 +193,8 @@ def _timed_rows(
         if 2 * timeless.sum() > len(timeless):
             raise InputError(f"{problem} Write times as 18:30 or 2024-03-15 18:30.")
         context.warn(f"{problem} The {role} leaves out such rows.")
-    return np.flatnonzero(~timeless), table.lines[faulty]
+    has_digits = np.any([matches(c.take(faulty).text, r"\d") for c in table.columns], axis=0)
+    return np.flatnonzero(~timeless), table.lines[faulty[has_digits]]
 
 
 def _selected(
@@ -311,21 +321,6 @@ def _one_day(readings: Readings, day: datetime.date, own: str | None, context: C
         )
     context.choose(f"The rows of {day} serve as a typical day.")
     return _by_clock(readings, wall, zone, keep)
-
-
-def _lists_changes(day: Readings) -> bool:
-    """Whether a typical day gives only the times at which its value changes, with no ends."""
-    clocks = np.unique(day.times.wall.astype(np.int64) % WHOLE_DAY)
-    return bool(np.isnan(day.length).all()) and not is_on_a_grid(clocks)
-
-
-def _as_tariff(day: Readings, unreadable: IntArray, context: Context) -> Readings:
-    """Let each value last as far as its neighbour, round the clock."""
-    if len(unreadable):  # a neighbour would take over their hours
-        raise InputError(f"No time can be read on {line_list(unreadable)}. Write times as 18:30.")
-    reach = "from the time before it" if day.ending else "until the next time"
-    context.choose(f"It is a daily tariff: each price holds {reach}, round the clock.")
-    return attrs.evolve(day, length=np.full(len(day.length), float(WHOLE_DAY)))
 
 
 def _describe_steps(readings: Readings, dated: bool, role: str, context: Context) -> None:

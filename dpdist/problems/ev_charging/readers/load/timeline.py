@@ -8,8 +8,8 @@ import pandas as pd
 import pyarrow.compute as pc
 
 from dpdist._support.checks import Array, IntArray
-from dpdist._tables import headers, stamps
-from dpdist._tables.cells import Mask, floats, matches
+from dpdist._tables import headers, stamps, zones
+from dpdist._tables.cells import Mask, distinct, floats, matches
 from dpdist._tables.context import Context, show
 from dpdist._tables.quantities import holds_numbers
 from dpdist._tables.spellings import DAY, PERIODS_A_DAY
@@ -142,7 +142,7 @@ def read_timeline(table: Table, role: str, context: Context) -> Timeline:
     else:
         seconds = np.where(parsed.dated(), np.nan, parsed.seconds)
         wall = np.datetime64(0, "us") + stamps.to_span(seconds)
-    zone = roles.find(table, "time_zone", context)
+    zone = roles.find(table, "time_zone", context, _holds_time_zones)
     in_header = guess_zone(parsed, wall, column, zone, "time_zone", context)
     times, _ = with_zones(parsed, wall, in_header, zone, context.timezone)
     if periods:
@@ -153,6 +153,12 @@ def read_timeline(table: Table, role: str, context: Context) -> Timeline:
         length = _stated_lengths(column, parsed, kinds, context)
     columns = [*kinds, *used, *([zone] if zone else [])]
     return Timeline(times, length, parsed.seconds == DAY, dated, columns, column)
+
+
+def _holds_time_zones(column: Column) -> bool:
+    """Whether its name leaves no doubt, or its cells do: a "Start zone" may be a region."""
+    words = distinct(column.sample().text)[0]
+    return roles.rank("time_zone", column.name) == 0 or any(zones.resolve(w, None) for w in words)
 
 
 def _filled_down(date: Column, context: Context) -> Column:
@@ -213,7 +219,7 @@ def _stated_lengths(
     with np.errstate(invalid="ignore"):
         seconds = np.ceil(_parse(ends)[0].seconds - start.seconds) % DAY
     seconds = np.where(seconds % 60 == 59, seconds + 1, seconds)  # 00:00:00 to 00:14:59
-    seconds = np.where(np.isin(seconds / 60, (14, 29, 59)), seconds + 60, seconds)
+    seconds = np.where(seconds / 60 % 15 == 14, seconds + 60, seconds)  # 06:00 to 21:59
     return np.where(seconds > 0, seconds * SECOND, np.nan)
 
 
