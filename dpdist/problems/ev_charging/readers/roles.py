@@ -68,6 +68,7 @@ _METER = _any("meter metervalue meterreading value zahlerstand meterstand")
 _TOKEN = _any(
     "rfid idtag tag card token auth authentication contract emaid badge chip (?:lade)?karte laadpas"
 )
+_PLUG = _any("(?:ocpp)?connector outlet socket port plug anschluss connecteur conector uttak")
 _LOAD = _any(
     "load demand power consumption usage energy last leistung verbrauch forbruk forbrug effekt"
     " consommation puissance demanda carga verbruik 需要 负荷 負荷 负载 用电 부하 수요 нагрузка"
@@ -115,6 +116,11 @@ _PATTERNS = {
         f"{_CHARGE}?(?:session|transaction|event)|ladevorgang",
         "(?:object|record|row)?id",
     ),
+    "connector": (
+        f"{_PLUG}{_ID}+|{_ID}(?:de|du)?{_PLUG}",
+        _PLUG,
+    ),
+    "transaction": (f"(?:ocpp)?(?:transaction|transaktions?|tx){_ID}*|{_ID}(?:de)?transaction",),
     "zone": (_ZONE,),
     "time_zone": (_ZONE, f"(?:zone|{_ZONE}){_START}|{_START}(?:zone|{_ZONE})"),
     "start_zone": (f"(?:{_START}|{_IN})(?:timezone|tz)",),

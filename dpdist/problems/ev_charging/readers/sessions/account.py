@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dpdist._tables import dates
 from dpdist._tables.context import Context, show
 
-from .format import UNITS, LogFormat
+from .format import OCPP_ROLES, UNITS, LogFormat
 
 _GUESSED = "guessed from all the private rows together"
 _REMEDY = (
@@ -54,6 +54,9 @@ def columns_read(format: LogFormat) -> Iterator[str]:
     for role, words in (("power", "highest power"), ("session", "session"), ("user", "user")):
         if role in columns:
             yield f"The {words} is {columns[role]}."
+    for role in OCPP_ROLES:
+        if role in columns:
+            yield f"The {role} in an OCPP profile is {columns[role]}."
     if "session" not in columns:
         yield "A session is named after its line."
 

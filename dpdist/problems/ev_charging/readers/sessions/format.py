@@ -19,6 +19,8 @@ FORMAT_VERSION = 1
 #: The units that each column of numbers may have, with their factors.
 UNITS = dict.fromkeys(("energy", "meter_start", "meter_end"), ENERGY)
 UNITS |= {"power": POWER, "duration": DURATION}
+#: The roles of numbers that go into OCPP messages, with the least that each may be.
+OCPP_ROLES = {"connector": 1, "transaction": -(2**31)}
 
 _MOST_BYTES = 2**20
 _PREFACE = """\
@@ -56,6 +58,8 @@ class Columns:
     meter_start: str = key("In place of the energy: the meter's reading before.", default="")
     meter_end: str = key("And the meter's reading after.", default="")
     power: str = key("The highest power that the session can draw.", default="")
+    connector: str = key("The connector's number at its station, for OCPP.", default="")
+    transaction: str = key("The number of the OCPP transaction.", default="")
 
     @property
     def by_role(self) -> dict[str, str]:
@@ -222,7 +226,10 @@ class LogFormat:
 
     @classmethod
     def _from(cls, document: dict[str, Any]) -> Self:
-        columns = sections.from_toml(Columns, "columns", document.get("columns"))
+        found = document.get("columns")
+        if isinstance(found, dict) and found.keys().isdisjoint(OCPP_ROLES):
+            found = found | dict.fromkeys(OCPP_ROLES, "")  # earlier formats have neither key
+        columns = sections.from_toml(Columns, "columns", found)
         _check_columns(columns)
         spelled = [role for role in _SPELLINGS if role in columns.by_role]
         for role in spelled:

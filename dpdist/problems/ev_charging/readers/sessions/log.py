@@ -22,7 +22,8 @@ class SessionLog:
         The usable rows, in the file's order: ``line``, ``session`` (text), ``user`` (text or
         missing), ``start`` and ``end`` (UTC), ``energy_kwh`` and ``power_kw`` (NaN where the file
         gives none). Session ids are unique, except that with a saved format two users may share
-        one.
+        one. If the log has them, ``connector`` and ``transaction`` follow (whole numbers, or
+        missing).
     rejected : pandas.DataFrame
         The other rows: ``line``, ``reason`` and ``energy_kwh`` (0 where it cannot be read).
     notes : pandas.DataFrame

@@ -16,7 +16,7 @@ from dpdist.errors import InputError
 from dpdist.problems.ev_charging.readers import roles
 
 from . import account, doubts
-from .format import LogFormat
+from .format import OCPP_ROLES, LogFormat
 from .guessing import guess_format
 from .log import SessionLog
 from .options import check_options
@@ -26,6 +26,7 @@ from .user_power import NotALogError, UserPower, lists_user_power, read_user_pow
 ROLES = (
     *("start", "end", "energy", "power", "user", "session"),
     *("start_date", "end_date", "duration", "zone", "meter_start", "meter_end"),
+    *OCPP_ROLES,
 )
 UNIT_ROLES = ("energy", "power", "duration")
 
@@ -63,7 +64,8 @@ def read_sessions(
         The column for each role that is not recognised by name, or None to use no column. Roles:
         ``start``, ``end``, ``energy``, ``power`` (the highest), ``user``, ``session``;
         ``start_date`` and ``end_date`` where dates stand apart; ``duration`` in place of the end;
-        ``zone``; ``meter_start`` and ``meter_end`` in place of the energy.
+        ``zone``; ``meter_start`` and ``meter_end`` in place of the energy; ``connector`` and
+        ``transaction``, the numbers for OCPP profiles.
     units
         The unit of ``energy`` (Wh, kWh, MWh), ``power`` (W, kW, MW) or ``duration`` (ms, s, min,
         h, d). It overrides the header's.

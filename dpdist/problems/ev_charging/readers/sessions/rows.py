@@ -9,13 +9,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dpdist._support.checks import Array, IntArray
-from dpdist._tables.cells import Mask, matches, normalised
+from dpdist._tables.cells import Mask, field, floats, matches, normalised
 from dpdist._tables.decoding import DAMAGE
 from dpdist._tables.quantities import POWER, read_numbers
-from dpdist._tables.table import Table
+from dpdist._tables.table import Column, Table
 
 from . import rules
-from .format import UNITS, LogFormat, PowerTableFormat
+from .format import OCPP_ROLES, UNITS, LogFormat, PowerTableFormat
 from .stays import read_stays, timeless
 
 
@@ -73,6 +73,11 @@ def read_rows(table: Table, format: LogFormat, power_by_user: Any, *, shared_ids
         "unusable power": ~(power > 0) & ~power_missing,
         "not as many cells as the other rows": table.uneven,
     }
+    for role in sorted(OCPP_ROLES.keys() & columns):
+        column = table[columns[role]]
+        numbers = read_ocpp_numbers(column, role)
+        sessions[role] = pd.array(numbers[usable], dtype="Int64")
+        remarks[f"unusable {role}"] = np.isnan(numbers) & ~column.missing()
     notes = rules.remarks(sessions, owners, has_users="user" in columns)
     notes |= {reason: mask[usable] for reason, mask in remarks.items()}
     row, reason = np.nonzero(np.array(list(notes.values())).T)
@@ -127,6 +132,13 @@ def read_ids(table: Table, name: str) -> Any:
         return pa.nulls(len(table.lines), pa.string()).to_pandas()
     column = table[name]
     return pc.if_else(column.empty(), None, normalised(column.text, "NFC")).to_pandas()
+
+
+def read_ocpp_numbers(column: Column, role: str) -> Array:
+    """Each cell as a whole number that OCPP allows for `role`, or else NaN."""
+    digits = pc.extract_regex(column.text, r"^(?P<whole>-?\d{1,10})(?:[.,]0{1,2})?$")
+    numbers = floats(field(digits, "whole"))
+    return np.where((numbers >= OCPP_ROLES[role]) & (numbers < 2**31), numbers, np.nan)
 
 
 def _owners(users: Any) -> IntArray:

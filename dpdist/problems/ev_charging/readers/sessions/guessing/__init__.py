@@ -26,7 +26,7 @@ def guess_format(table: Table, file: FileFormat, context: Context) -> tuple[LogF
         if remarks.any():
             context.choose(f"Skipped totals or remarks on {line_list(table.lines[remarks])}.")
         table = table.keep(~remarks)
-    for guess in (amounts.guess_energy, amounts.guess_power, ids.guess_ids):
+    for guess in (amounts.guess_energy, amounts.guess_power, ids.guess_ids, ids.guess_ocpp):
         with context.going_on():
             format = guess(table, format, context)
     return format, place

@@ -1,13 +1,15 @@
-"""Guessing the columns that name the user and the session."""
+"""Guessing the columns that name the user, the session, the connector and the transaction."""
 
 import attrs
+import numpy as np
 
 from dpdist._tables import headers, stamps
 from dpdist._tables.cells import distinct, matches
-from dpdist._tables.context import Context, show
+from dpdist._tables.context import Context, listing, show
 from dpdist._tables.table import Column, Table
 from dpdist.problems.ev_charging.readers import roles
-from dpdist.problems.ev_charging.readers.sessions.format import LogFormat
+from dpdist.problems.ev_charging.readers.sessions.format import OCPP_ROLES, LogFormat
+from dpdist.problems.ev_charging.readers.sessions.rows import read_ocpp_numbers
 
 
 def guess_ids(table: Table, format: LogFormat, context: Context) -> LogFormat:
@@ -25,6 +27,38 @@ def guess_ids(table: Table, format: LogFormat, context: Context) -> LogFormat:
     fitting = sorted(filter(_could_be_user, unused), key=_unlikeliness)
     rows = attrs.evolve(format.rows, could_be_user=tuple(column.name for column in fitting))
     return attrs.evolve(format, rows=rows)
+
+
+def guess_ocpp(table: Table, format: LogFormat, context: Context) -> LogFormat:
+    """Add the connector and the transaction. A schedule needs neither, so nothing is asked.
+
+    The transaction's column may be the session's too.
+    """
+    for role in OCPP_ROLES:
+        if role in context.columns:
+            asked = roles.asked(table, role, context)
+            format = format._with(role, asked.name if asked else "")
+            continue
+        ranks = {
+            column.name: rank
+            for column in table.columns
+            if (rank := roles.rank(role, column.name)) is not None and _fits_ocpp(column, role)
+        }
+        best = [name for name, rank in ranks.items() if rank == min(ranks.values())]
+        if len(best) == 1:
+            format = format._with(role, best[0])
+        elif best:
+            context.choose(
+                f"{listing(best)} could each be the {role}, so none is read. For OCPP profiles, "
+                f"name one, as in {context.option('columns', best[0], role)}."
+            )
+    return format
+
+
+def _fits_ocpp(column: Column, role: str) -> bool:
+    """Whether most cells are numbers for `role`, and not kinds of plug or another system's ids."""
+    numbers = read_ocpp_numbers(column.sample(), role)
+    return bool(2 * np.isfinite(numbers).sum() > len(numbers))
 
 
 def holds_amounts_or_times(column: Column) -> bool:
