@@ -23,6 +23,7 @@ from dpdist.cli.reading import (
     sessions_from,
     timezone_from,
 )
+from dpdist.cli.stations import add_station_arguments, station_from
 from dpdist.problems.ev_charging.planning import Horizon, OutputFolder, Schedule, schedule_sessions
 from dpdist.problems.ev_charging.planning.comparison import as_text
 from dpdist.problems.ev_charging.planning.scheduling import DEFAULT_ENERGY_LIMIT, failure_of
@@ -89,6 +90,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--budget-total", metavar="E", type=positive, help="the total, if that file is new")
     add("--seed", metavar="N", type=seed, help="a repeatable simulation, which protects nobody")
 
+    add_station_arguments(parser)
+
     add = parser.add_argument_group("output").add_argument
     add("--out", metavar="DIR", required=True, help="where public/ and private/ are written")
     add("--overwrite", action="store_true", help="replace an earlier release in DIR")
@@ -105,6 +108,7 @@ def run(args: argparse.Namespace) -> int:
         timezone=timezone_from(args),
         fold_days=args.fold_days,
     )
+    station = station_from(args)
     with (
         stops_as_interrupts(),
         warnings.catch_warnings(),
@@ -124,6 +128,7 @@ def run(args: argparse.Namespace) -> int:
             max_rate=args.max_rate,
             energy_limit=args.energy_limit,
             fleet_size=args.fleet_size,
+            station=station,
             out=out,
         )
         summary = out.write(schedule, ocpp=args.ocpp)
@@ -160,6 +165,7 @@ def _paragraphs(
     guarantee = schedule.result.public.guarantee
     yield str(guarantee)
     yield f"{NOT_PRIVATE}\nHorizon: {schedule.horizon}."
+    yield _wrapped(f"Stations: {schedule.station}.")
     yield _listed("How the log was read", summary["choices"])
     yield _listed("How the base load was read", summary["base_load_choices"])
     if summary["comparison"]:

@@ -28,16 +28,17 @@ class Comparison:
 
     ``"uncontrolled"`` charges flat out from plug-in. ``"no-data"`` follows one broadcast that is
     made from the base load alone. ``"private"`` follows the private signals. ``"optimal"`` is the
-    best that full knowledge of the fleet allows. Print it for a table.
+    best that full knowledge of the fleet allows. The comparison of a :class:`Schedule` adds
+    ``"chargers"``: the private schedule as stations follow it. Print it for a table.
 
     Attributes
     ----------
     base_load
         Shape (T,): the load of all households without the vehicles, in kW.
     loads
-        For each of the four, shape (T,): the base load and the vehicles together, in kW.
+        For each way, shape (T,): the base load and the vehicles together, in kW.
     costs
-        For each of the four, the value of the objective.
+        For each way, the value of the objective.
     gap
         A bound on how far ``costs["optimal"]`` is above the true least cost.
 
@@ -102,8 +103,17 @@ def compare(problem: Problem, result: Result) -> Comparison:
     return compare_with(np.sum(loads, axis=0), problem, result)
 
 
-def compare_with(uncontrolled: Array, problem: Problem, result: Result) -> Comparison:
-    """:func:`compare`, given the fleet's uncontrolled load."""
+def compare_with(
+    uncontrolled: Array,
+    problem: Problem,
+    result: Result,
+    chargers: Array | None = None,
+    equivalent: Problem | None = None,
+) -> Comparison:
+    """:func:`compare`, given the fleet's uncontrolled load, and perhaps that which chargers draw.
+
+    An `equivalent` problem has the same optimum, and is quicker to solve.
+    """
     objective = problem.objective
     assert isinstance(objective, LoadVariance)
     if result.private.failed.size:
@@ -117,6 +127,8 @@ def compare_with(uncontrolled: Array, problem: Problem, result: Result) -> Compa
         "no-data": Solver(1.0, rounds=1, progress=False).solve(sized).private.aggregate,
         "private": result.private.aggregate,
     }
+    if chargers is not None:
+        charging["chargers"] = chargers
     with np.errstate(over="ignore"):
         costs = {name: objective.value(load) for name, load in charging.items()}
     if not np.isfinite(list(costs.values())).all():
@@ -127,7 +139,7 @@ def compare_with(uncontrolled: Array, problem: Problem, result: Result) -> Compa
     if uncontrolled.any():
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "optimum stopped")  # the gap says how far it got
-            best = optimum(problem, tolerance=TOLERANCE, max_rounds=_MOST_ROUNDS)
+            best = optimum(equivalent or problem, tolerance=TOLERANCE, max_rounds=_MOST_ROUNDS)
         if best.cost < costs[leader]:
             charging["optimal"], costs["optimal"] = best.aggregate, best.cost
         gap = max(0.0, best.gap - (best.cost - costs["optimal"]))

@@ -67,7 +67,7 @@ class Fleet:
         pieces = pieces.where(~unpowered[pieces.session])
 
         piece_owner = _owners(log, pieces)
-        piece_row = _rank(piece_owner, pieces.session, pieces.day)
+        piece_row = rank(piece_owner, pieces.session, pieces.day)
         size = int(piece_row.max(initial=-1)) + 1
         _limit_size(size, horizon)
         owners, session = np.zeros((2, size), dtype=np.int64)
@@ -176,10 +176,10 @@ def _owners(log: "SessionLog", pieces: Pieces) -> IntArray:
     """A number for the protected unit that each piece belongs to."""
     person = np.asarray(log.sessions["user"].factorize()[0], dtype=np.int64)[pieces.session]
     named = (person >= 0) & log.has_users
-    return _rank(named, np.where(named, person, pieces.session), np.where(named, pieces.day, 0))
+    return rank(named, np.where(named, person, pieces.session), np.where(named, pieces.day, 0))
 
 
-def _rank(*keys: Any) -> IntArray:
+def rank(*keys: Any) -> IntArray:
     """Number the distinct tuples of `keys` in their sorted order."""
     order = np.lexsort(keys[::-1])
     rank = np.zeros(len(order), dtype=np.int64)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dpdist._support.checks import IntArray
+from dpdist._support.checks import Array, IntArray
 from dpdist.problems.ev_charging.planning.horizon import Horizon
 
 SECOND = 1_000_000
@@ -89,6 +89,19 @@ def cells_of(pieces: Pieces, horizon: Horizon) -> Iterator[Cells]:
             origin + np.minimum(pieces.end[piece], edge + width),
         )
         low = high
+
+
+def load_of(begin: Any, end: Any, kw: Array, horizon: Horizon) -> Array:
+    """The mean load in each slot, when each `kw` flows from `begin` to `end` since the origin."""
+    width, size = horizon.slot_minutes * MINUTE, horizon.slots + 1
+    load = np.zeros(size)
+    for times, change in ((begin, kw), (end, -kw)):
+        slot, rest = np.divmod(times, width)
+        slot = slot.astype(np.int64)
+        # A change holds in all later slots, and in its own for the part that is left.
+        load += np.bincount(slot, change, size).cumsum()
+        load -= np.bincount(slot, change * (rest / width), size)
+    return load[:-1].clip(0)
 
 
 def _ranges(first: IntArray, last: IntArray) -> tuple[IntArray, IntArray]:

@@ -17,13 +17,14 @@ STYLES: dict[str, dict[str, Any]] = {
     "uncontrolled": {"color": "#D55E00", "linewidth": 1.6},
     "no-data": {"color": "#009E73", "linewidth": 1.6},
     "private": {"color": "#0072B2", "linewidth": 2.6},
+    "chargers": {"color": "#E69F00", "linewidth": 1.1},
     "optimal": {"color": "#111111", "linewidth": 1.2, "linestyle": (0, (3, 2))},
 }
 _TICK_MINUTES = (1, 5, 15, 30, 60, 120, 180, 360, 720, 1440, 2880, 7 * 1440, 28 * 1440, 364 * 1440)
 
 
 def plot_loads(comparison: Comparison, horizon: Horizon, *, base: bool = True) -> "Figure":
-    """Plot the base, uncontrolled, no-data, private and optimal load. **Not private.**
+    """Plot the base load, and the load under each way to charge. **Not private.**
 
     It needs the ``cli`` extra. The figure belongs to no window; save it with ``savefig``.
 
@@ -70,7 +71,15 @@ def plot_loads(comparison: Comparison, horizon: Horizon, *, base: bool = True) -
     axes.yaxis.set_major_formatter("{x:,.10g}")
     axes.grid(axis="y", color="#000000", alpha=0.08)
     axes.spines[["top", "right"]].set_visible(False)
-    axes.legend(ncols=5, frameon=False, loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0.2)
+    axes.legend(
+        ncols=6,
+        frameon=False,
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        borderaxespad=0.2,
+        handlelength=1.4,
+        columnspacing=1.2,
+    )
     axes.set_title("This plot is not private", loc="right", color="#A4262C", fontsize=10, pad=9)
     return figure
 

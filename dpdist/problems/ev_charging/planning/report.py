@@ -48,7 +48,8 @@ pre { font-size: .85rem; background: #f5f6f8; padding: 1rem; overflow-x: auto }
 _WAYS = (
     "Uncontrolled: flat out from plug-in, or evenly if that was before the horizon. "
     "No-data: one broadcast made from the base load alone. "
-    "Private: this schedule. Optimal: the best with no privacy. "
+    "Private: this schedule. Chargers: this schedule as the stations follow it. "
+    "Optimal: the best with no privacy. "
     "The cost is half the sum over the slots of the squared load per household, in kW²."
 )
 
@@ -75,9 +76,10 @@ def _body(schedule: Schedule, summary: dict[str, Any], total: bytes, fleet: byte
     yield from (_paragraph(warning, "warning") for warning in summary["warnings"])
 
     yield "<h2>Load</h2>"
-    yield _image(total, "Base, uncontrolled, no-data, private and optimal load over the horizon")
+    yield _image(total, "The base load, and the load under each way to charge")
     yield _table(table_of(schedule.comparison))
     yield _paragraph(_WAYS, "aside")
+    yield _paragraph(f"Stations: {schedule.station}.", "aside")
     yield "<h2>The vehicles alone</h2>"
     yield _image(fleet, "The same loads without the base load")
 

@@ -10,10 +10,13 @@ import numpy as np
 
 from dpdist._support.extras import require
 from dpdist.model.problem import Problem
+from dpdist.problems.ev_charging.planning.chargers import drawn_load
 from dpdist.problems.ev_charging.planning.comparison import Comparison, compare_with
 from dpdist.problems.ev_charging.planning.fleet import Fleet
 from dpdist.problems.ev_charging.planning.horizon import Horizon
+from dpdist.problems.ev_charging.planning.merging import merged_users
 from dpdist.problems.ev_charging.planning.public_side import PublicSide
+from dpdist.problems.ev_charging.planning.station import Station
 from dpdist.result import Result
 
 if TYPE_CHECKING:
@@ -28,7 +31,7 @@ class Schedule:
 
     Attributes
     ----------
-    log, base_load, horizon
+    log, base_load, horizon, station
         What it was made from.
     problem, result
         The solve behind it, with one row for each session and day that has energy to deliver.
@@ -46,6 +49,7 @@ class Schedule:
     log: "SessionLog"
     base_load: "LoadCurve"
     horizon: Horizon
+    station: Station = attrs.field(factory=Station)
     problem: Problem
     result: Result
     warnings: tuple[str, ...]
@@ -69,8 +73,13 @@ class Schedule:
         """The load beside uncontrolled, no-data and optimal charging, found on first use.
 
         Uncontrolled, a car that was plugged in before the horizon began draws its share evenly.
+        A fifth load, ``"chargers"``, is the private schedule as the `station` follows it.
         """
-        return compare_with(self._fleet.uncontrolled(), self.problem, self.result)
+        fleet, allocations = self._fleet, self.result.private.allocations
+        drawn = drawn_load(fleet, allocations, self.log.sessions, self.station)
+        (users,) = self.problem.users
+        merged = attrs.evolve(self.problem, users=merged_users(fleet, users.constraint))
+        return compare_with(fleet.uncontrolled(), self.problem, self.result, drawn, merged)
 
     def sessions(self) -> Any:
         """The log's usable sessions as a DataFrame, with what became of each one's energy.

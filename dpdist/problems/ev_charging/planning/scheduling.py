@@ -17,6 +17,7 @@ from dpdist.problems.ev_charging.planning.horizon import Horizon, base_load_on
 from dpdist.problems.ev_charging.planning.output import OutputFolder
 from dpdist.problems.ev_charging.planning.public_side import PublicSide
 from dpdist.problems.ev_charging.planning.schedule import Schedule
+from dpdist.problems.ev_charging.planning.station import Station
 from dpdist.result import PublicResult, Result
 from dpdist.solver import Solver
 
@@ -38,6 +39,7 @@ def schedule_sessions(
     max_rate: float | None = None,
     energy_limit: float = DEFAULT_ENERGY_LIMIT,
     fleet_size: int | None = None,
+    station: Station | None = None,
     out: OutputFolder | None = None,
 ) -> Schedule:
     """Schedule a log's sessions so as to flatten the load, with private signals.
@@ -69,6 +71,9 @@ def schedule_sessions(
     fleet_size
         An estimate of the number of units that charge in the horizon. By default that number is
         released with noise, which takes a twentieth of ε.
+    station
+        What the chargers can follow, by default ``Station()``. It shapes the OCPP profiles and the
+        load that they draw, and changes neither the signals nor the schedules.
     out
         An :class:`OutputFolder` that has been entered. It gets the public side as soon as the last
         release is made. Its :meth:`~OutputFolder.write` adds the private side.
@@ -96,6 +101,7 @@ def schedule_sessions(
         ("base_load", base_load, LoadCurve, "read_load(...)"),
         ("horizon", horizon, Horizon, "Horizon(start)"),
         ("solver", solver, Solver, "Solver(epsilon)"),
+        ("station", station, Station | None, "Station(...)"),
         ("out", out, OutputFolder | None, "OutputFolder(path)"),
     ]:
         if not isinstance(value, kind):
@@ -147,6 +153,7 @@ def schedule_sessions(
             log=log,
             base_load=base_load,
             horizon=horizon,
+            station=station or Station(),
             problem=problem,
             result=result,
             warnings=warnings,

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import attrs
 import numpy as np
 
 from dpdist.privacy.guarantee import Guarantee
@@ -12,6 +13,7 @@ from dpdist.problems.ev_charging.planning.schedule import Schedule
 
 FORMAT_VERSION = 1
 NOT_PRIVATE = "NOT PRIVATE: computed from the sessions with no noise. Do not publish."
+_ROUNDING = 1e-9
 
 
 def publishable(guarantee: Guarantee) -> bool:
@@ -31,6 +33,8 @@ def summarise(schedule: Schedule) -> dict[str, Any]:
     assert isinstance(objective, LoadVariance)
     assert isinstance(users.constraint, EVCharging)
     reading, epsilon = schedule.log.to_dict(), public.guarantee.epsilon
+    limit = users.constraint.energy_limit or math.inf
+    is_over_limit = np.bincount(fleet.owners, fleet.energy) > limit * (1 + _ROUNDING)
     return {
         "format_version": FORMAT_VERSION,
         "notice": NOT_PRIVATE,
@@ -43,7 +47,7 @@ def summarise(schedule: Schedule) -> dict[str, Any]:
         "failed_lines": list(schedule.failed_lines),
         **{f"energy_{part}_kwh": energy for part, energy in schedule.energy.items()},
         "units": users.size,
-        "units_over_limit": len(np.unique(fleet.owners[schedule.result.private.clipped])),
+        "units_over_limit": int(np.count_nonzero(is_over_limit)),
         "fleet_size": public.size,
         "energy_limit_kwh": users.constraint.energy_limit,
         "households": objective.households,
@@ -55,6 +59,7 @@ def summarise(schedule: Schedule) -> dict[str, Any]:
             "slot_minutes": horizon.slot_minutes,
             "fold_days": horizon.fold_days,
         },
+        "station": attrs.asdict(schedule.station),
         "comparison": None,
         "optimal_gap": None,
         "warnings": list(schedule.warnings),

@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
 
-from dpdist import Budget, InputError, Problem, Solver, Users
+from dpdist import Budget, InputError, Problem, Solver, Users, optimum
 from dpdist.problems.ev_charging import EVCharging, LoadVariance
 from dpdist.problems.ev_charging.planning import Horizon, compare, plot_loads
+from dpdist.problems.ev_charging.planning.merging import merged_users
 from tests.problems.ev_charging.planning.logs import random_rows, schedule
 from tests.toys import Distance
 
@@ -74,3 +75,18 @@ def test_the_plot_draws_each_load_on_the_clock():
     assert (ticks["00:00\n2019-10-27"], ticks["03:00"]) == (12, 16)
     with pytest.raises(InputError, match="25 slots and the horizon 96"):
         plot_loads(made.comparison, Horizon("2025-01-15"))
+
+
+@pytest.mark.parametrize("fold", [False, True])
+def test_merged_rows_can_make_the_same_loads_as_the_fleet(fold):
+    rows = random_rows(3, 1500, first="2019-10-26", days=2, longest=30)
+    made = schedule(rows, "2019-10-26 12:00", fold_days=fold, slot_minutes=180 if fold else 300)
+    (users,) = made.problem.users
+    merged = merged_users(made._fleet, users.constraint)
+    assert len(merged.params["energy"]) < len(users.params["energy"]) / 3
+    # Two convex sets are equal if each direction has the same least value on both.
+    for direction in np.random.default_rng(0).normal(size=(50, made.horizon.slots)):
+        whole = users.constraint.minimize_linear(direction, **users.params).sum(axis=0)
+        few = merged.counts @ users.constraint.minimize_linear(direction, **merged.params)
+        np.testing.assert_allclose(few, whole, rtol=1e-9)
+    assert made.comparison.costs["optimal"] == pytest.approx(optimum(made.problem).cost, rel=2e-5)

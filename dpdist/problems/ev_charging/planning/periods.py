@@ -1,0 +1,213 @@
+"""From the power that sessions are scheduled to draw, to a few periods that a station can hold.
+
+1. Cut each schedule into stretches: at its longest pauses, and where its power changes most.
+2. A stretch's mean power lies between two levels of the station, of which the lower may be a
+   pause. Hold the higher for just long enough to give the stretch its energy.
+3. Stop when the session has its energy.
+4. Where that makes too many periods, start again with fewer stretches.
+
+Where the cuts fall, and when the higher level begins, follow from the session's seed. Over many
+sessions the load in a stretch is then its mean, and cars do not switch together.
+
+Every function takes any number of sessions, as flat arrays in order of session and then of time.
+Times are whole seconds. Running sums are of integers, so that not even the rounding of one session
+depends on those before it.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dpdist._support.checks import Array, IntArray
+
+#: In seconds. A car needs some time to follow a new limit.
+_SHORTEST_PERIOD = 60
+#: A session gets a cut for each so many seconds that it would charge at the least current, at
+#: most. More would switch a car that needs little energy on and off for moments.
+_SECONDS_PER_CUT = 900
+#: Two levels that differ by less than this share are not worth a period each.
+_CLOSE = 0.02
+#: A power that is within this many steps of a level is at that level.
+_ROUNDING = 1e-9
+
+
+class Runs(NamedTuple):
+    """Spans of time in each of which one session has one `value`: watts, joules or a level."""
+
+    session: IntArray
+    begin: IntArray
+    end: IntArray
+    value: IntArray
+
+    def where(self, wanted: Any) -> "Runs":
+        """The runs for which `wanted` is true."""
+        return Runs(*(column[wanted] for column in self))
+
+    def joined(self) -> "Runs":
+        """The same values, with no run that merely continues the one before it."""
+        new = _opens(self.session)
+        new[1:] |= (self.value[1:] != self.value[:-1]) | (self.begin[1:] != self.end[:-1])
+        first, last = _groups(new)
+        return Runs(self.session[first], self.begin[first], self.end[last], self.value[first])
+
+
+class Cars(NamedTuple):
+    """What is known of each session. A station's levels are 0, and `least` or more."""
+
+    begin: IntArray
+    end: IntArray
+    joules: Array
+    max_watts: Array
+    step: Array  #: the watts from one level to the next
+    least: IntArray
+    seed: Any  #: 64 random bits
+
+    def draw(self, session: IntArray, level: IntArray) -> Array:
+        """The watts that flow at a level: a car takes no more than its own power."""
+        return np.minimum(level * self.step[session], self.max_watts[session])
+
+
+def fit(watts: Runs, cars: Cars, max_periods: int) -> Runs:
+    """Levels that cover each stay and give it its energy, from the runs in which it has power.
+
+    A session has at most `max_periods`, but for one more that is a closing pause.
+    """
+    watts = watts.joined()
+    size = len(cars.begin)
+    changes = np.maximum(np.bincount(watts.session, minlength=size) - 1, 0)
+    cuts = np.where(changes < max_periods, changes, max_periods // 2)  # most take two periods
+    pending, fitted = np.ones(size, dtype=bool), []
+    while pending.any():
+        pulses = _pulses(_stretches(watts, cars, cuts), cars)
+        periods = _until_full(pulses, cars, np.flatnonzero(pending))
+        count = np.bincount(periods.session, minlength=size)
+        too_many = count > max_periods
+        pending = too_many & (cuts > 0)
+        fitted.append(periods.where(~too_many[periods.session]))
+        if (stuck := too_many & ~pending).any():
+            fewer = _shortened(periods.where(stuck[periods.session]), max_periods)
+            fitted.append(_until_full(fewer, cars, np.flatnonzero(stuck)))
+        cuts = np.where(pending, cuts * max_periods // np.maximum(count, 1), 0)
+        watts = watts.where(pending[watts.session])
+    return _in_order(fitted)
+
+
+def _stretches(watts: Runs, cars: Cars, cuts: IntArray) -> Runs:
+    """Join each session's runs, but for at most `cuts` places. The values are joules."""
+    session, size = watts.session, len(cuts)
+    opens = _opens(session)
+    gap = np.where(opens, 0, watts.begin - _previous(watts.end))
+
+    pauses = np.flatnonzero(gap)
+    pauses = pauses[np.lexsort((-gap[pauses], session[pauses]))]
+    pauses = pauses[_positions(session[pauses]) < cuts[session[pauses]]]
+    spare = cuts - np.bincount(session[pauses], minlength=size)
+    worthwhile = cars.joules // (np.maximum(cars.least, 1) * cars.step * _SECONDS_PER_CUT)
+    spare = np.minimum(spare, worthwhile)
+
+    # The spare cuts are evenly spaced in the sum of the changes so far. With this power of each
+    # change, steps follow a curve with the least squared error.
+    is_change = ~opens & (gap == 0)
+    change = np.cbrt(np.square(watts.value - _previous(watts.value), dtype=np.float64))
+    change = np.ceil(change * is_change).astype(np.int64)
+    spacing = spare / np.maximum(np.bincount(session, change, size), 1)
+    passed = np.floor(_running(change, opens) * spacing[session] + _uniform(cars.seed)[session])
+    has_room = np.bincount(session, is_change, size) <= spare
+    new = opens | (is_change & (has_room[session] | (passed > _previous(passed))))
+    new[pauses] = True
+
+    first, last = _groups(new)
+    joules = np.add.reduceat(watts.value * (watts.end - watts.begin), first)
+    return Runs(session[first], watts.begin[first], watts.end[last], joules)
+
+
+def _pulses(stretches: Runs, cars: Cars) -> Runs:
+    """Each stretch at the two levels around its mean, and the pause that comes before it."""
+    session, begin, end, joules = stretches
+    length, least = end - begin, cars.least[session]
+    mean = joules / length / cars.step[session]
+    high = np.maximum(np.ceil(mean - _ROUNDING).astype(np.int64), least)
+    low = np.where(high > least, high - 1, 0)
+    high_watts, low_watts = cars.draw(session, high), cars.draw(session, low)
+    rise = high_watts - low_watts
+    is_close = rise <= _CLOSE * high_watts
+    held = np.ceil((joules - low_watts * length) / np.where(is_close, 1, rise))
+    held = np.maximum(held, _SHORTEST_PERIOD)
+    held = np.where(is_close | (held > length - _SHORTEST_PERIOD), length, held).astype(np.int64)
+
+    # What runs over the stretch's end wraps to its beginning, so every moment is as likely.
+    start = (_uniform(cars.seed >> 32)[session] * length).astype(np.int64)
+    wraps = start + held > length
+    inner, outer = np.where(wraps, low, high), np.where(wraps, high, low)
+    inner_length = np.where(wraps, length - held, held)
+    lead, room = np.where(wraps, start + held - length, start), length - inner_length
+    lead = np.where(lead > room - _SHORTEST_PERIOD, room, lead)
+    lead = np.where(lead < np.minimum(room, _SHORTEST_PERIOD), 0, lead)
+
+    idle_since = np.where(_opens(session), cars.begin[session], _previous(end))
+    edges = np.array([idle_since, begin, begin + lead, begin + lead + inner_length, end]).T
+    levels = np.array([np.zeros_like(outer), outer, inner, outer]).T
+    runs = Runs(np.repeat(session, 4), edges[:, :-1].ravel(), edges[:, 1:].ravel(), levels.ravel())
+    return runs.where(runs.end > runs.begin)
+
+
+def _until_full(periods: Runs, cars: Cars, sessions: IntArray) -> Runs:
+    """The periods of these `sessions` until each has its energy, and then a pause to its end."""
+    session, begin, end, level = periods
+    watts = cars.draw(session, level)
+    joules = np.ceil(watts * (end - begin)).astype(np.int64)
+    lacking = cars.joules[session] - (_running(joules, _opens(session)) - joules)
+    needed = np.ceil(np.minimum(lacking / np.maximum(watts, 1), end - begin)).astype(np.int64)
+    end = np.where(level > 0, begin + needed, end)
+    charging = Runs(session, begin, end, level).where(lacking > 0)
+    full = cars.begin.copy()
+    np.maximum.at(full, charging.session, charging.end)
+    rest = Runs(sessions, full[sessions], cars.end[sessions], np.zeros_like(sessions))
+    return _in_order([charging, rest.where(rest.end > rest.begin)]).joined()
+
+
+def _shortened(periods: Runs, max_periods: int) -> Runs:
+    """Make one period of the last that is allowed and all after it, at their highest level."""
+    first, last = _groups(_positions(periods.session) < max_periods)
+    level = np.maximum.reduceat(periods.value, first)
+    return Runs(periods.session[first], periods.begin[first], periods.end[last], level)
+
+
+def _in_order(parts: list[Runs]) -> Runs:
+    runs = Runs(*map(np.concatenate, zip(*parts, strict=True)))
+    return runs.where(np.argsort(runs.session, kind="stable"))
+
+
+def _previous(values: Any) -> Any:
+    """The entry before each. The first stands in for its own."""
+    return np.concatenate([values[:1], values[:-1]])
+
+
+def _opens(session: IntArray) -> Any:
+    """Which entries are the first of their session."""
+    opens = session != _previous(session)
+    opens[:1] = True
+    return opens
+
+
+def _groups(new: Any) -> tuple[IntArray, IntArray]:
+    """The first and the last index of each group, where `new` marks those that begin one."""
+    first = np.flatnonzero(new)
+    return first, np.append(first, len(new))[1:] - 1
+
+
+def _running(values: IntArray, opens: Any) -> IntArray:
+    """Each session's sum so far."""
+    sums = np.cumsum(values)
+    first, last = _groups(opens)
+    return sums - np.repeat((sums - values)[first], last - first + 1)
+
+
+def _positions(session: IntArray) -> IntArray:
+    """How many entries of its session come before each."""
+    return _running(np.ones_like(session), _opens(session)) - 1
+
+
+def _uniform(seed: Any) -> Array:
+    """A number from 0 to below 1, from a seed's lower 32 bits."""
+    return np.asarray(seed % 2**32 / 2**32)
