@@ -5,7 +5,7 @@ import math
 import attrs
 import numpy as np
 
-from dpdist import InputError, RowError, Sensitivity
+from dpdist import InputError, Sensitivity
 from dpdist_storage._corridor import Corridor, Storage
 from dpdist_storage._examples import made_up_batteries
 from dpdist_storage._params import Array, per_slot, per_user, positive, refuse
@@ -29,6 +29,9 @@ class Battery(Storage):
     ``min_energy``     (n,) or (n, T)    kWh at least, at the end of each slot; default 0
     ``drain``          (n,) or (n, T)    kW lost off the grid, such as by driving; default 0
     ================== ================= ====================================================
+
+    A battery that cannot be within its limits on energy comes as near as it can, as early as it
+    can: one that starts outside them recovers flat out. :meth:`shortfall` says by how much.
 
     The whole record is protected, by clipping what is reported. A battery beyond a limit is
     still protected, and its own allocation is never clipped.
@@ -56,6 +59,8 @@ class Battery(Storage):
     >>> battery.energy(power, **params)
     array([[0., 2., 4.]])
     """
+
+    _EMPTY = 0.0
 
     slot_hours: float = attrs.field(validator=positive)
     energy_limit: float = attrs.field(validator=positive)
@@ -87,11 +92,21 @@ class Battery(Storage):
 
     def energy(self, power: Array, /, **params: Array) -> Array:
         """The kWh stored at the end of each slot under the allocations `power`, shape (n, T)."""
-        return self._checked_corridor(params).states(power)
+        self._check_names_and_types(params)
+        return self._reachable(params).states(power)
+
+    def shortfall(self, /, **params: Array) -> Array:
+        """The kWh by which every plan misses the limits at the end of each slot, shape (n, T).
+
+        It is positive below the least energy, and negative above ``max_energy``. It includes any
+        drain that an empty battery cannot supply.
+        """
+        return self._shortfall(params)
 
     def validate(self, /, **params: Array) -> None:
-        """Refuse wrong names and shapes, negative values, and energies that cannot be reached."""
-        corridor = self._checked_corridor(params)
+        """Refuse wrong names and shapes, negative values, and limits that contradict each other."""
+        self._check_names_and_types(params)
+        corridor = self._corridor(**params)
         arrays = {name: np.asarray(value, dtype=np.float64) for name, value in params.items()}
         for name, values in arrays.items():
             if name != "drain":
@@ -101,27 +116,6 @@ class Battery(Storage):
         remedy = "is above max_energy. Lower it, or raise max_energy."
         refuse("min_energy", least, least > most, remedy)
         refuse("final_energy", final, final > most[:, -1], remedy)
-
-        miss = corridor.first_miss()
-        if miss is None:
-            return
-        row, slot, too_low, nearest = miss
-        if too_low:
-            wanted = corridor.floor[row, slot]
-            raise RowError(
-                row,
-                "min_energy" if wanted == least[row, slot] else "final_energy",
-                f"{wanted:.8g} kWh cannot be reached by the end of slot {slot}, where the battery "
-                f"holds at most {nearest:.8g} kWh. Lower it to that, or raise max_charge or "
-                "initial_energy.",
-            )
-        raise RowError(
-            row,
-            "max_energy",
-            f"{most[row, slot]:.8g} kWh is exceeded at the end of slot {slot}, where the battery "
-            f"holds at least {nearest:.8g} kWh. Raise it to that, raise max_discharge, or lower "
-            "initial_energy.",
-        )
 
     def _corridor(
         self,

@@ -19,6 +19,9 @@ _SHARE_OF_ENERGY_LIMIT = (0.15, 1.0)
 _SHARE_OF_RATE_LIMIT = (0.3, 1.0)
 #: A building is sized for at least this many °C of heating, however warm the forecast is.
 _LEAST_LIFT = 5.0
+#: Costs of wear: their range if none is stated, and otherwise the most they differ from that.
+_ANY_WEAR_COST = (1e-3, 1e2)
+_WEAR_COST_FACTOR = 4.0
 
 
 class _Draws:
@@ -90,6 +93,21 @@ def made_up_batteries(
         "max_energy": (span + room)[:, 0],
         "initial_energy": initial[:, 0],
         "final_energy": final[:, 0],
+    }
+
+
+def made_up_losses(count: int, rng: Generator, typical_wear_cost: float | None) -> dict[str, Array]:
+    """The params that a lossy battery has besides. Some owners count no wear."""
+    draw = _Draws(rng, count, slots=1, slot_hours=1.0)
+    efficiency = draw.between(0.85, 0.99)
+    if typical_wear_cost is None:
+        wear_cost = draw.size(*_ANY_WEAR_COST)
+    else:
+        wear_cost = typical_wear_cost * draw.size(1 / _WEAR_COST_FACTOR, _WEAR_COST_FACTOR)
+    return {
+        "charge_efficiency": efficiency[:, 0],
+        "discharge_efficiency": efficiency[:, 0],
+        "wear_cost": (wear_cost * draw.some(0.8))[:, 0],
     }
 
 

@@ -1,18 +1,21 @@
 """Heat pumps that keep a building within a comfort band."""
 
 import math
+from typing import Any
 
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dpdist import InputError, RowError, Sensitivity
+from dpdist import InputError, Sensitivity
 from dpdist_storage._corridor import Corridor, Storage
 from dpdist_storage._examples import band_within_reach, made_up_buildings
 from dpdist_storage._params import Array, per_slot, per_user, positive, refuse
 
 # Past this many time constants in one slot, float64 keeps no trace of the earlier temperature.
 _FORGOTTEN = 40.0
+# Cooled examples are heated ones, mirrored about this many °C.
+_MIRROR = 22.5
 
 
 def _temperatures(value: ArrayLike) -> tuple[float, ...]:
@@ -28,9 +31,17 @@ def _temperatures(value: ArrayLike) -> tuple[float, ...]:
     return tuple(values.tolist())
 
 
+def _true_or_false(_: object, field: Any, value: Any) -> None:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(
+            f"{field.name} is {value!r:.60}. Give True or False. To choose for each building or "
+            f"slot, put {field.name} among the params."
+        )
+
+
 @attrs.frozen(kw_only=True)
 class HeatPump(Storage):
-    r"""The power profiles that keep a heated building within its comfort band.
+    r"""The power profiles that keep a heated or cooled building within its comfort band.
 
     An allocation :math:`x \ge 0` is electric power in kW. The building is one thermal mass,
     :math:`C \dot\theta = \text{cop} \cdot x - H (\theta - \text{outdoor})`. Over a slot of
@@ -38,17 +49,23 @@ class HeatPump(Storage):
 
     .. math:: \theta_t = a \theta_{t-1} + (1 - a) (\text{outdoor}_t + \text{cop}_t \, x_t / H).
 
+    In a slot where the pump cools, :math:`x` is still the power drawn, and cop changes its sign.
+
     ======================= ================ =================================================
     Param                   Shape            Meaning
     ======================= ================ =================================================
     ``max_power``           (n,) or (n, T)   electric kW at most
-    ``cop``                 (n,) or (n, T)   kW of heat for each electric kW
+    ``cop``                 (n,) or (n, T)   kW of heat added or removed per electric kW
     ``heat_loss``           (n,)             :math:`H`, in kW per °C; it may be 0
     ``heat_capacity``       (n,)             :math:`C`, in kWh per °C
     ``initial_temperature`` (n,)             °C before the first slot
     ``min_temperature``     (n,) or (n, T)   °C at least, at the end of each slot
     ``max_temperature``     (n,) or (n, T)   °C at most, at the end of each slot
+    ``cooling``             (n,) or (n, T)   1 to cool, 0 to heat; by default as the setting
     ======================= ================ =================================================
+
+    A building that cannot be within its band comes as near as it can, as early as it can: one
+    that starts outside it recovers flat out. :meth:`shortfall` says by how much.
 
     The whole record is protected, by clipping what is reported. A building beyond a limit is
     still protected, and still gets all its heat.
@@ -63,6 +80,8 @@ class HeatPump(Storage):
         Each report is shrunk to this many electric kWh. The noise is proportional to it.
     rate_limit
         Each slot of a report is clamped to this many kW. It lowers the l2 bound.
+    cooling
+        True if the pumps cool, as the examples then do. The private param overrides it.
 
     Examples
     --------
@@ -88,6 +107,7 @@ class HeatPump(Storage):
     rate_limit: float | None = attrs.field(
         default=None, validator=attrs.validators.optional(positive)
     )
+    cooling: bool = attrs.field(default=False, validator=_true_or_false)
 
     def sensitivity(self) -> Sensitivity:
         """Clipping to an l1 norm of ``energy_limit / slot_hours`` kW."""
@@ -105,6 +125,17 @@ class HeatPump(Storage):
         """Made-up buildings, sized by the two limits. None if the forecast has other slots."""
         if dimension != len(self.outdoor):
             return None
+        if not self.cooling:
+            return self._heated_examples(count, rng)
+        mirrored = attrs.evolve(self, cooling=False, outdoor=2 * _MIRROR - np.array(self.outdoor))
+        heated = mirrored._heated_examples(count, rng)
+        return heated | {
+            "initial_temperature": 2 * _MIRROR - heated["initial_temperature"],
+            "min_temperature": 2 * _MIRROR - heated["max_temperature"],
+            "max_temperature": 2 * _MIRROR - heated["min_temperature"],
+        }
+
+    def _heated_examples(self, count: int, rng: np.random.Generator) -> dict[str, Array]:
         params = made_up_buildings(
             np.array(self.outdoor),
             count,
@@ -118,35 +149,26 @@ class HeatPump(Storage):
 
     def temperature(self, power: Array, /, **params: Array) -> Array:
         """The °C indoors at the end of each slot under the allocations `power`, shape (n, T)."""
-        return self._checked_corridor(params).states(power)
+        self._check_names_and_types(params)
+        return self._corridor(**params).states(power)
+
+    def shortfall(self, /, **params: Array) -> Array:
+        """The °C by which every plan misses the band at the end of each slot, shape (n, T).
+
+        It is positive below the band, and negative above it.
+        """
+        return self._shortfall(params)
 
     def validate(self, /, **params: Array) -> None:
-        """Refuse wrong names and shapes, impossible buildings, and bands that cannot be held."""
-        corridor = self._checked_corridor(params)
+        """Refuse wrong names and shapes, impossible buildings, and a band that is upside down."""
+        self._check_names_and_types(params)
+        corridor = self._corridor(**params)
         power, least, most = corridor.upper, corridor.floor, corridor.ceiling
         refuse("max_power", power, power < 0, "is negative. Use 0 where the pump is off.")
         remedy = "is above max_temperature. Lower it, or raise max_temperature."
         refuse("min_temperature", least, least > most, remedy)
-
-        miss = corridor.first_miss()
-        if miss is None:
-            return
-        row, slot, too_low, nearest = miss
-        if too_low:
-            raise RowError(
-                row,
-                "min_temperature",
-                f"{least[row, slot]:.8g} °C cannot be held at the end of slot {slot}, where the "
-                f"building reaches at most {nearest:.8g} °C. Lower it to that, or raise max_power "
-                "or initial_temperature.",
-            )
-        raise RowError(
-            row,
-            "max_temperature",
-            f"{most[row, slot]:.8g} °C is exceeded at the end of slot {slot}, where the building "
-            f"is at {nearest:.8g} °C or more, and the pump cannot cool. Raise it to that, or lower "
-            "initial_temperature.",
-        )
+        mode = per_slot("cooling", params.get("cooling", 0.0), power.shape)
+        refuse("cooling", mode, (mode != 0) & (mode != 1), "is no mode. Give 1 to cool, 0 to heat.")
 
     def _corridor(
         self,
@@ -158,6 +180,7 @@ class HeatPump(Storage):
         initial_temperature: Array,
         min_temperature: Array,
         max_temperature: Array,
+        cooling: Array | None = None,
     ) -> Corridor:
         shape = (len(initial_temperature), len(self.outdoor))
         loss = per_user("heat_loss", heat_loss, shape)
@@ -167,6 +190,7 @@ class HeatPump(Storage):
         refuse("heat_loss", loss, loss < 0, "is negative. Give the kW lost for each °C.")
         refuse("heat_capacity", capacity, capacity <= 0, "is not above 0. Give kWh per °C.")
         refuse("cop", cop, cop <= 0, "is not above 0. Give the heat for each electric kW.")
+        cools = per_slot("cooling", self.cooling if cooling is None else cooling, shape) != 0
 
         decay = np.minimum(self.slot_hours * loss / capacity, _FORGOTTEN)
         leak = -np.expm1(-decay)
@@ -174,7 +198,7 @@ class HeatPump(Storage):
         return Corridor(
             initial=per_user("initial_temperature", initial_temperature, shape),
             retention=np.exp(-decay),
-            gain=warming[:, None] * cop,
+            gain=warming[:, None] * np.where(cools, -cop, cop),
             drift=np.outer(leak, self.outdoor),
             lower=np.broadcast_to(0.0, shape),
             upper=per_slot("max_power", max_power, shape),

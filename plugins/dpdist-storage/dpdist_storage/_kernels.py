@@ -1,7 +1,8 @@
 r"""Compiled loops over the sets of `Corridor`. Importing this module loads numba.
 
 Every row is solved alone, in scalar arithmetic with no reordering, so its bits depend on nothing
-else in the batch. Each loop takes the fields of a `Corridor`, in order.
+else in the batch. Each loop takes the fields of a `Corridor`, in order. It must be one that
+can be met, with gains above zero.
 
 The projection is a dynamic programme. Let ``value`` be what one more unit of state is worth after
 slot t. Then the best power in that slot is ``clip(point[t] + gain[t] * value, lower[t],
@@ -17,12 +18,9 @@ a value of zero, since state left at the end is worth nothing, and clamps it bet
 every slot. There is no iteration and no tolerance, and the cost is at worst quadratic in T.
 """
 
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
-
-import numba
 import numpy as np
 
+from dpdist_storage._compiler import CORRIDOR, clip, compiled
 from dpdist_storage._params import Array
 
 # A strong leak sends old knots toward infinity. They stop here, where differences stay finite.
@@ -30,23 +28,8 @@ _HUGE = 1e300
 # A point this many times larger than its set is moved closer and solved again.
 _FAR = 2.0**20
 
-_F = TypeVar("_F", bound=Callable[..., Any])
-# One signature for any layout, so that broadcast params need no copy and no further compilation.
-_VECTOR, _MATRIX = (numba.types.Array(numba.float64, n, "A", readonly=True) for n in (1, 2))
-_CORRIDOR = (_VECTOR, _VECTOR, *[_MATRIX] * 6)
 
-
-def _compiled(*signature: Any) -> Callable[[_F], _F]:
-    decorator = numba.njit(signature or None, cache=True, nogil=True, error_model="numpy")
-    return cast("Callable[[_F], _F]", decorator)
-
-
-@_compiled()
-def _clip(value: float, low: float, high: float) -> float:
-    return min(max(value, low), high)
-
-
-@_compiled()
+@compiled()
 def _between(x: float, x0: float, x1: float, y0: float, y1: float) -> float:
     """Interpolate from the nearer end, since the other may be huge. Needs ``x0 < x1``."""
     if x - x0 <= x1 - x:
@@ -54,7 +37,7 @@ def _between(x: float, x0: float, x1: float, y0: float, y1: float) -> float:
     return y1 - (y1 - y0) * ((x1 - x) / (x1 - x0))
 
 
-@_compiled()
+@compiled()
 def _narrow(
     limits: Array,
     initial: float,
@@ -75,13 +58,13 @@ def _narrow(
         fall = (floor[t] - retention * most - drift[t]) / gain[t]
         rise = (ceiling[t] - retention * least - drift[t]) / gain[t]
         limits[0, t], limits[1, t] = (
-            _clip(fall, lower[t], upper[t]),
-            _clip(rise, lower[t], upper[t]),
+            clip(fall, lower[t], upper[t]),
+            clip(rise, lower[t], upper[t]),
         )
         least, most = floor[t], ceiling[t]
 
 
-@_compiled()
+@compiled()
 def _find_values(
     point: Array,
     initial: float,
@@ -103,7 +86,7 @@ def _find_values(
     for t in range(len(point)):
         if retention != 1:
             for k in range(first, last + 1):
-                knots[k] = _clip(knots[k] / retention, -_HUGE, _HUGE)
+                knots[k] = clip(knots[k] / retention, -_HUGE, _HUGE)
                 states[k] *= retention
 
         # The power leaves its lower limit at the knot `begin` and meets its upper one at `end`.
@@ -136,7 +119,7 @@ def _find_values(
         for k in range(first, min(begin + 1, end)):
             states[k] += low
         for k in range(begin + 1, end):
-            states[k] += _clip(offset + slope * knots[k], low, high)
+            states[k] += clip(offset + slope * knots[k], low, high)
         for k in range(end, last + 1):
             states[k] += high
 
@@ -160,11 +143,11 @@ def _find_values(
 
     value = 0.0
     for t in range(len(point) - 1, -1, -1):
-        values[t] = _clip(value, least[t], most[t])
+        values[t] = clip(value, least[t], most[t])
         value = retention * values[t]
 
 
-@_compiled()
+@compiled()
 def _make_feasible(
     power: Array,
     initial: float,
@@ -184,18 +167,18 @@ def _make_feasible(
     least, most = work[0], work[1]
     low, high = -np.inf, np.inf
     for t in range(len(power) - 1, -1, -1):
-        least[t], most[t] = _clip(low, floor[t], ceiling[t]), _clip(high, floor[t], ceiling[t])
+        least[t], most[t] = clip(low, floor[t], ceiling[t]), clip(high, floor[t], ceiling[t])
         low = (least[t] - drift[t] - gain[t] * upper[t]) / retention
         high = (most[t] - drift[t] - gain[t] * lower[t]) / retention
     state = initial
     for t in range(len(power)):
         state = retention * state + drift[t]
-        viable = _clip(power[t], (least[t] - state) / gain[t], (most[t] - state) / gain[t])
-        power[t] = _clip(viable, lower[t], upper[t])
+        viable = clip(power[t], (least[t] - state) / gain[t], (most[t] - state) / gain[t])
+        power[t] = clip(viable, lower[t], upper[t])
         state += gain[t] * power[t]
 
 
-@_compiled(_MATRIX, *_CORRIDOR)
+@compiled(2, *CORRIDOR)
 def project(
     points: Array,
     initial: Array,
@@ -236,7 +219,7 @@ def project(
     return result
 
 
-@_compiled(_VECTOR, *_CORRIDOR)
+@compiled(2, *CORRIDOR)
 def minimize_linear(
     prices: Array,
     initial: Array,
@@ -248,7 +231,7 @@ def minimize_linear(
     floor: Array,
     ceiling: Array,
 ) -> Array:
-    """The cheapest feasible powers, shape (n, T).
+    """The cheapest feasible powers at each row's `prices`, shape (n, T).
 
     Each slot offers the power between its limits. A floor buys the cheapest offers still open, a
     ceiling withdraws the dearest, and at the end those with a negative price are taken. A leak
@@ -273,8 +256,8 @@ def minimize_linear(
             most = retention[i] * most + drift[i, t] + effect[t] * high[t]
             for k in range(first, stop):
                 effect[offers[k]] = max(effect[offers[k]] * retention[i], 1 / _HUGE)
-            k, unit_price = stop, prices[t] / effect[t]
-            while k > first and prices[offers[k - 1]] / effect[offers[k - 1]] > unit_price:
+            k, unit_price = stop, prices[i, t] / effect[t]
+            while k > first and prices[i, offers[k - 1]] / effect[offers[k - 1]] > unit_price:
                 offers[k] = offers[k - 1]
                 k -= 1
             offers[k], stop = t, stop + 1
@@ -293,7 +276,7 @@ def minimize_linear(
                 most = ceiling[i, t] if room[j] > 0 else most - amount * effect[j]
                 stop -= room[j] <= 0
         for j in offers[first:stop]:
-            if prices[j] < 0:
+            if prices[i, j] < 0:
                 power[j] += room[j]
         _make_feasible(power, *row, work)
     return result

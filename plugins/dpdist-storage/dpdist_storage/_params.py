@@ -41,6 +41,17 @@ def per_slot(name: str, value: Array | float, shape: tuple[int, ...]) -> Array:
     return np.broadcast_to(value[:, None] if value.ndim == 1 else value, shape)
 
 
+def matched(name: str, values: Array, shape: tuple[int, ...], *, or_one_row: bool = False) -> Array:
+    """Return `values` in the `shape`. The compiled loops check no index, so it is checked here."""
+    values = np.asarray(values, dtype=np.float64)
+    if values.shape != shape and not (or_one_row and values.shape == shape[1:]):
+        raise InputError(
+            f"{name} has shape {values.shape}, but the params describe shape {shape}. "
+            "Give both the same users and the same slots."
+        )
+    return np.broadcast_to(values, shape)
+
+
 def refuse(field: str, values: Array, bad: NDArray[np.bool_], message: str) -> None:
     """Raise a `RowError` for the first true entry of `bad`, which has the shape of `values`."""
     if bad.any():

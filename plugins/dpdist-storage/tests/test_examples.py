@@ -2,7 +2,7 @@ import doctest
 import re
 from pathlib import Path
 
-from dpdist_storage import _battery, _heat_pump
+from dpdist_storage import _battery, _heat_pump, _lossy_battery
 
 
 def test_the_readme_runs():
@@ -13,7 +13,7 @@ def test_the_readme_runs():
 
 
 def test_the_docstrings_run():
-    for module in (_battery, _heat_pump):
+    for module in (_battery, _heat_pump, _lossy_battery):
         failed, attempted = doctest.testmod(module)
         assert attempted
         assert not failed

@@ -1,8 +1,9 @@
 import itertools
 
+import attrs
 import numpy as np
 import pytest
-from dpdist_storage import Battery, HeatPump
+from dpdist_storage import Battery, HeatPump, LossyBattery
 
 from dpdist import Problem, Solver, Users, optimum
 from dpdist.problems import Tracking
@@ -15,6 +16,10 @@ def device(kind, slots=24, **settings):
     settings = {"slot_hours": 1.0, "energy_limit": 40.0, "rate_limit": 5.0} | settings
     if kind == "battery":
         return Battery(**settings)
+    if kind == "lossy":
+        return LossyBattery(**settings)
+    if kind == "cooling":
+        return attrs.evolve(device("hot", slots, **settings), cooling=True)
     return HeatPump(outdoor=WEATHER[kind] + 12 * np.sin(np.arange(slots) / 4), **settings)
 
 
@@ -22,7 +27,13 @@ def examples(constraint, slots=24, count=200):
     return constraint.examples(slots, count, np.random.default_rng(0))
 
 
-each_kind = pytest.mark.parametrize("kind", ["battery", *WEATHER])
+def answers(constraint, points, params):
+    if isinstance(constraint, LossyBattery):
+        return constraint.net_power(constraint.project(np.hstack([points, -points]), **params))
+    return constraint.project(points, **params)
+
+
+each_kind = pytest.mark.parametrize("kind", ["battery", "lossy", "cooling", *WEATHER])
 
 
 @each_kind
@@ -35,7 +46,7 @@ def test_they_are_valid_for_any_settings(kind):
             kind, slots, slot_hours=slot_hours, energy_limit=energy, rate_limit=rate
         )
         params = Users(constraint, examples(constraint, slots, count=30)).params
-        assert np.isfinite(constraint.project(np.zeros((30, slots)), **params)).all()
+        assert np.isfinite(answers(constraint, np.zeros((30, slots)), params)).all()
 
 
 @each_kind
@@ -44,18 +55,18 @@ def test_they_follow_the_limits_into_other_units(kind, factor):
     points = np.random.default_rng(1).normal(0, 3, (200, 24))
     usual, other = device(kind), device(kind, energy_limit=40 * factor, rate_limit=5 * factor)
     np.testing.assert_allclose(
-        other.project(factor * points, **examples(other)) / factor,
-        usual.project(points, **examples(usual)),
+        answers(other, factor * points, examples(other)) / factor,
+        answers(usual, points, examples(usual)),
         atol=1e-8,
     )
 
 
-@pytest.mark.parametrize("kind", ["battery", "very cold", "mild"])
+@pytest.mark.parametrize("kind", ["battery", "lossy", "cooling", "very cold", "mild"])
 @pytest.mark.parametrize("days", [1, 3])
 def test_most_use_a_fair_part_of_the_limits_and_no_more(kind, days):
     constraint = device(kind, 24 * days)
     prices = np.cos(2 * np.pi * np.arange(24 * days) / 24)
-    power = constraint.project(np.tile(-5 * prices, (200, 1)), **examples(constraint, 24 * days))
+    power = answers(constraint, np.tile(-5 * prices, (200, 1)), examples(constraint, 24 * days))
     moved = np.abs(power).sum(axis=1)
     assert np.abs(power).max() <= 5
     assert np.mean(moved <= 40) > 0.8

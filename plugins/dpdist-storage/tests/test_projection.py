@@ -108,7 +108,7 @@ def test_stays_feasible_beyond_the_reach_of_float64(retention, distance):
     corridor, power = around_a_path(rng, 200, 96, [retention])
     points = distance * rng.integers(-2, 3, power.shape).astype(float)
     assert violation(corridor, _kernels.project(points, *corridor)) < 1e-12
-    assert violation(corridor, _kernels.minimize_linear(points[0], *corridor)) < 1e-12
+    assert violation(corridor, _kernels.minimize_linear(points, *corridor)) < 1e-12
 
 
 @pytest.mark.parametrize("unit", [2.0**-30, 2.0**30])
@@ -140,11 +140,11 @@ def test_a_huge_limit_serves_as_none(names):
 def test_linear_minimiser_agrees_with_an_lp_solver(slots):
     rng = np.random.default_rng(slots)
     corridor, _ = around_a_path(rng, 20, slots, [1.0, 0.99, 0.8])
-    for prices in (rng.normal(size=slots), rng.integers(-1, 2, slots).astype(float)):
+    for prices in (rng.normal(size=(20, slots)), rng.integers(-1, 2, (20, slots)).astype(float)):
         result = _kernels.minimize_linear(prices, *corridor)
         assert violation(corridor, result) < 1e-12
-        for row, ours in zip(rows_of(corridor), result, strict=True):
+        for own, row, ours in zip(prices, rows_of(corridor), result, strict=True):
             matrix, free = as_matrix(row)
             sides = np.vstack([matrix, -matrix]), np.r_[row.ceiling - free, free - row.floor]
-            best = linprog(prices, *sides, bounds=np.c_[row.lower, row.upper])
-            assert prices @ ours == pytest.approx(best.fun, abs=1e-7)
+            best = linprog(own, *sides, bounds=np.c_[row.lower, row.upper])
+            assert own @ ours == pytest.approx(best.fun, abs=1e-7)
