@@ -14,7 +14,17 @@ from dpdist.model.shard import Shard
 from dpdist.privacy.encoding import clip
 from dpdist.privacy.sensitivity import Sensitivity
 from dpdist.site.projection import failed_rows
-from dpdist.site.responses import Faults, Move, Tally, carried_point, respond, without
+from dpdist.site.responses import (
+    Faults,
+    Move,
+    Tally,
+    carried_point,
+    has_located_owners,
+    respond,
+    side_by_side,
+    sums_by_owner_and_node,
+    without,
+)
 
 _ROUNDING = 1e-9  # a change by clipping that is smaller, beside the largest entry, is none
 
@@ -49,10 +59,8 @@ class Settlement:
         lost = failed_rows(average) if faults.rows.size else faults.rows
         total = batch.total(without(average.contributions, lost))
         tally = Tally(total, faults, len(lost), _private_cost(batch, average.allocations))
-        if traits_of(batch.constraint).has_map:
-            rows = clipped_rows(
-                average.contributions, batch.starts, self.sensitivities[batch.group]
-            )
+        if lists_clipped(batch):
+            rows = _clipped_in(batch, average.contributions, self.sensitivities[batch.group])
             tally = attrs.evolve(tally, clipped=batch.offset + rows)
         return average.allocations, tally
 
@@ -121,15 +129,32 @@ def _distance_from_sets(batch: Shard, allocations: Array) -> float:
     return float(np.abs(projections - allocations).max())
 
 
+def lists_clipped(shard: Shard) -> bool:
+    """Whether it takes the params, and not just the allocations, to tell who is clipped."""
+    return traits_of(shard.constraint).has_map or has_located_owners(shard)
+
+
+def _clipped_in(batch: Shard, contributions: Array, limits: Sensitivity) -> IntArray:
+    if not has_located_owners(batch):
+        return clipped_rows(contributions, batch.starts, limits)
+    owner, _, sums = sums_by_owner_and_node(batch, contributions)
+    reports = side_by_side(lambda joined: clip(joined, limits), owner, sums)
+    is_clipped = np.bincount(owner, _differ(sums, reports)) > 0
+    return np.flatnonzero(np.repeat(is_clipped, batch.rows_per_owner))
+
+
 @np.errstate(all="ignore")
 def clipped_rows(contributions: Array, starts: IntArray | None, limits: Sensitivity) -> IntArray:
     """The rows whose report, or whose owner's, clipping changes by more than rounding."""
-    reports = contributions if starts is None else np.add.reduceat(contributions, starts)
-    change = np.abs(clip(reports, limits) - reports).max(axis=1)
-    is_clipped = change > _ROUNDING * np.abs(reports).max(axis=1)
+    sums = contributions if starts is None else np.add.reduceat(contributions, starts)
+    is_clipped = _differ(sums, clip(sums, limits))
     if starts is not None:
         is_clipped = np.repeat(is_clipped, np.diff(starts, append=len(contributions)))
     return np.flatnonzero(is_clipped)
+
+
+def _differ(sums: Array, reports: Array) -> Any:
+    return np.abs(reports - sums).max(axis=1) > _ROUNDING * np.abs(sums).max(axis=1)
 
 
 def gathered(chunks: Iterable[tuple[int, Array]], rows: int, width: int) -> Array:

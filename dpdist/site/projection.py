@@ -6,6 +6,7 @@ import numpy as np
 
 from dpdist._support.checks import Array, IntArray, read_only
 from dpdist.errors import DPDistError, InputError, PluginError
+from dpdist.interfaces import ConstraintSet
 from dpdist.model.answers import Answers, answer, costs_of, slots_per_node, traits_of
 from dpdist.model.shard import Shard
 from dpdist.privacy.encoding import Encoding
@@ -82,15 +83,15 @@ def minimize_linear(batch: Shard, direction: Array) -> Array | None:
     return returned_array(batch.constraint, "minimize_linear", result, shape)
 
 
-def sum_reports(
-    batch: Shard, point: Array, encoding: Encoding, counts: IntArray
-) -> IntArray | None:
-    """The set's fused sum, or None if it offers none."""
-    if traits_of(batch.constraint).has_map or not offers(batch.constraint, "sum_reports"):
-        return None
+def may_fuse(constraint: ConstraintSet) -> bool:
+    return offers(constraint, "sum_reports") and not traits_of(constraint).has_map
+
+
+def sum_reports(batch: Shard, point: Array, encoding: Encoding) -> IntArray | None:
+    """The fused sum of a set that `may_fuse`, or None if it declines."""
     with blaming(batch.constraint, "sum_reports"):
         result = batch.constraint.sum_reports(
-            read_only(point), encoding, read_only(counts), **batch.params
+            read_only(point), encoding, read_only(batch.users_per_row), **batch.params
         )
     shape = point.shape
     if result is not None and not (
@@ -112,13 +113,10 @@ def probe(head: Shard, *, dimension: int, tolerate: Sequence[bool]) -> None:
     few = next(head.batches(head.rows))
     tolerant = tolerate[head.group]
     slots = slots_per_node(head.constraint, dimension)
-    origin, cost_weight = np.zeros(slots), 1.0
     try:
-        try_on = _call if tolerant and few.rows == 1 else answer_strictly
-        costs_of(few.constraint, few.params, try_on(few, origin, cost_weight).allocations)
+        _try_origin(few, slots, strictly=not (tolerant and few.rows == 1))
     except DPDistError as error:
-        rows = (few.part(row, row + 1) for row in range(few.rows))
-        sound = np.array([answer_or_nan(row, origin, cost_weight)[1] is None for row in rows])
+        sound = np.array([_is_sound(few.part(row, row + 1), slots) for row in range(few.rows)])
         if tolerant and sound[few.first_rows()].any() and not sound.all():
             return
         widths = {name: a.shape[1] for name, a in head.params.items() if a.ndim > 1}
@@ -130,6 +128,21 @@ def probe(head: Shard, *, dimension: int, tolerate: Sequence[bool]) -> None:
             f"{' per node' * (slots < dimension)}. "
             f"If it has a column a slot, give both the same slots. ({error})"
         ) from error
+
+
+def _try_origin(batch: Shard, slots: int, *, strictly: bool = True) -> None:
+    """Call every method that a run needs."""
+    for cost_weight in (0.0, 1.0) if traits_of(batch.constraint).has_cost else (0.0,):
+        answers = (answer_strictly if strictly else _call)(batch, np.zeros(slots), cost_weight)
+        costs_of(batch.constraint, batch.params, answers.allocations)
+
+
+def _is_sound(row: Shard, slots: int) -> bool:
+    try:
+        _try_origin(row, slots)
+    except DPDistError:
+        return False
+    return True
 
 
 def _call(batch: Shard, points: Array, cost_weight: float) -> Answers:

@@ -7,7 +7,7 @@ have made them errors, which would let one user stop a round.
 import functools
 import math
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import attrs
@@ -15,13 +15,19 @@ import numpy as np
 
 from dpdist._support.checks import Array, IntArray
 from dpdist._support.rows import loaded
-from dpdist.errors import DPDistError
+from dpdist.errors import DPDistError, InputError
 from dpdist.model.answers import Answers, at_own_node, node_of, spread, sum_by_node, traits_of
 from dpdist.model.shard import Shard
 from dpdist.privacy.encoding import Encoding, clip
 from dpdist.privacy.sensitivity import Sensitivity
 from dpdist.privacy.votes import nearest_cells
-from dpdist.site.projection import answer_or_nan, answer_strictly, failed_rows, sum_reports
+from dpdist.site.projection import (
+    answer_or_nan,
+    answer_strictly,
+    failed_rows,
+    may_fuse,
+    sum_reports,
+)
 
 _NO_ROWS: IntArray = np.zeros(0, dtype=np.int64)
 
@@ -78,6 +84,11 @@ def respond(
     """
     point = at_own_node(batch.constraint, batch.params, move.signal)
     if move.step is not None:
+        if traits_of(batch.constraint).has_map:
+            raise InputError(
+                'Users with a map cannot follow the steps of "projected-gradient". '
+                "Give them a signal of the default algorithm."
+            )
         point = -move.step * point
         if batch.starts is not None:  # steps are sized for owners, so an owner's rows share one
             rows = batch.rows_per_owner
@@ -128,59 +139,70 @@ class IntegerReport:
     @np.errstate(all="ignore")
     def __call__(self, batch: Shard) -> Tally:
         """A user's own number of rows alone decides whether their report is fused."""
-        if self.move.cost_weight and traits_of(batch.constraint).has_cost:
+        is_weighed = self.move.cost_weight and traits_of(batch.constraint).has_cost
+        if is_weighed or not may_fuse(batch.constraint):
             return self._step_by_step(batch)
-        counts = batch.users_per_row
-        if batch.starts is not None:
-            counts = np.repeat(batch.rows_per_owner == 1, batch.rows_per_owner).astype(np.int64)
+        if batch.starts is None or len(batch.starts) == batch.rows:
+            return self._fused(batch)
+        is_alone = np.repeat(batch.rows_per_owner == 1, batch.rows_per_owner)
+        if not is_alone.any():
+            return self._step_by_step(batch)
+        fused = _for_owners_in(np.flatnonzero(is_alone), batch, self._fused)
+        return fused + _for_owners_in(np.flatnonzero(~is_alone), batch, self._step_by_step)
+
+    def _fused(self, batch: Shard) -> Tally:
+        """For a batch in which no owner has several rows."""
         try:
-            fused = sum_reports(batch, self.move.signal, self.encodings[batch.group], counts)
+            total = sum_reports(batch, self.move.signal, self.encodings[batch.group])
         except DPDistError:
             if not self.sensitivities[batch.group].is_clipped:
                 raise
             # Only the user at fault may leave the fused path: the plain one can round differently.
-            firsts = range(batch.rows) if batch.starts is None else batch.starts
-            if middle := int(firsts[len(firsts) // 2]):
-                return self(batch.part(0, middle)) + self(batch.part(middle, batch.rows))
-            fused = None
-        if fused is None:
-            return self._step_by_step(batch)
-        if counts.all():
-            return Tally(fused)
-        return Tally(fused) + self._owners_of_several(batch, np.flatnonzero(counts == 0))
-
-    def _owners_of_several(self, batch: Shard, rows: IntArray) -> Tally:
-        starts = np.flatnonzero(np.isin(rows, np.asarray(batch.starts)))
-        tally = self._step_by_step(
-            attrs.evolve(batch, params=loaded(batch.params, rows), starts=starts, offset=0)
-        )
-        return Tally(
-            tally.total, Faults(batch.offset + rows[tally.faults.rows], tally.faults.cause)
-        )
+            if middle := batch.rows // 2:
+                halves = batch.part(0, middle), batch.part(middle, batch.rows)
+                return self._fused(halves[0]) + self._fused(halves[1])
+            total = None
+        return self._step_by_step(batch) if total is None else Tally(total)
 
     def _step_by_step(self, batch: Shard) -> Tally:
         encoding = self.encodings[batch.group]
         contributions, faults = _contributions(batch, self.sensitivities[batch.group], self.move)
-        if batch.starts is not None and traits_of(batch.constraint).nodes > 1:
-            return Tally(_sum_of_located_owners(batch, contributions, encoding), faults)
-        return Tally(batch.total(encoding.encode(batch.by_owner(contributions))), faults)
+        if not has_located_owners(batch):
+            return Tally(batch.total(encoding.encode(batch.by_owner(contributions))), faults)
+        owner, node, sums = sums_by_owner_and_node(batch, contributions)
+        reports = side_by_side(encoding.encode, owner, sums)
+        nodes = traits_of(batch.constraint).nodes
+        return Tally(sum_by_node(node, nodes, np.ones_like(node), reports), faults)
 
 
-def _sum_of_located_owners(batch: Shard, contributions: Array, encoding: Encoding) -> IntArray:
-    """An owner's report is their sums at the nodes that they use, side by side, clipped as one."""
-    nodes, slots = traits_of(batch.constraint).nodes, contributions.shape[1]
+def _for_owners_in(rows: IntArray, batch: Shard, report: Callable[[Shard], Tally]) -> Tally:
+    starts = np.flatnonzero(np.isin(rows, np.asarray(batch.starts)))
+    tally = report(attrs.evolve(batch, params=loaded(batch.params, rows), starts=starts, offset=0))
+    return Tally(tally.total, Faults(batch.offset + rows[tally.faults.rows], tally.faults.cause))
+
+
+def has_located_owners(shard: Shard) -> bool:
+    return shard.starts is not None and traits_of(shard.constraint).nodes > 1
+
+
+def sums_by_owner_and_node(batch: Shard, contributions: Array) -> tuple[IntArray, IntArray, Array]:
+    """An owner, a node and a sum for each node that an owner uses, in the order of the owners."""
+    nodes = traits_of(batch.constraint).nodes
     owner = np.repeat(np.arange(len(batch.rows_per_owner)), batch.rows_per_owner)
     places, place_of_row = np.unique(owner * nodes + node_of(batch.params), return_inverse=True)
-    sums = np.zeros((len(places), slots))
+    sums = np.zeros((len(places), contributions.shape[1]))
     np.add.at(sums, place_of_row, contributions)
-    owner, node = np.divmod(places, nodes)
-    nodes_used = np.bincount(owner)[owner]
-    reports = np.empty(sums.shape, dtype=np.int64)
+    return places // nodes, places % nodes, sums
+
+
+def side_by_side(rule: Callable[[Array], Any], owner: IntArray, sums: Array) -> Any:
+    """Clip or encode all the sums of each owner as one report."""
+    slots, nodes_used = sums.shape[1], np.bincount(owner)[owner]
+    reports = np.empty(sums.shape, dtype=rule(sums[:1]).dtype)
     for used in np.unique(nodes_used):  # no padding, so that no other owner can change a norm
-        side_by_side = sums[nodes_used == used].reshape(-1, used * slots)
-        reports[nodes_used == used] = encoding.encode(side_by_side).reshape(-1, slots)
-    total: IntArray = sum_by_node(node, nodes, np.ones_like(node), reports)
-    return total
+        joined = sums[nodes_used == used].reshape(-1, used * slots)
+        reports[nodes_used == used] = rule(joined).reshape(-1, slots)
+    return reports
 
 
 @attrs.frozen(eq=False)

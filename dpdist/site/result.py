@@ -20,7 +20,7 @@ from dpdist.model.answers import traits_of
 from dpdist.model.shard import BATCH_ENTRIES, Shard
 from dpdist.privacy.sensitivity import Sensitivity
 from dpdist.registry.guards import blaming
-from dpdist.site.allocations import History, Settlement, clipped_rows, gathered
+from dpdist.site.allocations import History, Settlement, clipped_rows, gathered, lists_clipped
 from dpdist.site.responses import Faults, Tally
 
 #: Allocations up to this size are computed with the result; larger ones when asked for.
@@ -98,8 +98,8 @@ class PrivateResult:
     _lost: int = 0
     _private_cost: float = 0.0
     _limits: LimitRows | None = None
-    _mapped: tuple[bool, ...] = ()  # for each group, whether it has a map
-    _clipped_if_mapped: IntArray = Faults().rows
+    _is_listed: tuple[bool, ...] = ()  # for each group, whether its clipped rows are listed below
+    _listed_as_clipped: IntArray = Faults().rows
     _widths: tuple[int, ...] = ()  # of each group's allocations, once they are kept
     _objective: Objective | None
     _layouts: list[_Layout]
@@ -143,7 +143,7 @@ class PrivateResult:
             for shard, sensitivity in zip(shards, settlement.sensitivities, strict=True)
         ]
         result._limits = limits
-        result._mapped = tuple(traits_of(shard.constraint).has_map for shard in shards)
+        result._is_listed = tuple(map(lists_clipped, shards))
         slots = max(dimension // traits_of(shard.constraint).nodes for shard in shards)
         size = 8 * slots * result._layouts[-1].rows.stop
         if size <= _EAGER_BYTES and not any(shard.is_lazy for shard in shards):
@@ -164,7 +164,7 @@ class PrivateResult:
         self.failed, self.failure = faults.rows.copy(), faults.cause
         self._lost = tally.lost
         self._private_cost = tally.private_cost
-        self._clipped_if_mapped = tally.clipped
+        self._listed_as_clipped = tally.clipped
         self.partial_aggregate = tally.total.copy()
         self.aggregate = np.full_like(tally.total, np.nan) if tally.lost else tally.total
         vars(self).pop("cost", None)
@@ -272,9 +272,9 @@ class PrivateResult:
         They are served in full, but the coordinator saw too little of them. If there are many,
         raise the limits, to a value that does not come from this data.
         """
-        found = [self._clipped_if_mapped]
-        for layout, has_map in itertools.zip_longest(self._layouts, self._mapped):
-            if has_map:
+        found = [self._listed_as_clipped]
+        for layout, is_listed in itertools.zip_longest(self._layouts, self._is_listed):
+            if is_listed:
                 continue
             owners = layout.starts
             if owners is None:
