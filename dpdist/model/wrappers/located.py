@@ -12,6 +12,7 @@ from dpdist.model.answers import Traits, node_of, slots_per_node, traits_of
 from dpdist.model.wrappers.base import Wrapper
 from dpdist.privacy.encoding import Encoding
 from dpdist.privacy.sensitivity import Sensitivity
+from dpdist.registry.guards import returned_array
 
 
 @attrs.frozen
@@ -51,7 +52,7 @@ class Located(Wrapper):
         return traits_of(self.inner)._replace(nodes=self.nodes)
 
     def sensitivity(self) -> Sensitivity:
-        return self._clipping_that_hides("node")
+        return self._clipping_that_hides(f"node, one of {self.nodes:,}")
 
     def validate(self, /, *, node: Array | None = None, **params: Any) -> None:
         if node is None or node.ndim != 1:
@@ -71,21 +72,39 @@ class Located(Wrapper):
     def sum_reports(
         self, point: Array, encoding: Encoding, counts: IntArray, /, **params: Any
     ) -> IntArray | None:
-        """The fused sum of the set inside, node by node."""
+        """The fused sum of the set inside, node by node.
+
+        That set may decline the point of one node. The other nodes are still fused, or else a user
+        who moved to that node would change how everyone is rounded.
+        """
         if self.nodes == 1:
             return self._fused(point, encoding, counts, params)
         points, node = point.reshape(self.nodes, -1), node_of(params)
-        order = np.argsort(node, kind="stable")
         ends = np.cumsum(np.bincount(node, minlength=self.nodes))
-        totals = np.zeros(points.shape, dtype=np.int64)
-        for index, rows in enumerate(np.split(order, ends[:-1])):
-            if rows.size:
-                own = loaded(params, rows)
-                total = self._fused(points[index], encoding, counts[rows], own)
-                if total is None:
-                    return None
-                np.copyto(totals[index], total, casting="no")
-        return totals.ravel()
+        members = np.split(np.argsort(node, kind="stable"), ends[:-1])
+        totals, declined = [np.zeros(points.shape[1], dtype=np.int64)] * self.nodes, []
+        used = np.unique(node)
+        for index in used:
+            rows = members[index]
+            total = self._fused(points[index], encoding, counts[rows], loaded(params, rows))
+            if total is None:
+                declined.append(index)
+            else:
+                totals[index] = total
+        if len(declined) == len(used):
+            return None
+        for index in declined:
+            rows = members[index]
+            totals[index] = counts[rows] @ self._reports(points[index], encoding, rows, params)
+        return np.stack(totals).ravel()
+
+    def _reports(
+        self, point: Array, encoding: Encoding, rows: IntArray, params: dict[str, Any]
+    ) -> IntArray:
+        """It raises for any fault, so that the site finds the row."""
+        points = np.broadcast_to(point, (len(rows), len(point)))
+        projections = self.project(points, **loaded(params, rows))
+        return encoding.encode(returned_array(self.inner, "project", projections, points.shape))
 
     def _fused(
         self, point: Array, encoding: Encoding, counts: IntArray, params: dict[str, Any]
