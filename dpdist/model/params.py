@@ -32,6 +32,11 @@ def as_params(constraint: ConstraintSet, params: Any) -> dict[str, Any]:
         raise InputError("params is empty. Give at least one array, with one row a user.")
     check_names(constraint, given)
     arrays = {name: _as_array(name, value) for name, value in given.items()}
+    for name, value in given.items():
+        if scipy.sparse.issparse(arrays[name]) and hasattr(constraint, "_check_row_shape"):
+            shape = value[0].shape if isinstance(value, list | tuple) else value.shape[1:]
+            if len(shape) > 1:
+                constraint._check_row_shape(name, shape)
     if len({array.shape[0] for array in arrays.values()}) > 1:
         lengths = ", ".join(f"{name} has {array.shape[0]}" for name, array in arrays.items())
         raise InputError(f"The params differ in rows: {lengths}. Give each one row a user.")
@@ -102,6 +107,8 @@ def _as_array(name: str, value: Any) -> Any:
         try:
             array = np.asarray(value)
         except ValueError:
+            if any(map(scipy.sparse.issparse, value)):
+                raise InputError(f"{name} mixes dense and sparse rows. Give one kind.") from None
             shapes = [np.asarray(row, dtype=object).shape for row in value]
             row = next((i for i, shape in enumerate(shapes) if shape != shapes[0]), 0)
             raise RowError(row, name, "the rows differ in length. Pad them to one.") from None
@@ -119,20 +126,35 @@ def _as_array(name: str, value: Any) -> Any:
 
 
 def _as_sparse(name: str, value: Any) -> Any:
-    """A copy with a row per user, in which all further axes are flattened."""
+    """A copy with a row per user, in which all further axes are flattened.
+
+    Repeated entries are added as float64 and in the order given. SciPy's conversions would let one
+    user's type or order of entries change how another's are added.
+    """
     if isinstance(value, list | tuple):
         for row, matrix in enumerate(value):
             if not scipy.sparse.issparse(matrix) or matrix.shape != value[0].shape:
                 remedy = f"Give a sparse matrix of shape {value[0].shape}, as in the first row."
                 raise RowError(row, name, f"it is of another shape or type. {remedy}")
-        flat = scipy.sparse.vstack(value).reshape((len(value), -1))
+        parts, row_shape = [matrix.tocoo() for matrix in value], value[0].shape
+        users = np.repeat(np.arange(len(parts)), [part.nnz for part in parts])
+        places = np.concatenate([part.coords for part in parts], axis=1)
+        shape = len(parts), math.prod(row_shape)
     else:
-        flat = value.reshape((value.shape[0], math.prod(value.shape[1:])))
-    if flat.dtype.kind not in "fiub":
-        raise InputError(f"{name} holds {flat.dtype}. Give real numbers.")
-    array = scipy.sparse.csr_array(flat, dtype=np.float64, copy=True)
-    array.sum_duplicates()  # which also fixes the order of each row's entries
-    return array
+        parts, row_shape = [value.tocoo()], value.shape[1:]
+        if not row_shape:
+            raise InputError(f"{name} is a sparse vector. Give a dense one, with .toarray().")
+        users, *places = parts[0].coords
+        shape = value.shape[0], math.prod(row_shape)
+    for part in parts:
+        if part.dtype.kind not in "fiub":
+            raise InputError(f"{name} holds {part.dtype}. Give real numbers.")
+    values = np.concatenate([part.data for part in parts], dtype=np.float64)
+    columns = np.ravel_multi_index(tuple(places), row_shape)
+    flat = scipy.sparse.coo_array((values, (users, columns)), shape=shape)
+    with np.errstate(all="ignore"):  # validation names the row of a sum that overflows
+        flat.sum_duplicates()
+    return flat.tocsr()
 
 
 def _from_objects(name: str, array: Any) -> Any:

@@ -6,10 +6,11 @@ from typing import Any, Self
 
 import attrs
 import numpy as np
+import scipy.sparse
 
 from dpdist._support.checks import Array, IntArray
 from dpdist._support.rows import loaded, refuse_not_finite, rows_in, stored
-from dpdist.errors import RowError
+from dpdist.errors import PluginError, RowError
 from dpdist.interfaces import ConstraintSet
 from dpdist.model.answers import node_of, slots_per_node, sum_by_node, traits_of
 from dpdist.model.params import is_lazy
@@ -88,6 +89,11 @@ class Shard:
                     self.constraint.validate(**batch.params)
             except RowError as error:
                 raise RowError(batch.first + error.row, error.field, error.message) from None
+            except PluginError as error:
+                for name, array in batch.params.items():
+                    if scipy.sparse.issparse(array):
+                        error.add_note(f"{name} is sparse. If it must be dense, use .toarray().")
+                raise
 
     def head(self, dimension: int) -> Self:
         """The rows to try a set on: up to the first row of each of the first few users."""

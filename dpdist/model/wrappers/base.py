@@ -65,6 +65,11 @@ class Wrapper(ConstraintSet):
         check_names(self.inner, self._inner_params(params))
         self._pass_on("validate", **params)
 
+    def _check_row_shape(self, name: str, shape: tuple[int, ...]) -> None:
+        """Refuse the shape of a user's sparse matrix, which `validate` sees only flattened."""
+        if isinstance(self.inner, Wrapper):
+            self.inner._check_row_shape(name, shape)
+
     def _inner_params(self, params: Mapping[str, Any]) -> dict[str, Any]:
         return {name: value for name, value in params.items() if name not in self._own_params}
 

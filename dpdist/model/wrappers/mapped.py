@@ -70,16 +70,25 @@ class Mapped(Wrapper):
     def validate(self, /, *, matrix: Any = None, **params: Any) -> None:
         if matrix is None:
             raise InputError(f"matrix is missing. Give shape (n, {self.dimension}, d).")
-        if scipy.sparse.issparse(matrix):
-            fits = matrix.shape[1] % self.dimension == 0
+        if not scipy.sparse.issparse(matrix) or matrix.shape[1] % self.dimension:
+            self._check_row_shape("matrix", matrix.shape[1:])
         else:
-            fits = matrix.ndim == 3 and matrix.shape[1] == self.dimension
-        if not (fits and matrix.shape[-1]):
+            self._check_row_shape("matrix", (self.dimension, matrix.shape[1] // self.dimension))
+        Wrapper.validate(self, **params)
+
+    def _check_row_shape(self, name: str, shape: tuple[int, ...]) -> None:
+        if name != "matrix":
+            return Wrapper._check_row_shape(self, name, shape)
+        if len(shape) != 2 or shape[0] != self.dimension or not shape[1]:
             raise InputError(
-                f"matrix has rows of shape {matrix.shape[1:]}. Give each user a matrix with a row "
+                f"matrix has rows of shape {shape}. Give each user a matrix with a row "
                 f"per entry of the total, shape (n, {self.dimension}, d)."
             )
-        Wrapper.validate(self, **params)
+        if shape[1] % (nodes := answers.traits_of(self.inner).nodes):
+            raise InputError(
+                f"matrix has {shape[1]} columns, which do not divide among the {nodes} nodes of "
+                "the set inside. Give a column per node and slot."
+            )
 
     def map_from_total(self, points: Array, /, **params: Any) -> Array:
         matrix = params.pop("matrix")
