@@ -20,7 +20,7 @@ def _real(name: str, value: Any) -> Array:
     try:
         if np.asarray(value).dtype.kind in "cmMUS":
             raise TypeError("it holds text, times or complex numbers")
-        return np.array(value, dtype=np.float64)
+        return np.array(np.ma.filled(np.ma.asarray(value, dtype=np.float64), np.nan))
     except (TypeError, ValueError) as error:
         raise InputError(f"The limit's {name} must hold real numbers only ({error}).") from None
 
@@ -44,6 +44,8 @@ def _side(name: str, value: ArrayLike | None, no_limit: float) -> Array:
 
 def _matrix(value: Any) -> Any:
     dense_or_sparse = value if scipy.sparse.issparse(value) else _real("matrix", value)
+    if dense_or_sparse.dtype.kind == "c":
+        raise InputError("The limit's matrix holds complex numbers. Give real ones.")
     if dense_or_sparse.ndim not in (1, 2) or 0 in dense_or_sparse.shape:
         raise InputError(
             f"The limit's matrix has shape {dense_or_sparse.shape}. "

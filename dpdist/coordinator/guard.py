@@ -49,6 +49,10 @@ def copied_question(asked: Any, dimension: int, nodes: int = 1) -> Question | Vo
         raise InputError(
             f"edges is {copy.edges!r:.60}. Give numbers that rise from 0 to {dimension}."
         )
+    if isinstance(copy, Vote) and copy.by_node:
+        slots = copy.edges[-1] if copy.edges else dimension
+        if slots != dimension // nodes:
+            raise InputError(f"by_node needs edges that rise from 0 to {dimension // nodes}.")
     return copy
 
 
