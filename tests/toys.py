@@ -88,6 +88,42 @@ class Ask(dpdist.Algorithm):
         return np.zeros(setup.objective.dimension)
 
 
+class Script(dpdist.Algorithm):
+    """Sends these signals, whatever the problem and the answers."""
+
+    general = True
+
+    def __init__(self, *signals):
+        self.signals = signals
+
+    def shares(self, setup):
+        return [1 / (len(self.signals) - 1) for _ in self.signals[1:]]
+
+    def run(self, setup):
+        for signal in self.signals[:-1]:  # noqa: UP028, since a tuple cannot be sent answers
+            yield signal
+        return self.signals[-1]
+
+
+@attrs.frozen
+class Priced(dpdist.ConstraintSet):
+    """0 <= x <= upper, with a cost of its own: price * sum(x**2) / 2."""
+
+    bound: dpdist.Sensitivity = attrs.field(factory=lambda: dpdist.Sensitivity.clipped(l1=2.0))
+
+    def project(self, points, *, upper, price):
+        return np.clip(points, 0.0, upper)
+
+    def private_cost(self, allocations, *, upper, price):
+        return price * (allocations**2).sum(axis=1) / 2
+
+    def project_with_cost(self, points, weight, *, upper, price):
+        return np.clip(points / (1 + weight * price[:, None]), 0.0, upper)
+
+    def sensitivity(self):
+        return self.bound
+
+
 @attrs.frozen
 class Says(dpdist.ConstraintSet):
     """Reports whatever its params say. The codes 1, 2 and 3 give NaN, infinity and an error."""
