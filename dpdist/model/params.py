@@ -21,6 +21,12 @@ def is_lazy(array: object) -> bool:
     return hasattr(array, "__dask_graph__")
 
 
+def is_sparse(value: Any) -> bool:
+    """Whether this is a SciPy array or matrix, or a list that begins with one."""
+    is_list = isinstance(value, list | tuple) and len(value) > 0
+    return bool(scipy.sparse.issparse(value[0] if is_list else value))
+
+
 def as_params(constraint: ConstraintSet, params: Any) -> dict[str, Any]:
     """Numeric arrays of equal length, under the names that `constraint` takes."""
     if not hasattr(params, "items"):
@@ -91,9 +97,8 @@ def check_names(constraint: ConstraintSet, params: dict[str, Any]) -> None:
 
 
 def _as_array(name: str, value: Any) -> Any:
-    is_list = isinstance(value, list | tuple) and len(value) > 0
-    if scipy.sparse.issparse(value[0] if is_list else value):
-        return _as_sparse(name, value)
+    if is_sparse(value):
+        return as_sparse(name, value)
     if is_lazy(value):
         if not hasattr(value, "chunks") or np.isnan(value.shape).any():
             raise InputError(
@@ -125,7 +130,7 @@ def _as_array(name: str, value: Any) -> Any:
     return read_only(array)
 
 
-def _as_sparse(name: str, value: Any) -> Any:
+def as_sparse(name: str, value: Any) -> Any:
     """A copy with a row per user, in which all further axes are flattened.
 
     Repeated entries are added as float64 and in the order given. SciPy's conversions would let one

@@ -198,7 +198,7 @@ def _lipschitz(probe: ObjectiveProbe, rng: Generator) -> Finding:
             y=chord.y,
         )
     found = max(chords, key=lambda chord: chord.score).slope
-    share = found / declared
+    share = found / declared if declared else 1.0  # a linear cost meets its 0 exactly
     return Finding(
         f"the search reached {found:.6g} of the declared {declared:.6g} ({share:.1%}).",
         tightness={"lipschitz": share},

@@ -6,7 +6,7 @@ Scales and allowed errors are measured. None comes from ``lipschitz``, the claim
 import math
 import numbers
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import attrs
@@ -57,13 +57,13 @@ class ObjectiveProbe:
 
     @cached_property
     def lipschitz(self) -> float:
-        return float(self._attribute("lipschitz", number))
+        return float(self._attribute("lipschitz", partial(number, zero=True)))
 
     def _attribute(self, name: str, check: Any) -> Any:
         try:
             return check(name, getattr(self.objective, name))
         except (AttributeError, InputError) as error:
-            fix = f"Give the objective a positive `{name}`, as a field or a property."
+            fix = f"Give the objective its `{name}`, as a field or a property."
             raise Violation(str(error), fix, rule="interface") from error
 
     def value(self, x: Array) -> float:

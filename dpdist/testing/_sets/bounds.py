@@ -3,12 +3,17 @@
 import attrs
 import numpy as np
 from numpy.random import Generator
+from numpy.typing import NDArray
 
 from dpdist.errors import InputError
+from dpdist.model.answers import PLAIN, spread
 from dpdist.privacy.encoding import clip
+from dpdist.testing._sets.costs import typical_weight
 from dpdist.testing._sets.params import Params, count, take
-from dpdist.testing._sets.probe import SetProbe, largest
+from dpdist.testing._sets.probe import MARGIN, SetProbe, largest
+from dpdist.testing._sets.projection import public_sensitivity
 from dpdist.testing._sets.search import BoundSearch
+from dpdist.testing._shared.patterns import patterns
 from dpdist.testing._shared.rules import (
     CAVEAT,
     Finding,
@@ -27,6 +32,9 @@ def bound_holds(probe: SetProbe, rng: Generator, *, order: int) -> Finding:
     bound = probe.sensitivity.l1 if order == 1 else probe.sensitivity.l2
     if bound is None:
         return skipped("not declared; dpdist derives it from the other norm.")
+    if probe.traits != PLAIN:
+        public_sensitivity(probe, rng)  # which requires clipping
+        return _clipped_answers(probe, rng, order, bound)
     if probe.sensitivity.is_clipped:
         return _clipped_bound(probe, rng, order, bound)
     if probe.neighbour is None:
@@ -76,6 +84,23 @@ def _clipped_bound(probe: SetProbe, rng: Generator, order: int, bound: float) ->
     params = probe.users(rng, probe.amount(128, 8))
     results = probe.project(probe.points(rng, params), params)
     cut = largest(clip(results, probe.sensitivity) - results) > probe.error(results)
+    return _enforced(cut, found, order, bound)
+
+
+def _clipped_answers(probe: SetProbe, rng: Generator, order: int, bound: float) -> Finding:
+    """The same with a cost, a map or nodes, from random users and signals and with no search."""
+    cuts, found = [], 0.0
+    weight = typical_weight(probe) if probe.traits.has_cost else 0.0
+    for signal in 3 * probe.scale * patterns(rng, probe.amount(16, 4), probe.dimension):
+        params = probe.users(rng, probe.amount(32, 4))
+        results = spread(probe.constraint, params, probe.respond(signal, params, weight))
+        reports = clip(results, probe.sensitivity)
+        cuts.append(largest(reports - results) > MARGIN * probe.tolerance * largest(results))
+        found = max(found, np.linalg.norm(reports[1:] - reports[:-1], ord=order, axis=1).max())
+    return _enforced(np.array(cuts), float(found), order, bound)
+
+
+def _enforced(cut: NDArray[np.bool_], found: float, order: int, bound: float) -> Finding:
     return Finding(
         f"enforced by clipping, which changed {cut.mean():.0%} of the sampled reports. Two users "
         f"reached {found:.6g} of {bound:.6g} ({found / bound:.1%}).",

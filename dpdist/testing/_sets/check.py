@@ -7,7 +7,16 @@ from numpy.random import Generator
 
 from dpdist.errors import InputError
 from dpdist.interfaces import ConstraintSet
-from dpdist.testing._sets import bounds, examples, independence, optional, projection, units
+from dpdist.testing._sets import (
+    bounds,
+    costs,
+    examples,
+    independence,
+    maps,
+    optional,
+    projection,
+    units,
+)
 from dpdist.testing._sets.probe import InUnits, Neighbour, Sampler, SetProbe
 from dpdist.testing._shared.rules import (
     Case,
@@ -43,7 +52,7 @@ def check_constraint_set(
     constraint
         The set, with its public settings.
     dimension
-        The length :math:`T` of an allocation.
+        The length :math:`T` of the total. Without a map or nodes, that is an allocation's too.
     sample
         ``sample(rng)`` returns the params of a batch of users: a dict of arrays with one row a
         user. Batches of 16 to 64 users are the fastest.
@@ -177,6 +186,10 @@ _RULES: dict[str, Callable[[SetProbe, Generator], Finding | None]] = {
     "fixed-sum": optional.fixed_sum,
     "minimize-linear": optional.minimize_linear,
     "sum-reports": optional.sum_reports,
+    "convex-cost": costs.convex_cost,
+    "project-with-cost": costs.project_with_cost,
+    "linear-maps": maps.linear_maps,
+    "transpose": maps.transpose,
     "valid-examples": examples.valid,
     "repeatable-examples": examples.repeatable,
     "public-examples": examples.public,

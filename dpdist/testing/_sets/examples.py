@@ -13,7 +13,8 @@ from numpy.random import Generator
 
 from dpdist._support.checks import Array
 from dpdist.testing._sets import optional
-from dpdist.testing._sets.params import Params, count, finite_rows, frozen, take
+from dpdist.testing._sets.methods import methods_of
+from dpdist.testing._sets.params import Params, count, finite_rows, take
 from dpdist.testing._sets.probe import EXAMPLES_CALL, FEW_EXAMPLES, SetProbe
 from dpdist.testing._shared.rules import Finding, Violation, raised, skipped
 
@@ -100,11 +101,12 @@ def _require_usable(probe: SetProbe, point: Array, params: Params, inputs: dict[
     if not finite_rows(params).all():
         raise Violation(f"{EXAMPLES_CALL} returned NaN or infinity.", fix, **inputs)
     try:
-        probe.constraint.validate(**frozen(params))
+        probe.constraint.validate(**probe.given(params))
     except Exception as error:
         raise raised(f"given {EXAMPLES_CALL}, validate", error, fix, **inputs) from error
     try:
-        probe.project(np.broadcast_to(point, (count(params), probe.dimension)), params)
+        for weight in (0.0, 1.0) if probe.traits.has_cost else (0.0,):
+            probe.respond(point, params, weight)
     except Violation as violation:
         finding = f"with params from {EXAMPLES_CALL}, {violation.finding}"
         raise Violation(finding, fix, **inputs, **violation.inputs) from violation.__cause__
@@ -112,10 +114,12 @@ def _require_usable(probe: SetProbe, point: Array, params: Params, inputs: dict[
 
 def _in_other_dimensions(probe: SetProbe, rng: Generator) -> Iterator[SetProbe]:
     """Probes with fewer and more slots, where the set takes sampled users who are resized so."""
+    if probe.traits.has_map:  # nothing says which axes of its params belong to the total
+        return
     users = probe.users(rng, probe.amount(32, 4))
-    for slots in sorted({1, probe.dimension // 2, 2 * probe.dimension + 1} - {0, probe.dimension}):
-        other = attrs.evolve(probe, dimension=slots)
-        params = {name: _resized(values, probe.dimension, slots) for name, values in users.items()}
+    for slots in sorted({1, probe.slots // 2, 2 * probe.slots + 1} - {0, probe.slots}):
+        other = attrs.evolve(probe, dimension=slots * probe.traits.nodes)
+        params = {name: _resized(values, probe.slots, slots) for name, values in users.items()}
         try:
             params = take(params, other.accepted(params))
             other.project(np.zeros((count(params), slots)), params)
@@ -155,8 +159,9 @@ def _showing_users(probe: SetProbe, rng: Generator) -> Iterator[None]:
     params = probe.users(rng, probe.amount(32, 4))
     probe.accepted(params)
     yield
-    probe.project(probe.points(rng, params), params)
-    yield
+    for method in methods_of(probe):
+        method.run(probe, method.points(rng, params), params)
+        yield
     brief = attrs.evolve(probe, effort=_BRIEF * probe.effort)
     for rule in (optional.minimize_linear, optional.sum_reports):
         with contextlib.suppress(Violation):  # the method's own rule reports it

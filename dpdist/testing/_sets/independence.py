@@ -1,4 +1,4 @@
-"""The rule that one user's row of ``project`` owes nothing to the other rows."""
+"""The rule that one user's row of each result owes nothing to the other rows."""
 
 from collections.abc import Iterator
 
@@ -7,6 +7,7 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 
 from dpdist._support.checks import Array
+from dpdist.testing._sets.methods import Method, methods_of
 from dpdist.testing._sets.params import (
     Params,
     count,
@@ -31,53 +32,63 @@ def independent_rows(probe: SetProbe, rng: Generator) -> Finding | None:
     The sensitivity covers the change in one report. If a user could move each of n other reports
     by even one grid step, the sum would move by n steps more than the noise allows for.
     """
-    drift = 0.0
-    for rows in (2, 3, probe.amount(48, 6), probe.amount(300, 8)):
-        params = probe.users(rng, rows)
-        points = probe.points(rng, params)
-        together = probe.project(points, params)
-        drift = max(drift, _drift_alone(probe, rng, points, params, together))
-        for trial in range(probe.amount(6 if rows <= 3 else 3, 1)):
-            # One row shows a shared stopping rule best, and many rows show a rare fault.
-            kept = rng.random(rows) < (0.5 if trial % 3 == 1 else 0.0)
-            kept[rng.integers(rows)] = True
-            for others in _other_batches(probe, rng, points, params, kept):
-                _require_unmoved(probe, points, params, together, kept, *others)
-        # A solve often gives all users one point, for which a set may have a path of its own.
-        shared = np.broadcast_to(points[0], points.shape)
-        kept = np.arange(rows) == rng.integers(rows)
-        strangers = mixed(kept, params, probe.users(rng, rows))
-        before = probe.project(shared, params)
-        _require_unmoved(probe, shared, params, before, kept, shared, strangers)
-    if drift:
+    drifts = {method.name: _check(probe, method, rng) for method in methods_of(probe)}
+    name = max(drifts, key=drifts.__getitem__)
+    if drifts[name]:
         return Finding(
-            f"no row was seen to depend on the others' values, but one moves by up to {drift:.2g} "
-            "with the size or order of its batch, as in a BLAS product. That matters only if the "
-            "data can change the batches: with owners=, with size=, or when project raises."
+            f"no row was seen to depend on the others' values, but one of {name} moves by up to "
+            f"{drifts[name]:.2g} with the size or order of its batch, as in a BLAS product. That "
+            "matters only if the data can change the batches: with owners=, size=, sparse params "
+            "or a wrapper, or when the set raises."
         )
     return None
 
 
+def _check(probe: SetProbe, method: Method, rng: Generator) -> float:
+    """Return how far a row moves with the size or order of its batch."""
+    drift = 0.0
+    for rows in (2, 3, probe.amount(48, 6), probe.amount(300, 8)):
+        params = probe.users(rng, rows)
+        points = method.points(rng, params)
+        together = method.run(probe, points, params)
+        drift = max(drift, _drift_alone(probe, method, rng, points, params, together))
+        for trial in range(probe.amount(6 if rows <= 3 else 3, 1)):
+            # One row shows a shared stopping rule best, and many rows show a rare fault.
+            kept = rng.random(rows) < (0.5 if trial % 3 == 1 else 0.0)
+            kept[rng.integers(rows)] = True
+            for others in _other_batches(probe, method, rng, points, params, kept):
+                _require_unmoved(probe, method, points, params, together, kept, *others)
+        if method.only_in_set:
+            continue
+        # A solve often gives all users one point, for which a set may have a path of its own.
+        shared = np.broadcast_to(points[0], points.shape)
+        kept = np.arange(rows) == rng.integers(rows)
+        strangers = mixed(kept, params, probe.users(rng, rows))
+        before = method.run(probe, shared, params)
+        _require_unmoved(probe, method, shared, params, before, kept, shared, strangers)
+    return drift
+
+
 def _drift_alone(
-    probe: SetProbe, rng: Generator, points: Array, params: Params, together: Array
+    probe: SetProbe, method: Method, rng: Generator, points: Array, params: Params, together: Array
 ) -> float:
-    """How far a row moves when it is projected alone, which must be within the tolerance."""
+    """How far a row moves when it is alone, which must be within the tolerance."""
     drift = 0.0
     rows = len(points)
     for row in rng.permutation(rows)[: probe.amount(32, 4)]:
-        alone = probe.project(points[[row]], take(params, [row]))[0]
+        alone = method.run(probe, points[[row]], take(params, [row]))[0]
         allowed = probe.error(points[row], alone)
         drift = max(drift, float(largest(together[row] - alone)))
         if largest(together[row] - alone) <= allowed:
             continue
         # Show the smallest batch that does it: this user and one other, if that is enough.
         for batch in [[row, other] for other in range(rows)] + [list(range(rows))]:
-            result = probe.project(points[batch], take(params, batch))[batch.index(row)]
+            result = method.run(probe, points[batch], take(params, batch))[batch.index(row)]
             if largest(result - alone) > allowed:
                 break
         raise Violation(
-            f"row {batch.index(row)} of project(points, **params) moves by "
-            f"{largest(result - alone):.3g} when it is projected alone, so one user's data "
+            f"row {batch.index(row)} of {method.call()} moves by "
+            f"{largest(result - alone):.3g} when it is alone, so one user's data "
             "affects another's row.",
             _FIX,
             points=points[batch],
@@ -87,10 +98,19 @@ def _drift_alone(
 
 
 def _other_batches(
-    probe: SetProbe, rng: Generator, points: Array, params: Params, kept: NDArray[np.bool_]
+    probe: SetProbe,
+    method: Method,
+    rng: Generator,
+    points: Array,
+    params: Params,
+    kept: NDArray[np.bool_],
 ) -> Iterator[tuple[Array, Params]]:
     """Batches of the same size, with the `kept` rows in their places and the rest changed."""
-    yield points, mixed(kept, params, probe.users(rng, count(params)))
+    strangers = mixed(kept, params, probe.users(rng, count(params)))
+    if method.only_in_set:
+        yield np.where(kept[:, None], points, method.points(rng, strangers)), strangers
+        return
+    yield points, strangers
     # Far points and twins make a solver stop later and sooner than it did.
     far = min(probe.reach or _FAR, _FAR) * probe.scale * rng.uniform(-1, 1, points.shape)
     yield np.where(kept[:, None], points, far), params
@@ -100,6 +120,7 @@ def _other_batches(
 
 def _require_unmoved(
     probe: SetProbe,
+    method: Method,
     points: Array,
     params: Params,
     before: Array,
@@ -107,13 +128,13 @@ def _require_unmoved(
     other_points: Array,
     other_params: Params,
 ) -> None:
-    moved = np.where(kept, largest(probe.project(other_points, other_params) - before), 0.0)
+    moved = np.where(kept, largest(method.run(probe, other_points, other_params) - before), 0.0)
     row = int(moved.argmax())
     if not moved[row]:
         return
-    if wobble := largest(probe.project(points, params)[row] - before[row]):
+    if wobble := largest(method.run(probe, points, params)[row] - before[row]):
         raise Violation(
-            f"row {row} of project(points, **params) differs by {wobble:.3g} from one call to the "
+            f"row {row} of {method.call()} differs by {wobble:.3g} from one call to the "
             "next, so it may depend on the users of an earlier call.",
             "Keep no state between calls, such as a solver's warm start, and draw no random "
             "numbers. No tolerance applies.",
@@ -121,7 +142,7 @@ def _require_unmoved(
             params=params,
         )
     raise Violation(
-        f"row {row} of project(points, **params) and of project(other_points, **other_params) "
+        f"row {row} of {method.call()} and of {method.call('other_points', 'other_params')} "
         f"differ by {moved[row]:.3g}, though only other rows of the inputs do. The guarantee "
         "needs them equal to the last bit, so no tolerance applies.",
         f"{_FIX} A matrix product over just the unfinished rows rounds by their number: "

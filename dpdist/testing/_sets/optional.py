@@ -7,13 +7,13 @@ import numpy as np
 from numpy.random import Generator
 
 from dpdist._support.checks import Array, IntArray, read_only
+from dpdist.model.answers import spread
 from dpdist.privacy.encoding import Encoding, ceiling_for, grid_for
 from dpdist.privacy.sensitivity import Sensitivity, bounds_of
 from dpdist.registry.guards import offers
 from dpdist.testing._sets.params import (
     Params,
     count,
-    frozen,
     mixed,
     take,
 )
@@ -36,8 +36,11 @@ def fixed_sum(probe: SetProbe, rng: Generator) -> Finding | None:
     high, low = probe.points(rng, params), probe.points(rng, params)
     high[::2] += 3 * probe.scale
     low[::2] -= 3 * probe.scale
-    sums = [probe.project(points, params).sum(axis=1) for points in (high, low)]
-    excess = np.abs(sums[0] - sums[1]) / (probe.dimension * probe.error(high, low))
+    # With a map, it is the sum of what a user adds to the total that counts.
+    factors = probe.from_total(np.ones((count(params), probe.slots)), params)
+    sums = [(factors * probe.project(points, params)).sum(axis=1) for points in (high, low)]
+    allowed = np.abs(factors).sum(axis=1) * probe.error(high, low)
+    excess = np.abs(sums[0] - sums[1]) / np.where(allowed > 0, allowed, 1.0)
     row = int(excess.argmax())
     if not probe.constraint.fixed_sum:
         hint = ", yet each user's sum looks fixed; if it is, fixed_sum = True improves accuracy"
@@ -59,22 +62,22 @@ def minimize_linear(probe: SetProbe, rng: Generator) -> Finding | None:
         return absent
     call = "minimize_linear(direction, **params)"
     offered = False
-    directions = patterns(rng, probe.amount(24, 4), probe.dimension)
-    directions[0] = rng.standard_normal(probe.dimension)
+    directions = patterns(rng, probe.amount(24, 4), probe.width)
+    directions[0] = rng.standard_normal(probe.width)
     directions[1] = 0.0
     for unit in directions:
         direction = unit * 10 ** rng.uniform(-9, 6)  # a gradient can be of any size
         params = probe.users(rng, int(rng.integers(1, 1 + probe.amount(12, 3))))
         inputs = {"direction": direction, "params": params}
         try:
-            result = probe.constraint.minimize_linear(read_only(direction), **frozen(params))
+            result = probe.constraint.minimize_linear(read_only(direction), **probe.given(params))
         except Exception as error:
             fix = "Accept one direction of shape (T,) and a batch of any size."
             raise raised(call, error, fix, **inputs) from error
         if result is None:
             continue
         offered = True
-        best = allocations(call, result, (count(params), probe.dimension), **inputs)
+        best = allocations(call, result, (count(params), probe.width), **inputs)
         allowed = probe.boundary_error(best)
         # A minimiser is a point of the set from which a step downhill projects back.
         downhill = probe.project(best - probe.scale * unit, params)
@@ -99,27 +102,36 @@ def minimize_linear(probe: SetProbe, rng: Generator) -> Finding | None:
 def sum_reports(probe: SetProbe, rng: Generator) -> Finding | None:
     if not offers(probe.constraint, "sum_reports"):
         return skipped("not offered.")
+    if probe.traits.has_map:
+        return skipped("not used for a set with a map.")
     offered = False
     for trial in range(probe.amount(48, 8)):
         params = probe.users(rng, int(rng.choice([1, 2, probe.amount(67, 3)])))
         counts = rng.integers(1, 1000 if trial % 2 else 2, count(params), dtype=np.int64)
-        point = probe.points(rng, take(params, [0]))[0]
+        if trial % 3 == 2:
+            counts[::2] = 0
+        point = probe.points(rng, take(params, [0] * probe.traits.nodes)).ravel()
         if trial % 5 == 4:
             point *= min(probe.reach or _FAR, _FAR)
-        encoding = _encoding(probe, rng, probe.project(point[None], take(params, [0]))[0])
+        encoding = _encoding(probe, rng, probe.respond(point, take(params, [0]))[0])
         difference = _disagreement(probe, point, encoding, counts, params)
         others = probe.users(rng, count(params))
-        if (difference is None) != (_fused(probe, point, encoding, counts, others) is None):
-            raise Violation(
-                "sum_reports(point, encoding, counts, **params) returns None for just one of "
-                "params and others, so one user's data can change how the rest are rounded.",
-                "Decide whether to return None from the encoding and the shapes alone.",
-                point=point,
-                encoding=encoding,
-                counts=counts,
-                params=params,
-                others=others,
-            )
+        for other_counts, batch in ((counts, others), (np.ones(1, np.int64), take(others, [0]))):
+            if (difference is None) != (
+                _fused(probe, point, encoding, other_counts, batch) is None
+            ):
+                raise Violation(
+                    "sum_reports(point, encoding, counts, **params) returns None, or does so with "
+                    "other_counts and others, but not both. So one user's data can change how the "
+                    "rest are rounded.",
+                    "Decide whether to return None from the point and the encoding alone.",
+                    point=point,
+                    encoding=encoding,
+                    counts=counts,
+                    params=params,
+                    other_counts=other_counts,
+                    others=batch,
+                )
         if difference is None:
             continue
         offered = True
@@ -138,7 +150,7 @@ def sum_reports(probe: SetProbe, rng: Generator) -> Finding | None:
             "counts @ encoding.encode(project(...)). One step a user is allowed.",
             "Follow Encoding.encode: clamp, shrink, round, cap. Read the limits "
             "from encoding.sensitivity, which may be tighter than the set's own, and weigh each "
-            "row by its count. Return None for an encoding that you do not handle.",
+            "row by its count, which may be 0. Return None for an encoding that you do not handle.",
             point=point,
             encoding=encoding,
             counts=counts,
@@ -221,8 +233,8 @@ def _disagreement(
     fused = _fused(probe, point, encoding, counts, params)
     if fused is None:
         return None
-    points = np.broadcast_to(point, (count(params), probe.dimension))
-    plain = counts @ encoding.encode(probe.project(points, params))
+    answers = spread(probe.constraint, params, probe.respond(point, params))
+    plain = counts @ encoding.encode(answers)
     return max(abs(int(a) - int(b)) for a, b in zip(fused, plain, strict=True))
 
 
@@ -238,10 +250,10 @@ def _fused(
     }
     try:
         fused = probe.constraint.sum_reports(
-            read_only(point), encoding, read_only(counts), **frozen(params)
+            read_only(point), encoding, read_only(counts), **probe.given(params)
         )
     except Exception as error:
-        fix = "Return None for an encoding or a batch that you do not handle."
+        fix = "Return None for an encoding that you do not handle."
         raise raised(call, error, fix, **inputs) from error
     if fused is None:
         return None

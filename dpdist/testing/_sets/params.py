@@ -1,4 +1,4 @@
-"""Batches of users' params: dicts of arrays with one row per user."""
+"""Batches of users' params: dicts of dense arrays with one row per user."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
@@ -6,8 +6,9 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from dpdist._support.checks import Array, read_only
+from dpdist._support.checks import Array
 from dpdist.errors import InputError
+from dpdist.model.params import as_sparse, is_sparse
 
 Params: TypeAlias = dict[str, Array]
 
@@ -47,7 +48,7 @@ def as_params(source: str, result: Any) -> Params:
     if not isinstance(result, Mapping) or not result:
         raise InputError(f"{source} returned {result!r:.60}. {remedy}")
     try:
-        params = {name: np.array(values, dtype=np.float64) for name, values in result.items()}
+        params = {name: _dense(name, values) for name, values in result.items()}
     except (TypeError, ValueError) as error:
         raise InputError(
             f"{source} returned values that are not numbers ({error}). {remedy}"
@@ -57,6 +58,15 @@ def as_params(source: str, result: Any) -> Params:
         shapes = {name: values.shape for name, values in params.items()}
         raise InputError(f"{source} returned the shapes {shapes}. {remedy}")
     return params
+
+
+def sparse_names(result: Mapping[str, Any]) -> set[str]:
+    return {name for name, values in result.items() if is_sparse(values)}
+
+
+def _dense(name: str, values: Any) -> Array:
+    """A sparse param is flattened to a row per user, as in a solve."""
+    return np.array(as_sparse(name, values).toarray() if is_sparse(values) else values, np.float64)
 
 
 def copied(params: Params) -> Params:
@@ -80,7 +90,3 @@ def finite_rows(params: Params) -> NDArray[np.bool_]:
     for values in params.values():
         good &= np.isfinite(values).all(axis=tuple(range(1, values.ndim)))
     return good
-
-
-def frozen(params: Params) -> Params:
-    return {name: read_only(values) for name, values in params.items()}

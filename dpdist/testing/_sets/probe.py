@@ -8,11 +8,14 @@ from typing import Any, TypeAlias
 
 import attrs
 import numpy as np
+import scipy.sparse
 from numpy.typing import ArrayLike, NDArray
 
 from dpdist._support.checks import Array, checked, number, read_only, whole
-from dpdist.errors import InputError, RowError
+from dpdist._support.rows import loaded
+from dpdist.errors import InputError, PluginError, RowError
 from dpdist.interfaces import ConstraintSet
+from dpdist.model.answers import Traits, at_own_node, slots_per_node, traits_of
 from dpdist.privacy.sensitivity import Sensitivity
 from dpdist.registry.guards import offers
 from dpdist.testing._sets.params import (
@@ -22,8 +25,8 @@ from dpdist.testing._sets.params import (
     copied,
     count,
     finite_rows,
-    frozen,
     join,
+    sparse_names,
     take,
     typical_size,
 )
@@ -33,6 +36,8 @@ from dpdist.testing._shared.rules import Violation, raised
 Sampler: TypeAlias = Callable[[np.random.Generator], Mapping[str, ArrayLike]]
 Neighbour: TypeAlias = Callable[[np.random.Generator, Params], Mapping[str, ArrayLike]]
 InUnits: TypeAlias = Callable[[float, Params], tuple[ConstraintSet, Mapping[str, ArrayLike]]]
+#: The shape of one row of a result, or None for a vector of any length.
+_RowShape: TypeAlias = tuple[int, ...] | None
 
 #: A comparison involves several projections, each of which may be off by the tolerance.
 MARGIN = 10
@@ -69,6 +74,39 @@ class SetProbe:
     effort: float = attrs.field(**checked(number))
     reach: float | None = attrs.field(**checked(number, optional=True))
     seed: int = attrs.field(**checked(whole, least=0))
+    #: The params that came as sparse. The kit holds them dense, and the set gets them sparse.
+    sparse: set[str] = attrs.field(factory=set)
+
+    @cached_property
+    def traits(self) -> Traits:
+        try:
+            return traits_of(self.constraint)
+        except PluginError as error:
+            raise Violation(str(error), "Write both, or neither.", rule="interface") from None
+
+    @property
+    def slots(self) -> int:
+        """The length of one node's part of the total, whose whole length is the `dimension`."""
+        _ = self.traits  # reading it checks it
+        return slots_per_node(self.constraint, self.dimension)
+
+    @cached_property
+    def width(self) -> int:
+        """The length of an allocation."""
+        if not self.traits.has_map:
+            return self.slots
+        params = self.users(np.random.default_rng(self.seed), 2)
+        return int(self.from_total(np.zeros((2, self.slots)), params).shape[1])
+
+    def given(self, params: Params) -> dict[str, Any]:
+        """The params as a solve hands them to the set."""
+        sparse = [name for name in self.sparse if name in params and params[name].ndim == 2]
+        return loaded(params | {name: scipy.sparse.csr_array(params[name]) for name in sparse})
+
+    def _read(self, source: str, result: Any) -> Params:
+        params = as_params(source, result)
+        self.sparse.update(sparse_names(result))
+        return params
 
     def amount(self, usual: int, least: int) -> int:
         return max(least, round(usual * self.effort))
@@ -76,7 +114,7 @@ class SetProbe:
     def draw(self, rng: np.random.Generator) -> Params:
         # These are read before the set sees a user, from whom it might learn them.
         _ = self.sensitivity, self.first_examples
-        params = as_params("sample", self.sample(rng))
+        params = self._read("sample", self.sample(rng))
         self._require_names(list(params))
         return params
 
@@ -117,7 +155,7 @@ class SetProbe:
         rows = np.flatnonzero(good)
         while rows.size:
             try:
-                self.constraint.validate(**frozen(take(params, rows)))
+                self.constraint.validate(**self.given(take(params, rows)))
                 break
             except RowError as error:
                 good[rows[error.row]] = False
@@ -146,7 +184,7 @@ class SetProbe:
             return None
         try:
             result = self.constraint.examples(self.dimension, rows, np.random.default_rng(seed))
-            return None if result is None else as_params("it", result)
+            return None if result is None else self._read("it", result)
         except Exception as error:
             fix = "Return params as sample does, for any count from 1, or None to offer none."
             inputs = self.example_inputs(rows, seed)
@@ -163,30 +201,66 @@ class SetProbe:
             return None
 
     def project(self, points: Array, params: Params) -> Array:
-        """Project as dpdist does. A crash or a malformed result is shown on the fewest rows."""
+        return self.call("project", points, params, points.shape[1:])
+
+    def project_with_cost(self, points: Array, params: Params, weight: float) -> Array:
+        return self.call("project_with_cost", points, params, points.shape[1:], weight=weight)
+
+    def costs(self, points: Array, params: Params) -> Array:
+        return self.call("private_cost", points, params, ())
+
+    def to_total(self, points: Array, params: Params) -> Array:
+        if not self.traits.has_map:
+            return points
+        return self.call("map_to_total", points, params, (self.slots,))
+
+    def from_total(self, points: Array, params: Params) -> Array:
+        return self.call("map_from_total", points, params, None) if self.traits.has_map else points
+
+    def respond(self, signal: Array, params: Params, weight: float = 0.0) -> Array:
+        """What each user adds to their node's part of the total, for one whole signal."""
+        points = at_own_node(self.constraint, params, signal)
+        points = self.from_total(np.broadcast_to(points, (count(params), self.slots)), params)
+        if weight and self.traits.has_cost:
+            return self.to_total(self.project_with_cost(points, params, weight), params)
+        return self.to_total(self.project(points, params), params)
+
+    def call(
+        self, method: str, points: Array, params: Params, row_shape: _RowShape, **extra: float
+    ) -> Array:
+        """Call as dpdist does. A crash or a malformed result is shown on the fewest rows."""
         try:
-            return self._project(points, params)
+            return self._call(method, points, params, row_shape, **extra)
         except Violation as violation:
             smallest = violation
         try:
             for rows in [*(slice(row, row + 1) for row in range(len(points))), slice(2)]:
-                self._project(points[rows], take(params, rows))
+                self._call(method, points[rows], take(params, rows), row_shape, **extra)
         except Violation as violation:
             smallest = violation
         smallest.rule = smallest.rule or "interface"
         raise smallest
 
     def _project(self, points: Array, params: Params) -> Array:
-        call = "project(points, **params)"
+        return self._call("project", points, params, points.shape[1:])
+
+    def _call(
+        self, method: str, points: Array, params: Params, row_shape: _RowShape, **extra: float
+    ) -> Array:
+        call = f"{method}({', '.join(['points', *extra])}, **params)"
+        inputs: dict[str, Any] = {"points": points, **extra, "params": params}
         try:
-            result = self.constraint.project(read_only(points), **frozen(params))
+            function = getattr(self.constraint, method)
+            result = function(read_only(points), *extra.values(), **self.given(params))
         except Exception as error:
             fix = (
                 "Accept each of the sample's params by keyword, in a batch of any size. A param "
                 "of shape (n,) needs [:, None] to meet points of shape (n, T)."
             )
-            raise raised(call, error, fix, points=points, params=params) from error
-        return allocations(call, result, points.shape, points=points, params=params)
+            raise raised(call, error, fix, **inputs) from error
+        if row_shape is None:
+            row_shape = (max(1, result.shape[-1]) if getattr(result, "ndim", 0) else 1,)
+        return allocations(call, result, (len(points), *row_shape), **inputs)
 
     @cached_property
     def scale(self) -> float:
@@ -199,7 +273,7 @@ class SetProbe:
         """
         rng = np.random.default_rng(self.seed)
         params = self.users(rng, self.amount(16, 4))
-        rays = rng.standard_normal((count(params), self.dimension))
+        rays = rng.standard_normal((count(params), self.width))
         rays[0], rays[1] = 1.0, -1.0
         guess = typical_size(params)
         size = 0.0
@@ -238,13 +312,13 @@ class SetProbe:
         """A point for each user: inside, near and far from the set, with ties and zeros."""
         rows = count(params)
         lengths = self.scale * 10 ** rng.uniform(-1.5, 1.0, (rows, 1))
-        points = lengths * patterns(rng, rows, self.dimension)
+        points = lengths * patterns(rng, rows, self.width)
         # Half start from the set, which may be small and far from zero.
         near = np.flatnonzero(rng.random(rows) < 0.5)
         if near.size:
             lengths = self.scale * 10 ** rng.uniform(-3.0, 0.5, (near.size, 1))
             anchors = self.project(points[near], take(params, near))
-            points[near] = anchors + lengths * patterns(rng, near.size, self.dimension)
+            points[near] = anchors + lengths * patterns(rng, near.size, self.width)
         return points
 
 

@@ -6,10 +6,11 @@ from numpy.random import Generator
 
 from dpdist._support.checks import Array
 from dpdist.errors import RowError
+from dpdist.model.answers import PLAIN
+from dpdist.testing._sets.methods import methods_of
 from dpdist.testing._sets.params import (
     Params,
     count,
-    frozen,
     take,
 )
 from dpdist.testing._sets.probe import MARGIN, SetProbe, largest
@@ -31,7 +32,7 @@ def accepts_samples(probe: SetProbe, rng: Generator) -> None:
     params = probe.users(rng, 64)
     for batch in (params, take(params, [0])):
         try:
-            probe.constraint.validate(**frozen(batch))
+            probe.constraint.validate(**probe.given(batch))
         except Exception as error:
             row = error.row if isinstance(error, RowError) and 0 <= error.row < count(batch) else 0
             fix = "Make sample return users that the set admits, or mend validate."
@@ -40,7 +41,7 @@ def accepts_samples(probe: SetProbe, rng: Generator) -> None:
 
 def leaves_inputs_alone(probe: SetProbe, rng: Generator) -> None:
     params = probe.users(rng, probe.amount(32, 4))
-    points = probe.scale * 3 * patterns(rng, count(params), probe.dimension)
+    points = probe.scale * 3 * patterns(rng, count(params), probe.width)
     for row in range(count(params)):
         before = {"points": points[[row]], **take(params, [row])}
         after = {name: values.copy() for name, values in before.items()}
@@ -60,16 +61,19 @@ def leaves_inputs_alone(probe: SetProbe, rng: Generator) -> None:
 
 def interface(probe: SetProbe, rng: Generator) -> None:
     # With as many users as slots, a param that lacks [:, None] broadcasts without an error.
-    for rows in sorted({1, 2, 3, min(probe.dimension, probe.amount(128, 4))}):
-        point = probe.scale * rng.standard_normal(probe.dimension)
-        probe.project(np.broadcast_to(point, (rows, probe.dimension)), probe.users(rng, rows))
+    for rows in sorted({1, 2, 3, min(probe.width, probe.amount(128, 4))}):
+        point = probe.scale * rng.standard_normal(probe.width)
+        params = probe.users(rng, rows)
+        probe.project(np.broadcast_to(point, (rows, probe.width)), params)
+        for method in methods_of(probe)[1:]:
+            method.run(probe, method.points(rng, params), params)
 
 
 def repeatable(probe: SetProbe, rng: Generator) -> None:
     params = probe.users(rng, probe.amount(32, 4))
     points = probe.points(rng, params)
     first = probe.project(points, params)
-    held = probe.constraint.project(points.copy(), **frozen(params))
+    held = probe.constraint.project(points.copy(), **probe.given(params))
     probe.project(points[::-1] + probe.scale, probe.users(rng, count(params)))
     fix = "Keep no state between calls, draw no random numbers, and return a new array."
     for result, finding in (
@@ -77,7 +81,7 @@ def repeatable(probe: SetProbe, rng: Generator) -> None:
         (probe.project(points, params), "project gives two results for one input"),
     ):
         require_same(probe, first, result, points, params, finding, fix)
-    shared = np.broadcast_to(probe.scale * rng.standard_normal(probe.dimension), points.shape)
+    shared = np.broadcast_to(probe.scale * rng.standard_normal(probe.width), points.shape)
     require_same(
         probe,
         probe.project(shared, params),
@@ -114,7 +118,7 @@ def nearest_point(probe: SetProbe, rng: Generator) -> None:
     offsets = results[:, None] - results[:, :, None]
     gains = np.einsum("uit,uijt->uij", residuals, offsets)
     lengths = np.linalg.norm(offsets, axis=-1)
-    errors = probe.error(points, results) * np.sqrt(probe.dimension)
+    errors = probe.error(points, results) * np.sqrt(probe.width)
     errors = np.maximum(errors[:, None], errors[:, :, None])
     excess = gains / (errors * (np.linalg.norm(residuals, axis=-1)[..., None] + lengths + errors))
     user, i, j = np.unravel_index(excess.argmax(), excess.shape)
@@ -137,7 +141,7 @@ def nearest_point(probe: SetProbe, rng: Generator) -> None:
 def non_expansive(probe: SetProbe, rng: Generator) -> None:
     params, points, results = _clusters(probe, rng)
     before, after = (np.linalg.norm(x[:, None] - x[:, :, None], axis=-1) for x in (points, results))
-    errors = probe.error(points, results) * np.sqrt(probe.dimension)
+    errors = probe.error(points, results) * np.sqrt(probe.width)
     excess = (after - before) / np.maximum(errors[:, None], errors[:, :, None])
     user, i, j = np.unravel_index(excess.argmax(), excess.shape)
     if excess[user, i, j] > 1:
@@ -199,7 +203,7 @@ def _errors_at(
     The errors are how far a result is outside the set, and how far it is from being nearest.
     """
     params = probe.users(rng, probe.amount(32, 6))
-    shape = count(params), probe.dimension
+    shape = count(params), probe.width
     points = probe.scale * factor * patterns(rng, *shape)
     if factor > 1:  # detail on top of a large offset is what cancellation destroys
         points[::2] += probe.scale * patterns(rng, *shape)[::2]
@@ -216,21 +220,30 @@ def _errors_at(
 
 def pickles(probe: SetProbe, rng: Generator) -> None:
     params = probe.users(rng, probe.amount(16, 4))
-    points = probe.points(rng, params)
-    results = probe.project(points, params)  # first, since a call may cache what cannot pickle
-    copy = attrs.evolve(probe, constraint=pickled_copy(probe.constraint))
-    if copy.sensitivity != probe.sensitivity:
-        raise Violation(f"a pickled copy declares {copy.sensitivity}.", PICKLE_FIX)
-    finding = "a pickled copy gives another projection"
-    require_same(probe, results, copy.project(points, params), points, params, finding, PICKLE_FIX)
+    for method in methods_of(probe):
+        points = method.points(rng, params)
+        results = method.run(probe, points, params)  # first: a call may cache what cannot pickle
+        copy = attrs.evolve(probe, constraint=pickled_copy(probe.constraint))
+        if copy.sensitivity != probe.sensitivity:
+            raise Violation(f"a pickled copy declares {copy.sensitivity}.", PICKLE_FIX)
+        finding = f"a pickled copy gives another result for {method.call()}"
+        others = method.run(copy, points, params)
+        require_same(probe, results, others, points, params, finding, PICKLE_FIX)
 
 
 def public_sensitivity(probe: SetProbe, rng: Generator) -> Finding | None:
     before = probe.sensitivity
+    if probe.traits != PLAIN and not before.is_clipped:
+        raise Violation(
+            "it has a private cost or map, which can move an answer by any amount, and declares "
+            "a bound.",
+            "Return Sensitivity.clipped(...).",
+        )
     for _ in range(3):
         params = probe.users(rng, probe.amount(16, 4))
         probe.accepted(params)
-        probe.project(probe.points(rng, params), params)
+        for method in methods_of(probe):
+            method.run(probe, method.points(rng, params), params)
         after = attrs.evolve(probe).sensitivity
         if after != before:
             raise Violation(
@@ -252,12 +265,12 @@ def _clusters(probe: SetProbe, rng: Generator) -> tuple[Params, Array, Array]:
     size = 12
     params = probe.users(rng, users)
     repeated = take(params, np.repeat(np.arange(users), size))
-    shape = users, size, probe.dimension
+    shape = users, size, probe.width
     centres = probe.points(rng, params)
     anchors = probe.project(centres, params)
     lengths = np.maximum(largest(centres), probe.scale)[:, None, None]
     lengths = lengths * 10 ** rng.uniform(-3, 0, (users, size, 1))
-    steps = lengths * patterns(rng, users * size, probe.dimension).reshape(shape)
+    steps = lengths * patterns(rng, users * size, probe.width).reshape(shape)
     points = centres[:, None] + steps
     points[:, 0] = centres
     points[:, 1] = centres - steps[:, 2]
@@ -265,7 +278,7 @@ def _clusters(probe: SetProbe, rng: Generator) -> tuple[Params, Array, Array]:
     points[:, 4] = anchors + (centres - anchors) * rng.uniform(0, 0.5, (users, 1))
     points[:, 5] = anchors + (centres - anchors) * rng.uniform(1.5, 4, (users, 1))
     points[:, 6] = probe.points(rng, params)
-    results = probe.project(points.reshape(-1, probe.dimension), repeated)
+    results = probe.project(points.reshape(-1, probe.width), repeated)
     return params, points, results.reshape(shape)
 
 

@@ -27,7 +27,6 @@ from dpdist.testing._sets.moves import move_genes, move_points
 from dpdist.testing._sets.params import (
     Params,
     count,
-    frozen,
     join,
     take,
 )
@@ -114,7 +113,7 @@ class BoundSearch:
         self.probe = probe
         self.rng = rng
         self.order = order
-        inherent = MARGIN * probe.tolerance * probe.scale * probe.dimension ** (1 / order)
+        inherent = MARGIN * probe.tolerance * probe.scale * probe.width ** (1 / order)
         self.allowed = bound + min(inherent, _MOST_EXCUSED * bound)  # a higher score refutes it
         batch = probe.draw(rng)
         self.layout = _layout(rng, probe.draw, count(batch))[0]
@@ -289,7 +288,9 @@ class BoundSearch:
         probe = self.probe
         points = candidates.points
         candidates.results, candidates.other_results = (
-            np.array(probe.constraint.project(points.copy(), **frozen(params)), dtype=np.float64)
+            np.array(
+                probe.constraint.project(points.copy(), **probe.given(params)), dtype=np.float64
+            )
             for params in (candidates.params, candidates.others)
         )
         # A solver's error grows with the point's distance, which the search is free to shorten.

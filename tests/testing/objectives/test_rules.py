@@ -3,6 +3,7 @@ import pytest
 from scipy.special import expit, logsumexp, softmax
 
 from dpdist import Objective
+from dpdist.problems import Linear
 from dpdist.problems.ev_charging import LoadVariance, synthetic_base_load
 from dpdist.testing import ConformanceError, check_objective, objective_cases
 
@@ -109,6 +110,13 @@ def test_a_constant_ten_percent_too_low_is_refuted(kind):
 )
 def test_load_variance_passes(objective):
     assert check_objective(objective, effort=0.3).tightness["lipschitz"] == pytest.approx(1, 1e-3)
+
+
+def test_only_a_linear_cost_may_declare_zero():
+    assert check_objective(Linear([0.1, -3.0, 1e6]), effort=0.1).tightness["lipschitz"] == 1
+    curved = type("Curved", (Square,), {"lipschitz": 0.0})()
+    with pytest.raises(ConformanceError, match="declares lipschitz = 0,"):
+        check_objective(curved, effort=0.1)
 
 
 class LacksAConstant(Square):
