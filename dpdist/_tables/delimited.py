@@ -10,15 +10,18 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import attrs
+import numpy as np
+import pyarrow.compute as pc
 
 from dpdist.errors import InputError
 
 from . import layout
+from .cells import as_text, matches
 from .context import Context, show
 from .file_formats import Delimited
 from .layout import HEADER_SEARCH, Recogniser, Row
-from .limits import LIMITS, enforce
-from .table import Fault, Table
+from .limits import LIMITS, enforce, enforce_shape
+from .table import Column, Fault, Table
 
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas"}
 _HEAD = 2**18  # bytes from which the separator and the header are guessed
@@ -32,7 +35,8 @@ def read_delimited(data: bytes, form: Delimited, names: Sequence[str]) -> Table:
     top = list(itertools.islice(rows, HEADER_SEARCH))
     header = layout.find_header(top, form.header, names, form.cells)
     _enforce_size(data, form.separator, header)
-    return layout.gather(itertools.chain(top, rows), header, form.cells)
+    plain = _plain_table(data, form.separator, header)
+    return plain or layout.gather(itertools.chain(top, rows), header, form.cells)
 
 
 def guess_delimited(
@@ -50,7 +54,8 @@ def guess_delimited(
     _enforce_size(data, separator, header)
     widths = [len(cells) for line, cells in _split(top) if line > header.last_line]
     cells = layout.usual([len(header.names), *widths])
-    table = layout.gather(_faultless(_rows(data, separator, cells)), header, cells)
+    table = _plain_table(data, separator, header)
+    table = table or layout.gather(_faultless(_rows(data, separator, cells)), header, cells)
     if len(table.columns) == 1 and len(table.lines):
         raise InputError(
             f"It has one column only: line {table.lines[0]} is {show(table.columns[0].cell(0))}. "
@@ -72,6 +77,35 @@ def _enforce_size(data: bytes, separator: str, header: layout.Header) -> None:
     text = data.rstrip()
     enforce("rows", max(text.count(b"\n"), text.count(b"\r")) + 1 - header.last_line)
     enforce("cells", text.count(separator.encode()))
+
+
+def _plain_table(data: bytes, separator: str, header: layout.Header) -> Table | None:
+    """The table that splitting line by line would give, several times sooner, or else None.
+
+    Every line below the header must be empty, or short and as wide as the header, with no quotation
+    marks but those around a whole cell that holds no separator.
+    """
+    width, mark = len(header.names), f"\\x{{{ord(separator):x}}}"
+    text = data.decode("utf-8", "ignore").replace("\r\n", "\n").replace("\r", "\n")
+    lines = pc.split_pattern(as_text([text]), "\n").flatten()[header.last_line :]
+    lengths = np.asarray(pc.binary_length(lines))
+    lines = lines.filter(lengths > 0)
+    cell = f'(?:[^"{mark}]*|"[^"{mark}]*")'
+    if not (
+        0 < lengths.max(initial=0) < min(LIMITS["characters in a line"], csv.field_size_limit())
+        and matches(lines, f"^{cell}(?:{mark}{cell})*$").all()
+        and matches(lines, f'[^" {mark}]').all()
+    ):
+        return None
+    cells = pc.split_pattern(pc.replace_substring(lines, '"', ""), separator)
+    if (np.asarray(pc.list_value_length(cells)) != width).any():
+        return None
+    enforce_shape(len(lines), width)
+    columns = [
+        Column.build(name, pc.list_element(cells, position), False)
+        for position, name in enumerate(header.names)
+    ]
+    return Table.build(columns, header.last_line + 1 + np.flatnonzero(lengths))
 
 
 def _split(rows: Sequence[Row]) -> list[tuple[int, Sequence[str]]]:

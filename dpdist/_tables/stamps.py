@@ -130,7 +130,8 @@ def _parse(column: Column, choose_spelling: Callable[[Text], str]) -> Stamps:
     unusual = ~matches(text, r"(^|[^-+\d])\d{1,2}:\d\d|^$")
     spelling = choose_spelling(text.filter(unusual))
     text = rewritten(text, unusual, lambda cells: spellings.respelled(cells, spelling))
-    parts = pc.extract_regex(text, _STAMP)
+    coded = pc.dictionary_encode(text)  # in a large log many times recur
+    parts = pc.extract_regex(coded.dictionary, _STAMP).take(coded.indices)
     hour, minute, second = (floats(field(parts, name)) for name in ("hour", "minute", "second"))
     second = np.nan_to_num(second)
     morning, evening = (np.asarray(pc.equal(field(parts, "half"), half)) for half in "ap")

@@ -7,6 +7,7 @@ from typing import Any
 
 import attrs
 import pandas as pd
+import pyarrow as pa
 
 from dpdist._tables.context import Context, by_role, line_list, naming, show, source_name, together
 from dpdist._tables.sources import guess_table, read_table
@@ -102,12 +103,15 @@ def read_sessions(
         encoding=encoding,
         sheet=sheet,
     )
-    if format is None:
-        return _read_by_guessing(source, user_power, context)
-    if not isinstance(format, LogFormat | str | os.PathLike):
+    if not isinstance(format, LogFormat | str | os.PathLike | None):
         raise InputError(f"format is {show(format)}. Give a LogFormat, or the path of a saved one.")
-    format = format if isinstance(format, LogFormat) else LogFormat.load(format)
-    return _read_by_format(source, format, user_power, context)
+    if format is None:
+        log = _read_by_guessing(source, user_power, context)
+    else:
+        format = format if isinstance(format, LogFormat) else LogFormat.load(format)
+        log = _read_by_format(source, format, user_power, context)
+    pa.default_memory_pool().release_unused()  # NumPy cannot reuse what the cells took
+    return log
 
 
 def _read_by_format(source: Any, format: LogFormat, powers: Any, context: Context) -> SessionLog:
