@@ -5,6 +5,9 @@
 The larger log repeats the usable rows under new session and user ids, and the households grow
 with it. Each run is a whole process, from reading the file to writing the report. Without a file,
 a made-up log of the same size serves.
+
+With ``--against FOLDER``, the dpdist in that checkout runs too, in turns with this one and with the
+same files and flags.
 """
 
 import argparse
@@ -49,11 +52,11 @@ def write_log(sessions: pd.DataFrame, copies: int, timezone: str, path: Path) ->
     ).to_csv(path, sep=";", decimal=",", index=False)
 
 
-def measure(arguments: list[str]) -> tuple[float, float, float]:
-    """Seconds on the clock, seconds of CPU and peak megabytes of one run."""
+def measure(arguments: list[str], checkout: Path) -> tuple[float, float, float]:
+    """Seconds on the clock, seconds of CPU and peak megabytes of one run of a checkout's code."""
     began = time.perf_counter()
     command = [sys.executable, "-m", "dpdist", "schedule", *arguments]
-    with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:
+    with subprocess.Popen(command, cwd=checkout, stdout=subprocess.DEVNULL) as process:
         _, status, usage = os.wait4(process.pid, 0)
     if status:
         raise SystemExit(f"{' '.join(command)} failed")
@@ -66,28 +69,44 @@ def main() -> None:
     parser.add_argument("log", nargs="?", help="a sessions file (default: a made-up one)")
     parser.add_argument("--timezone", default="Europe/Oslo")
     parser.add_argument("--repeats", type=int, default=2, help="the best run counts")
+    parser.add_argument("--against", metavar="FOLDER", type=Path, help="another checkout")
     args = parser.parse_args()
+    checkouts = {"this": Path(__file__).resolve().parents[1]}
+    if args.against:
+        if not (args.against / "dpdist").is_dir():
+            parser.error(f"{args.against} has no folder dpdist")
+        checkouts["other"] = args.against
     sessions = (
         read_sessions(args.log, timezone=args.timezone).sessions if args.log else made_up_sessions()
     )
 
-    print(f"{'Sessions':>10} {'Clock (s)':>10} {'CPU (s)':>10} {'Peak (MB)':>10}")
-    results = []
+    print(f"{'Code':<6} {'Sessions':>10} {'Clock (s)':>10} {'CPU (s)':>10} {'Peak (MB)':>10}")
     with tempfile.TemporaryDirectory() as name:
-        log, load, out = (Path(name, part) for part in ("log.csv", "load.csv", "out"))
+        log, load = Path(name, "log.csv"), Path(name, "load.csv")
         times = pd.date_range("2025-01-15", periods=96, freq="15min").strftime("%H:%M")
         day = pd.DataFrame({"time": times, "load_kw": np.roll(synthetic_base_load(), 48)})
         day.to_csv(load, index=False)
         for copies in (1, 10):
             write_log(sessions, copies, args.timezone, log)
             arguments = [
-                *(str(log), "--base-load", str(load), "--out", str(out), "--overwrite"),
+                *(str(log), "--base-load", str(load), "--overwrite"),
                 *("--households", str(2 * copies * len(sessions)), "--timezone", args.timezone),
                 *("--fold-days", "--start", "12:00", "--max-rate", "7.4", "--epsilon", "1"),
             ]
-            results.append(np.min([measure(arguments) for _ in range(args.repeats)], axis=0))
-            print(f"{copies * len(sessions):>10,}", *(f"{x:>10,.1f}" for x in results[-1]))
-    print(f"{'Ratio':>10}", *(f"{x:>10.1f}" for x in results[1] / results[0]))
+            runs = [
+                [
+                    measure([*arguments, "--out", str(Path(name, code))], checkout)
+                    for code, checkout in checkouts.items()
+                ]
+                for _ in range(args.repeats)
+            ]
+            best = np.min(runs, axis=0)
+            for code, figures in zip(checkouts, best, strict=True):
+                print(
+                    f"{code:<6} {copies * len(sessions):>10,}", *(f"{x:>10,.1f}" for x in figures)
+                )
+            if args.against:
+                print(f"{'other / this':<17}", *(f"{x:>10.2f}" for x in best[1] / best[0]))
 
 
 if __name__ == "__main__":

@@ -99,8 +99,18 @@ def compare(problem: Problem, result: Result) -> Comparison:
         isinstance(users.constraint, EVCharging) for users in problem.users
     ):
         raise InputError("compare needs a problem made of LoadVariance and EVCharging.")
+    require_every_allocation(result)
     loads = [_flat_out(users, objective.dimension) for users in problem.users]
     return compare_with(np.sum(loads, axis=0), problem, result)
+
+
+def require_every_allocation(result: Result) -> None:
+    """Refuse a result in which some rows failed."""
+    if result.private.failed.size:
+        raise InputError(
+            "Some rows have no allocation, so the fleet has no load to compare. "
+            "See result.private.failed."
+        )
 
 
 def compare_with(
@@ -116,11 +126,6 @@ def compare_with(
     """
     objective = problem.objective
     assert isinstance(objective, LoadVariance)
-    if result.private.failed.size:
-        raise InputError(
-            "Some rows have no allocation, so the fleet has no load to compare. "
-            "See result.private.failed."
-        )
     sized = problem if problem.size is None else attrs.evolve(problem, size=result.public.size)
     charging = {
         "uncontrolled": uncontrolled,

@@ -1,20 +1,32 @@
 """From a log's sessions to the rows of a problem, with all of their energy accounted for."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, Any, Self
 
 import attrs
 import numpy as np
+import scipy.sparse
 
 from dpdist._support.checks import Array, IntArray
 from dpdist.errors import InputError
 from dpdist.problems.ev_charging.planning.horizon import Horizon
-from dpdist.problems.ev_charging.planning.pieces import DAY, HOUR, Cells, Pieces, cells_of, place
+from dpdist.problems.ev_charging.planning.pieces import (
+    DAY,
+    HOUR,
+    MINUTE,
+    Cells,
+    Pieces,
+    batches_of,
+    cells_of,
+    cover_of,
+    load_of,
+    place,
+)
 
 if TYPE_CHECKING:
     from dpdist.problems.ev_charging.readers import SessionLog
 
-#: Rows times slots. An array of them is 2 GB, and a run holds up to five.
+#: Rows times slots. An array of them is 2 GB, and a run holds about two.
 MAX_ENTRIES = 250_000_000
 #: Days of one stay that are folded. Each is a row, so a few wrong dates could reach the limit.
 MAX_FOLDED_DAYS = 366
@@ -74,9 +86,13 @@ class Fleet:
         owners[piece_row], session[piece_row] = piece_owner, pieces.session
 
         rates = np.zeros((size, horizon.slots))
-        for cells in cells_of(pieces, horizon):
-            where = piece_row[cells.piece], cells.slot
-            np.add.at(rates, where, _cell_rates(cells, pieces, power, horizon))
+        is_shared = _shares_its_row(piece_row)
+        for batch in batches_of(pieces, horizon):
+            part, rows, shared = pieces.where(batch), piece_row[batch], is_shared[batch]
+            own = power[part.session, None] * cover_of(part, horizon)
+            rates[rows] = own
+            rates[rows[shared]] = 0
+            np.add.at(rates, rows[shared], own[shared])
 
         inside = np.bincount(piece_row, pieces.end - pieces.begin, size)
         wanted = demand[session] * (inside / (end - start)[session])
@@ -116,16 +132,50 @@ class Fleet:
             shortfall=self.shortfall + lost,
         )
 
-    def unfold(self, allocations: Array) -> Iterator[tuple[IntArray, Cells, Array]]:
-        """Batches of cells, each with its session and its mean power over a whole slot, in kW.
+    def sparse(self, chunks: Iterable[tuple[int, Array]]) -> Any:
+        """Chunks of allocations as one sparse array, since a car has no power in most slots."""
+        room = np.count_nonzero(self.max_rate)  # what stays untouched takes no memory
+        power, slot = np.empty(room), np.empty(room, dtype=np.int32)
+        starts = np.zeros(len(self.max_rate) + 1, dtype=np.int32)
+        for first, rows in chunks:
+            last = first + len(rows)
+            is_powered = (rows > 0) & (self.max_rate[first:last] > 0)
+            starts[first + 1 : last + 1] = starts[first] + is_powered.sum(axis=1).cumsum()
+            entries = slice(starts[first], starts[last])
+            where = np.flatnonzero(is_powered)
+            power[entries], slot[entries] = rows.take(where), where % self.horizon.slots
+        arrays = power[: starts[-1]], slot[: starts[-1]], starts
+        return scipy.sparse.csr_array(arrays, self.max_rate.shape)
 
-        Two cells share a folded slot when the clocks go back. They split it by their lengths.
+    def unfold(self, allocations: Any) -> Iterator[tuple[Cells, Array]]:
+        """Batches of the cells that have power, with their mean power over a whole slot, in kW.
+
+        `allocations` is from `sparse`. Two cells share a folded slot when the clocks go back. They
+        split it by their lengths.
         """
-        for cells in cells_of(self.pieces, self.horizon):
-            where = self.piece_row[cells.piece], cells.slot
-            rates, whole = _cell_rates(cells, self.pieces, self.power, self.horizon), self.max_rate
-            share = np.divide(rates, whole[where], out=np.zeros_like(rates), where=rates > 0)
-            yield self.pieces.session[cells.piece], cells, allocations[where] * share
+        is_shared = _shares_its_row(self.piece_row)
+        for batch in batches_of(self.pieces, self.horizon):
+            pieces, rows = self.pieces.where(batch), self.piece_row[batch]
+            powered = allocations[rows]
+            piece = np.repeat(np.arange(len(rows)), np.diff(powered.indptr))
+            slot, power = powered.indices.astype(np.int64), powered.data
+            if (shared := np.flatnonzero(is_shared[batch][piece])).size:
+                cells = cells_of(pieces, piece[shared], slot[shared], self.horizon)
+                covered = np.maximum(cells.end - cells.begin, 0) / (
+                    self.horizon.slot_minutes * MINUTE
+                )
+                whole = self.max_rate[rows[piece[shared]], slot[shared]]
+                power[shared] *= self.power[cells.session] * covered / whole
+                piece, slot, power = (column[power > 0] for column in (piece, slot, power))
+            yield cells_of(pieces, piece, slot, self.horizon), power
+
+    def plugged_in(self) -> tuple[IntArray, IntArray]:
+        """For each scheduled session, its first and its last instant within the horizon."""
+        pieces = self.pieces
+        first, last = np.full_like(self.start, np.iinfo(np.int64).max), self.start.copy()
+        np.minimum.at(first, pieces.session, pieces.origin + pieces.begin)
+        np.maximum.at(last, pieces.session, pieces.origin + pieces.end)
+        return first, last
 
     def uncontrolled(self) -> Array:
         """The load, shape (T,), when each car takes its scheduled energy flat out from plug-in.
@@ -133,19 +183,15 @@ class Fleet:
         A car that was plugged in before the horizon began draws its share evenly. To start all of
         those at the edge would show a peak that no grid ever sees.
         """
-        load = np.zeros(self.horizon.slots)
-        for cells in cells_of(self.pieces, self.horizon):
-            session, length = self.pieces.session[cells.piece], cells.end - cells.begin
-            _, first, index = np.unique(session, return_index=True, return_inverse=True)
-            elapsed = np.cumsum(length) - length
-            needed = self.scheduled[session] / self.power[session] * HOUR
-            busy = np.where(
-                cells.begin[first][index] == self.start[session],
-                np.clip(needed - (elapsed - elapsed[first][index]), 0, length),
-                needed * length / np.bincount(index, length)[index],
-            )
-            load += np.bincount(cells.slot, self.power[session] * (busy / HOUR), len(load))
-        return load / self.horizon.slot_hours
+        session, _, _, begin, end = self.pieces
+        length, power = end - begin, self.power[session]
+        elapsed = np.cumsum(length) - length
+        elapsed -= elapsed[np.searchsorted(session, session)]
+        needed = self.scheduled[session] / power * HOUR
+        arrives = (self.plugged_in()[0] == self.start)[session]
+        busy = np.where(arrives, np.clip(needed - elapsed, 0, length), length)
+        power = np.where(arrives, power, power * needed / np.bincount(session, length)[session])
+        return load_of(begin, busy, power, self.horizon)
 
 
 def instants(column: Any) -> IntArray:
@@ -153,9 +199,9 @@ def instants(column: Any) -> IntArray:
     return np.asarray(column.to_numpy(dtype="datetime64[us]"), dtype=np.int64)
 
 
-def _cell_rates(cells: Cells, pieces: Pieces, power: Array, horizon: Horizon) -> Array:
-    covered = (cells.end - cells.begin) / (horizon.slot_hours * HOUR)
-    return power[pieces.session[cells.piece]] * np.minimum(covered, 1.0)
+def _shares_its_row(piece_row: IntArray) -> Any:
+    """Which pieces have a row in common, as the two sides of a clock change do."""
+    return np.bincount(piece_row)[piece_row] > 1
 
 
 def _power(log: "SessionLog", max_rate: float | None, needed: Any) -> Array:

@@ -56,13 +56,14 @@ def payloads_by_row(
     schedule: Schedule, connector: int | None = None
 ) -> Iterator[tuple[int, dict[str, Any]]]:
     """Each payload, with its session's position among the log's usable ones."""
-    sessions, station = schedule.log.sessions, schedule.station
+    fleet, sessions, station = schedule._fleet, schedule.log.sessions, schedule.station
     numbers = sessions.reindex(columns=["connector", "transaction"]).astype(object)
     connectors, transactions = numbers.where(numbers.notna(), None).to_numpy().T
-    allocations = schedule.result.private.allocations
     taken: set[int] = set()
-    for rows, periods, cars in fitted(schedule._fleet, allocations, sessions, station):
+    for rows, periods, cars in fitted(fleet, schedule._allocations, sessions, station):
         for row, profile in zip(rows.tolist(), station._profiles(periods, cars), strict=True):
+            if fleet.scheduled[row] == 0:
+                continue
             while profile.id in taken:
                 profile = attrs.evolve(profile, id=profile.id % LARGEST_ID + 1)
             taken.add(profile.id)

@@ -25,6 +25,8 @@ _SHORTEST_PERIOD = 60
 #: A session gets a cut for each so many seconds that it would charge at the least current, at
 #: most. More would switch a car that needs little energy on and off for moments.
 _SECONDS_PER_CUT = 900
+#: A stretch can begin at one level, change to the other, and change back.
+_PERIODS_PER_STRETCH = 3
 #: Two levels that differ by less than this share are not worth a period each.
 _CLOSE = 0.02
 #: A power that is within this many steps of a level is at that level.
@@ -41,7 +43,11 @@ class Runs(NamedTuple):
 
     def where(self, wanted: Any) -> "Runs":
         """The runs for which `wanted` is true."""
-        return Runs(*(column[wanted] for column in self))
+        return self.take(np.flatnonzero(wanted))
+
+    def take(self, index: IntArray) -> "Runs":
+        """The runs at these positions."""
+        return Runs(*(column.take(index) for column in self))
 
     def joined(self) -> "Runs":
         """The same values, with no run that merely continues the one before it."""
@@ -75,7 +81,7 @@ def fit(watts: Runs, cars: Cars, max_periods: int) -> Runs:
     watts = watts.joined()
     size = len(cars.begin)
     changes = np.maximum(np.bincount(watts.session, minlength=size) - 1, 0)
-    cuts = np.where(changes < max_periods, changes, max_periods // 2)  # most take two periods
+    cuts = np.where(changes < max_periods, changes, max_periods // _PERIODS_PER_STRETCH)
     pending, fitted = np.ones(size, dtype=bool), []
     while pending.any():
         pulses = _pulses(_stretches(watts, cars, cuts), cars)
@@ -175,7 +181,7 @@ def _shortened(periods: Runs, max_periods: int) -> Runs:
 
 def _in_order(parts: list[Runs]) -> Runs:
     runs = Runs(*map(np.concatenate, zip(*parts, strict=True)))
-    return runs.where(np.argsort(runs.session, kind="stable"))
+    return runs.take(np.argsort(runs.session, kind="stable"))
 
 
 def _previous(values: Any) -> Any:

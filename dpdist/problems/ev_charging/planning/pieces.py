@@ -1,6 +1,7 @@
 """Where each stay lies on the horizon's slots. Times are integer microseconds."""
 
 import datetime as dt
+import functools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -32,15 +33,14 @@ class Pieces(NamedTuple):
     end: IntArray
 
     def where(self, wanted: Any) -> "Pieces":
-        """The pieces for which `wanted` is true."""
+        """The pieces for which `wanted` is true, or a slice of them."""
         return Pieces(*(column[wanted] for column in self))
 
 
 class Cells(NamedTuple):
     """Pieces cut into slots: for each, the part of one slot in which a car is plugged in."""
 
-    piece: IntArray
-    slot: IntArray
+    session: IntArray
     slot_start: IntArray  #: this and the next two are instants
     begin: IntArray
     end: IntArray
@@ -71,37 +71,45 @@ def place(start: IntArray, end: IntArray, horizon: Horizon) -> Pieces:
     return Pieces(session, day, origin, begin, end).where(end > begin)
 
 
-def cells_of(pieces: Pieces, horizon: Horizon) -> Iterator[Cells]:
-    """All cells in order, in batches of bounded size that never divide a session."""
-    width = horizon.slot_minutes * MINUTE
+def batches_of(pieces: Pieces, horizon: Horizon) -> Iterator[slice]:
+    """Consecutive pieces with a bounded number of slots, which never divide a session."""
     batch, low = max(1, _CELLS_AT_ONCE // horizon.slots), 0
     while low < len(pieces.session):
         last = pieces.session[low : low + batch][-1]
         high = int(np.searchsorted(pieces.session, last, side="right"))
-        piece, slot = _ranges(pieces.begin[low:high] // width, (pieces.end[low:high] - 1) // width)
-        piece += low
-        origin, edge = pieces.origin[piece], slot * width
-        yield Cells(
-            piece,
-            slot,
-            origin + edge,
-            origin + np.maximum(pieces.begin[piece], edge),
-            origin + np.minimum(pieces.end[piece], edge + width),
-        )
+        yield slice(low, high)
         low = high
 
 
-def load_of(begin: Any, end: Any, kw: Array, horizon: Horizon) -> Array:
-    """The mean load in each slot, when each `kw` flows from `begin` to `end` since the origin."""
+def cells_of(pieces: Pieces, piece: IntArray, slot: IntArray, horizon: Horizon) -> Cells:
+    """The part of each `slot` that its `piece` covers. If there is none, it ends too early."""
+    width = horizon.slot_minutes * MINUTE
+    origin = pieces.origin[piece]
+    edge = origin + slot * width
+    begin = np.maximum(origin + pieces.begin[piece], edge)
+    end = np.minimum(origin + pieces.end[piece], edge + width)
+    return Cells(pieces.session[piece], edge, begin, end)
+
+
+def cover_of(pieces: Pieces, horizon: Horizon) -> Array:
+    """Shape (pieces, T): the share of each slot that each piece covers."""
+    width = horizon.slot_minutes * MINUTE
+    edges = np.arange(horizon.slots + 1.0) * width
+    reached = edges.clip(pieces.begin[:, None].astype(float), pieces.end[:, None].astype(float))
+    return np.asarray(np.diff(reached) / width)
+
+
+def load_of(begin: IntArray, length: Any, kw: Array, horizon: Horizon) -> Array:
+    """The mean load in each slot, when each `kw` flows for `length` from a piece's `begin`."""
     width, size = horizon.slot_minutes * MINUTE, horizon.slots + 1
-    load = np.zeros(size)
-    for times, change in ((begin, kw), (end, -kw)):
-        slot, rest = np.divmod(times, width)
-        slot = slot.astype(np.int64)
-        # A change holds in all later slots, and in its own for the part that is left.
-        load += np.bincount(slot, change, size).cumsum()
-        load -= np.bincount(slot, change * (rest / width), size)
-    return load[:-1].clip(0)
+    first, offset = np.divmod(begin, width)
+    head = np.minimum(length, width - offset)  # the time in the first slot
+    whole, tail = np.divmod(length - head, width)
+    last = np.minimum(first + 1 + whole.astype(np.int64), horizon.slots)
+    steady = kw * (whole > 0)
+    changes = np.bincount(first + 1, steady, size) - np.bincount(last, steady, size)
+    ends = np.bincount(first, kw * head, size) + np.bincount(last, kw * tail, size)
+    return np.asarray(changes.cumsum().clip(0) + ends / width)[:-1]
 
 
 def _ranges(first: IntArray, last: IntArray) -> tuple[IntArray, IntArray]:
@@ -116,21 +124,12 @@ def _cut_at_clock_changes(
 ) -> tuple[IntArray, IntArray, IntArray, IntArray]:
     """Session, start, end and offset from UTC of the parts of stays that have one offset."""
 
-    def offset_at(time: int) -> int:
-        return (moment(time, zone).utcoffset() or dt.timedelta()) // dt.timedelta(microseconds=1)
-
     # Each era is a stretch with one offset. Only days on which someone is plugged in matter.
     eras: list[tuple[int, int]] = []
     for day in np.unique(_ranges(start // DAY, end // DAY)[1]).tolist():
-        low, high = day * DAY, (day + 1) * DAY
-        before, after = offset_at(low), offset_at(high)
-        if not eras or eras[-1][1] != before:
-            eras.append((low, before))
-        if after != before:
-            while high - low > 1:
-                middle = (low + high) // 2
-                low, high = (middle, high) if offset_at(middle) == before else (low, middle)
-            eras.append((high, after))
+        for time, offset in _offsets_on(day, zone):
+            if not eras or eras[-1][1] != offset:
+                eras.append((time, offset))
     begins, offsets = np.array(eras, dtype=np.int64).T
     ends = np.append(begins[1:], np.iinfo(np.int64).max)
     session, era = _ranges(
@@ -138,3 +137,20 @@ def _cut_at_clock_changes(
     )
     start, end = np.maximum(start[session], begins[era]), np.minimum(end[session], ends[era])
     return session, start, end, offsets[era]
+
+
+@functools.lru_cache(maxsize=4096)
+def _offsets_on(day: int, zone: dt.tzinfo) -> tuple[tuple[int, int], ...]:
+    """Each instant of a day in UTC from which an offset holds, with that offset."""
+
+    def offset_at(time: int) -> int:
+        return (moment(time, zone).utcoffset() or dt.timedelta()) // dt.timedelta(microseconds=1)
+
+    low, high = day * DAY, (day + 1) * DAY
+    before, after = offset_at(low), offset_at(high)
+    if after == before:
+        return ((low, before),)
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (middle, high) if offset_at(middle) == before else (low, middle)
+    return (day * DAY, before), (high, after)

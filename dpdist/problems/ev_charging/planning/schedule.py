@@ -11,7 +11,11 @@ import numpy as np
 from dpdist._support.extras import require
 from dpdist.model.problem import Problem
 from dpdist.problems.ev_charging.planning.chargers import drawn_load
-from dpdist.problems.ev_charging.planning.comparison import Comparison, compare_with
+from dpdist.problems.ev_charging.planning.comparison import (
+    Comparison,
+    compare_with,
+    require_every_allocation,
+)
 from dpdist.problems.ev_charging.planning.fleet import Fleet
 from dpdist.problems.ev_charging.planning.horizon import Horizon
 from dpdist.problems.ev_charging.planning.merging import merged_users
@@ -75,8 +79,9 @@ class Schedule:
         Uncontrolled, a car that was plugged in before the horizon began draws its share evenly.
         A fifth load, ``"chargers"``, is the private schedule as the `station` follows it.
         """
-        fleet, allocations = self._fleet, self.result.private.allocations
-        drawn = drawn_load(fleet, allocations, self.log.sessions, self.station)
+        require_every_allocation(self.result)
+        fleet = self._fleet
+        drawn = drawn_load(fleet, self._allocations, self.log.sessions, self.station)
         (users,) = self.problem.users
         merged = attrs.evolve(self.problem, users=merged_users(fleet, users.constraint))
         return compare_with(fleet.uncontrolled(), self.problem, self.result, drawn, merged)
@@ -110,11 +115,14 @@ class Schedule:
         times = pd.to_datetime(start, unit="us", utc=True).tz_convert(self.horizon.timezone)
         return ids.assign(start=times, power_kw=power)
 
+    @functools.cached_property
+    def _allocations(self) -> Any:
+        return self._fleet.sparse(self.result.private.chunks())
+
     def _powered_slots(self) -> Iterator[tuple[Any, Any, Any]]:
         """Batches of session index, slot start and power."""
-        for session, cells, power in self._fleet.unfold(self.result.private.allocations):
-            powered = power > 0
-            yield session[powered], cells.slot_start[powered], power[powered]
+        for cells, power in self._fleet.unfold(self._allocations):
+            yield cells.session, cells.slot_start, power
 
     def __repr__(self) -> str:
         return f"<Schedule for {self.horizon}: not for publication>"

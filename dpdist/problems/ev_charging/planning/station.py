@@ -3,7 +3,7 @@
 import datetime as dt
 import hashlib
 import itertools
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import attrs
@@ -148,16 +148,16 @@ class Station:
         kwh = power.clip(0, most) * widths / HOUR
         slots = tuple(each[end > begin] for each in (np.zeros_like(begin), begin, end, kwh))
         stay = np.array([[first], [last]])
-        (profile,) = self._profiles(*self._fit(slots, stay, np.array([max_rate]), [str(key)]))
+        (profile,) = self._profiles(*self._fit(slots, stay, np.array([max_rate]), _seed(key)))
         return profile
 
     def _fit(
-        self, slots: tuple[Any, ...], stays: Any, max_rate: Array, keys: Iterable[str]
+        self, slots: tuple[Any, ...], stays: Any, max_rate: Array, seeds: Any
     ) -> tuple[Runs, Cars]:
         """The periods of any number of sessions, numbered from 0. Times come in microseconds.
 
         `slots` has the session, begin, end and kWh of each. `stays` has each session's begin and
-        end.
+        end, and `seeds` 64 random bits for each.
         """
         max_watts = (1000 * max_rate.clip(0.001, _MOST_WATTS / 1000)).round(_DECIMALS)
         watts_per_amp = self.voltage * self._phases(max_watts)
@@ -178,7 +178,7 @@ class Station:
             max_watts=max_watts,
             step=step,
             least=_rounded_up(self.min_current * watts_per_amp / step),
-            seed=np.frombuffer(b"".join(map(_digest, keys)), dtype="<u8"),
+            seed=seeds,
         )
         powered = runs.where((runs.value > 0) & (runs.end > runs.begin))
         return fit(powered, cars, min(self.max_periods, LARGEST_ID)), cars
@@ -222,5 +222,6 @@ def _rounded_up(values: Array) -> IntArray:
     return np.ceil(values.round(_DECIMALS)).astype(np.int64)
 
 
-def _digest(key: str) -> bytes:
-    return hashlib.blake2b(key.encode(errors="surrogatepass"), digest_size=8).digest()
+def _seed(key: str) -> Any:
+    digest = hashlib.blake2b(str(key).encode(errors="surrogatepass"), digest_size=8).digest()
+    return np.frombuffer(digest, dtype="<u8")

@@ -8,7 +8,7 @@ import numpy as np
 from dpdist._support.checks import IntArray
 from dpdist._support.extras import require
 from dpdist.problems.ev_charging.planning.fleet import instants
-from dpdist.problems.ev_charging.planning.pieces import SECOND, moment
+from dpdist.problems.ev_charging.planning.pieces import MINUTE, SECOND, moment
 from dpdist.problems.ev_charging.planning.schedule import Schedule
 
 # What makes a spreadsheet evaluate a cell, and the escape itself so that escaping can be undone.
@@ -20,11 +20,14 @@ _DECIMALS = 12
 def write_schedules(schedule: Schedule, file: BinaryIO) -> None:
     """One row for each slot in which a session has power."""
     sessions, users = (_ids(schedule.log.sessions[name]) for name in ("session", "user"))
+    horizon, origins = schedule.horizon, np.unique(schedule._fleet.pieces.origin)
+    starts = np.unique(origins[:, None] + np.arange(horizon.slots) * horizon.slot_minutes * MINUTE)
+    labels = _times(starts, horizon.timezone)  # once, since many rows share each
     file.write(b"session,user,start,power_kw\n")
     for session, start, power in schedule._powered_slots():
         power = power.round(_DECIMALS)
         session, start, power = (column[power > 0] for column in (session, start, power))
-        times = _times(start, schedule.horizon.timezone)
+        times = labels.take(np.searchsorted(starts, start))
         _write_rows([sessions.take(session), users.take(session), times, power], file)
 
 
@@ -45,15 +48,17 @@ def write_sessions(schedule: Schedule, file: BinaryIO) -> None:
 def _times(times: IntArray, zone: dt.tzinfo) -> Any:
     """Instants as ISO 8601 text, to the second, with the zone's offset."""
     pd, pa = require("pandas", extra="cli"), require("pyarrow", extra="cli")
-    seconds, index = np.unique(times // SECOND, return_inverse=True)
+    compute = require("pyarrow.compute", extra="cli")
+    seconds = times // SECOND
     clock = pd.to_datetime(seconds, unit="s", utc=True).tz_convert(zone).tz_localize(None)
     clock = clock.to_numpy(dtype="datetime64[s]")
     _, first, era = np.unique(
         clock.view(np.int64) - seconds, return_index=True, return_inverse=True
     )
     offsets = [moment(int(time) * SECOND, zone).isoformat()[19:] for time in seconds[first]]
-    text = np.strings.add(np.datetime_as_string(clock), np.array(offsets, dtype=str)[era])
-    return pa.array(text.tolist(), pa.string()).take(index)
+    text = compute.replace_substring(pa.array(clock).cast(pa.large_string()), " ", "T")
+    endings, nothing = pa.array(offsets, text.type).take(era), pa.scalar("", text.type)
+    return compute.binary_join_element_wise(text, endings, nothing)
 
 
 def _ids(column: Any) -> Any:

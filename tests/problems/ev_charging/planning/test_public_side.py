@@ -59,7 +59,7 @@ def test_the_saved_horizon_is_the_same_horizon(start, zone, fold):
 def test_an_exception_carries_the_conditions_and_a_folder_on_its_way_saves_them(
     tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(Site, "finish", lambda *_: 1 / 0)
+    monkeypatch.setattr(Site, "finish", lambda *_, **__: 1 / 0)
     with pytest.raises(ZeroDivisionError) as caught, OutputFolder(tmp_path):
         schedule(log_of(random_rows(0), conditions=("A guess.",)))
     saved = PublicResult.from_json((tmp_path / "public/result.json").read_text())
