@@ -349,3 +349,24 @@ def test_every_real_load_serves_as_the_clocks_change(
     run(rows, *load, "--start", start, "--timezone", zone, *["--fold-days"] * fold)
     assert run.summary["horizon"]["slots"] == slots
     assert run.energy == kwh(20)
+
+
+def test_the_station_flags_shape_the_profiles_and_nothing_public(run):
+    usual = run([OTHER], "--seed", 1).public()
+    flags = ["--voltage", 240, "--phases", 2, "--min-current", 8, "--current-step", 2]
+    flags += ["--rate-unit", "a", "--max-periods", 5]
+    assert run([OTHER], "--seed", 1, "--overwrite", "--ocpp", *flags).public() == usual
+    assert "240 V, 2 phases, at least 8 A in steps of 2 A" in run.printed
+    assert run.summary["station"]["max_periods"] == 5
+    assert "chargers" in run.summary["comparison"]
+    (profile,) = json.loads((run.out / "private/ocpp.json").read_text())["profiles"]
+    plan = profile["payload"]["csChargingProfiles"]["chargingSchedule"]
+    assert plan["chargingRateUnit"] == "A"
+    assert len(plan["chargingSchedulePeriod"]) <= 5
+    assert {period["limit"] for period in plan["chargingSchedulePeriod"]} <= {0, 8, 10, 12, 14, 16}
+
+
+def test_a_wrong_station_is_refused_before_anything_is_written(run):
+    assert run.status([OTHER], "--voltage", 0.23) == 2
+    assert "--voltage" in run.error
+    assert not run.out.exists()
