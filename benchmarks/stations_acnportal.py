@@ -52,7 +52,7 @@ def delivered(cars: pd.DataFrame) -> list[float]:
     network, pilots, vehicles = acnsim.ChargingNetwork(), {}, []
     longest = math.ceil(cars["seconds"].max() / 60)
     for car in cars.itertuples():
-        name, phases = str(car.line), 1 if car.power_kw <= 7.4 else 3
+        name, phases = str(car.Index), 1 if car.power_kw <= 7.4 else 3
         network.register_evse(acnsim.DeadbandEVSE(name, LEAST_AMPS), VOLTS * phases, 0)
         pilots[name] = pilot_amps(car.plan, longest)
         battery = acnsim.Battery(car.scheduled_kwh, 0, car.power_kw)
@@ -69,12 +69,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description="Replay a run's OCPP profiles in acnportal.")
     parser.add_argument("out", type=Path, help="the folder of `dpdist schedule --ocpp`")
     private = parser.parse_args().out / "private"
-    plans = {
-        profile["line"]: profile["payload"]["csChargingProfiles"]["chargingSchedule"]
-        for profile in json.loads((private / "ocpp.json").read_text())["profiles"]
-    }
-    cars = pd.read_csv(private / "sessions.csv").query("line in @plans")
-    cars["plan"] = [plans[line] for line in cars["line"]]
+    profiles = json.loads((private / "ocpp.json").read_text())["profiles"]
+    cars = pd.read_csv(private / "sessions.csv").query("scheduled_kwh > 0")  # in the same order
+    cars["plan"] = [each["payload"]["csChargingProfiles"]["chargingSchedule"] for each in profiles]
     cars["seconds"] = [plan["duration"] for plan in cars["plan"]]
     cars = cars.sort_values("seconds")
     groups = (cars[first : first + CARS_AT_ONCE] for first in range(0, len(cars), CARS_AT_ONCE))

@@ -11,12 +11,13 @@ from typing import Any
 
 import attrs
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from dpdist.errors import InputError
 
 from . import layout
-from .cells import as_text, matches
+from .cells import Text, as_text, matches
 from .context import Context, show
 from .file_formats import Delimited
 from .layout import HEADER_SEARCH, Recogniser, Row
@@ -26,6 +27,7 @@ from .table import Column, Fault, Table
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas"}
 _HEAD = 2**18  # bytes from which the separator and the header are guessed
 _MOST_LINES_IN_A_ROW = 100
+_LINES_AT_ONCE = 20_000
 _TIME = re.compile(r"\d[-/.:]\d|\d{5}")
 
 
@@ -54,20 +56,20 @@ def guess_delimited(
     _enforce_size(data, separator, header)
     widths = [len(cells) for line, cells in _split(top) if line > header.last_line]
     cells = layout.usual([len(header.names), *widths])
-    table = _plain_table(data, separator, header)
-    table = table or layout.gather(_faultless(_rows(data, separator, cells)), header, cells)
+    plain = _plain_table(data, separator, header)
+    table = plain or layout.gather(_faultless(_rows(data, separator, cells)), header, cells)
     if len(table.columns) == 1 and len(table.lines):
         raise InputError(
             f"It has one column only: line {table.lines[0]} is {show(table.columns[0].cell(0))}. "
             "Give times and values in cells of their own, separated by commas, semicolons or tabs."
         )
+    lines = itertools.islice(_rows(data, separator), HEADER_SEARCH if plain else None)
     form = Delimited(
         encoding=encoding,
         separator=separator,
         header=header.rows,
         cells=cells,
-        line_breaks=b'"' in data
-        and any(row is Fault.UNCLOSED for _, row in _rows(data, separator)),
+        line_breaks=b'"' in data and any(row is Fault.UNCLOSED for _, row in lines),
     )
     return attrs.evolve(table, separator=separator), form
 
@@ -88,6 +90,7 @@ def _plain_table(data: bytes, separator: str, header: layout.Header) -> Table | 
     width, mark = len(header.names), f"\\x{{{ord(separator):x}}}"
     text = data.decode("utf-8", "ignore").replace("\r\n", "\n").replace("\r", "\n")
     lines = pc.split_pattern(as_text([text]), "\n").flatten()[header.last_line :]
+    del text  # each copy is as large as the file
     lengths = np.asarray(pc.binary_length(lines))
     lines = lines.filter(lengths > 0)
     cell = f'(?:[^"{mark}]*|"[^"{mark}]*")'
@@ -97,14 +100,17 @@ def _plain_table(data: bytes, separator: str, header: layout.Header) -> Table | 
         and matches(lines, f'[^" {mark}]').all()
     ):
         return None
-    cells = pc.split_pattern(pc.replace_substring(lines, '"', ""), separator)
-    if (np.asarray(pc.list_value_length(cells)) != width).any():
+    if (np.asarray(pc.count_substring(lines, separator)) != width - 1).any():
         return None
     enforce_shape(len(lines), width)
-    columns = [
-        Column.build(name, pc.list_element(cells, position), False)
-        for position, name in enumerate(header.names)
-    ]
+    parts: list[list[Text]] = [[] for _ in header.names]
+    for first in range(0, len(lines), _LINES_AT_ONCE):
+        bare = pc.replace_substring(lines[first : first + _LINES_AT_ONCE], '"', "")
+        cells = pc.split_pattern(bare, separator)
+        for position, part in enumerate(parts):
+            part.append(pc.list_element(cells, position))
+    del lines
+    columns = [Column.build(name, pa.concat_arrays(parts.pop(0)), False) for name in header.names]
     return Table.build(columns, header.last_line + 1 + np.flatnonzero(lengths))
 
 

@@ -153,7 +153,7 @@ class Fleet:
         `allocations` is from `sparse`. Two cells share a folded slot when the clocks go back. They
         split it by their lengths.
         """
-        is_shared = _shares_its_row(self.piece_row)
+        is_shared, width = _shares_its_row(self.piece_row), self.horizon.slot_minutes * MINUTE
         for batch in batches_of(self.pieces, self.horizon):
             pieces, rows = self.pieces.where(batch), self.piece_row[batch]
             powered = allocations[rows]
@@ -161,9 +161,7 @@ class Fleet:
             slot, power = powered.indices.astype(np.int64), powered.data
             if (shared := np.flatnonzero(is_shared[batch][piece])).size:
                 cells = cells_of(pieces, piece[shared], slot[shared], self.horizon)
-                covered = np.maximum(cells.end - cells.begin, 0) / (
-                    self.horizon.slot_minutes * MINUTE
-                )
+                covered = np.maximum(cells.end - cells.begin, 0) / width
                 whole = self.max_rate[rows[piece[shared]], slot[shared]]
                 power[shared] *= self.power[cells.session] * covered / whole
                 piece, slot, power = (column[power > 0] for column in (piece, slot, power))

@@ -27,6 +27,8 @@ _SHORTEST_PERIOD = 60
 _SECONDS_PER_CUT = 900
 #: A stretch can begin at one level, change to the other, and change back.
 _PERIODS_PER_STRETCH = 3
+#: With fewer, a night's valley is followed so coarsely that some more attempts pay.
+_CUTS_WORTH_TRYING = 8
 #: Two levels that differ by less than this share are not worth a period each.
 _CLOSE = 0.02
 #: A power that is within this many steps of a level is at that level.
@@ -81,7 +83,8 @@ def fit(watts: Runs, cars: Cars, max_periods: int) -> Runs:
     watts = watts.joined()
     size = len(cars.begin)
     changes = np.maximum(np.bincount(watts.session, minlength=size) - 1, 0)
-    cuts = np.where(changes < max_periods, changes, max_periods // _PERIODS_PER_STRETCH)
+    likely_to_fit = max(max_periods // _PERIODS_PER_STRETCH, _CUTS_WORTH_TRYING)
+    cuts = np.where(changes < max_periods, changes, np.minimum(changes, likely_to_fit))
     pending, fitted = np.ones(size, dtype=bool), []
     while pending.any():
         pulses = _pulses(_stretches(watts, cars, cuts), cars)

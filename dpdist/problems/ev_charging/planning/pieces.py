@@ -82,7 +82,7 @@ def batches_of(pieces: Pieces, horizon: Horizon) -> Iterator[slice]:
 
 
 def cells_of(pieces: Pieces, piece: IntArray, slot: IntArray, horizon: Horizon) -> Cells:
-    """The part of each `slot` that its `piece` covers. If there is none, it ends too early."""
+    """The part of each `slot` that its `piece` covers. If there is none, end <= begin."""
     width = horizon.slot_minutes * MINUTE
     origin = pieces.origin[piece]
     edge = origin + slot * width

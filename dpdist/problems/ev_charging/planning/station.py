@@ -189,9 +189,8 @@ class Station:
         if self.unit == "A":
             amps = (periods.value * (self.current_step or 1)).round(1).tolist()
             limits = [each if each % 1 else int(each) for each in amps]
-        pairs = list(
-            zip((periods.begin - cars.begin[periods.session]).tolist(), limits, strict=True)
-        )
+        starts = (periods.begin - cars.begin[periods.session]).tolist()
+        pairs = list(zip(starts, limits, strict=True))
         cuts = np.searchsorted(periods.session, np.arange(len(cars.begin) + 1)).tolist()
         facts = (cars.begin, cars.end, self._phases(cars.max_watts), cars.seed)
         for (low, high), begin, end, phases, seed in zip(
