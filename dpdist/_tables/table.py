@@ -1,6 +1,7 @@
 """The one form that every format is brought to: named columns of text, with line numbers."""
 
 import enum
+import functools
 import numbers
 import re
 from collections import Counter
@@ -67,6 +68,10 @@ class Column:
 
     def missing(self) -> Mask:
         """Cells that are empty or say so, as ``NA`` does. Not for ids."""
+        return self._missing.copy()
+
+    @functools.cached_property
+    def _missing(self) -> Mask:
         return matches(self.text, _MISSING)
 
     def take(self, rows: IntArray) -> "Column":

@@ -78,8 +78,7 @@ class Fleet:
         unpowered = (share > 0) & np.isnan(power)
         pieces = pieces.where(~unpowered[pieces.session])
 
-        piece_owner = _owners(log, pieces)
-        piece_row = rank(piece_owner, pieces.session, pieces.day)
+        piece_owner, piece_row = _owners_and_rows(log, pieces)
         size = int(piece_row.max(initial=-1)) + 1
         _limit_size(size, horizon)
         owners, session = np.zeros((2, size), dtype=np.int64)
@@ -164,7 +163,8 @@ class Fleet:
                 covered = np.maximum(cells.end - cells.begin, 0) / width
                 whole = self.max_rate[rows[piece[shared]], slot[shared]]
                 power[shared] *= self.power[cells.session] * covered / whole
-                piece, slot, power = (column[power > 0] for column in (piece, slot, power))
+                kept = np.flatnonzero(power)
+                piece, slot, power = piece.take(kept), slot.take(kept), power.take(kept)
             yield cells_of(pieces, piece, slot, self.horizon), power
 
     def plugged_in(self) -> tuple[IntArray, IntArray]:
@@ -216,18 +216,27 @@ def _power(log: "SessionLog", max_rate: float | None, needed: Any) -> Array:
     return np.where(power > 0, power, max_rate or np.nan)
 
 
-def _owners(log: "SessionLog", pieces: Pieces) -> IntArray:
-    """A number for the protected unit that each piece belongs to."""
+def _owners_and_rows(log: "SessionLog", pieces: Pieces) -> tuple[IntArray, IntArray]:
+    """For each piece, a number for its protected unit, and its row of the problem.
+
+    Units with one row come first and together, so that whole batches take the fused kernel.
+    """
     person = np.asarray(log.sessions["user"].factorize()[0], dtype=np.int64)[pieces.session]
     named = (person >= 0) & log.has_users
-    return rank(named, np.where(named, person, pieces.session), np.where(named, pieces.day, 0))
+    owner = rank(named, np.where(named, person, pieces.session), np.where(named, pieces.day, 0))
+    stay_day = rank(pieces.session, pieces.day)
+    any_of_owner = np.zeros_like(owner)
+    any_of_owner[owner] = stay_day
+    has_several = np.bincount(owner, stay_day != any_of_owner[owner]) > 0
+    owner += len(owner) * has_several[owner]
+    return owner, rank(owner, stay_day)
 
 
 def rank(*keys: Any) -> IntArray:
     """Number the distinct tuples of `keys` in their sorted order."""
     order = np.lexsort(keys[::-1])
     rank = np.zeros(len(order), dtype=np.int64)
-    rank[order[1:]] = np.cumsum(np.diff(np.array(keys)[:, order]).any(axis=0))
+    rank[order[1:]] = np.cumsum(np.any([np.diff(key[order]) != 0 for key in keys], axis=0))
     return rank
 
 

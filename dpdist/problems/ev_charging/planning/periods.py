@@ -104,26 +104,32 @@ def fit(watts: Runs, cars: Cars, max_periods: int) -> Runs:
 def _stretches(watts: Runs, cars: Cars, cuts: IntArray) -> Runs:
     """Join each session's runs, but for at most `cuts` places. The values are joules."""
     session, size = watts.session, len(cuts)
-    opens = _opens(session)
-    gap = np.where(opens, 0, watts.begin - _previous(watts.end))
+    bounds = np.searchsorted(session, np.arange(size + 1))
+    new = _opens(session)
+    gap = np.where(new, 0, watts.begin - _previous(watts.end))
+    is_change = ~new & (gap == 0)
 
-    pauses = np.flatnonzero(gap)
+    pauses = np.flatnonzero(gap > 0)
+    changes = np.diff(bounds) - 1 - np.bincount(session[pauses], minlength=size)
     pauses = pauses[np.lexsort((-gap[pauses], session[pauses]))]
     pauses = pauses[_positions(session[pauses]) < cuts[session[pauses]]]
+    new[pauses] = True
+
     spare = cuts - np.bincount(session[pauses], minlength=size)
     worthwhile = cars.joules // (np.maximum(cars.least, 1) * cars.step * _SECONDS_PER_CUT)
-    spare = np.minimum(spare, worthwhile)
+    spare = np.minimum(spare, worthwhile).astype(np.int64)
+    has_room = changes <= spare
+    new |= is_change & np.repeat(has_room, np.diff(bounds))
 
-    # The spare cuts are evenly spaced in the sum of the changes so far. With this power of each
-    # change, steps follow a curve with the least squared error.
-    is_change = ~opens & (gap == 0)
-    change = np.cbrt(np.square(watts.value - _previous(watts.value), dtype=np.float64))
-    change = np.ceil(change * is_change).astype(np.int64)
-    spacing = spare / np.maximum(np.bincount(session, change, size), 1)
-    passed = np.floor(_running(change, opens) * spacing[session] + _uniform(cars.seed)[session])
-    has_room = np.bincount(session, is_change, size) <= spare
-    new = opens | (is_change & (has_room[session] | (passed > _previous(passed))))
-    new[pauses] = True
+    # Otherwise the cuts are evenly spaced in the sum of the changes so far. The root lets a long,
+    # gentle slope have its share of them beside a jump.
+    weight = np.sqrt(np.abs(watts.value - _previous(watts.value))).astype(np.int64) * is_change
+    sums = np.concatenate([[0], np.cumsum(weight)])
+    owner = np.repeat(np.arange(size), spare * ~has_room)
+    share = (_positions(owner) + _uniform(cars.seed)[owner]) / spare[owner]
+    before, total = sums[bounds[owner]], np.diff(sums[bounds])[owner]
+    passed = np.minimum((share * total).astype(np.int64), total - 1)
+    new[np.searchsorted(sums, before + passed, side="right") - 1] = True
 
     first, last = _groups(new)
     joules = np.add.reduceat(watts.value * (watts.end - watts.begin), first)

@@ -16,7 +16,7 @@ HOUR = 60 * MINUTE
 DAY = 24 * HOUR
 
 _EPOCH = dt.datetime(1970, 1, 1, tzinfo=dt.UTC)
-_CELLS_AT_ONCE = 2**18
+_CELLS_AT_ONCE = 2**19
 
 
 class Pieces(NamedTuple):

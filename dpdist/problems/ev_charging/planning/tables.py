@@ -70,4 +70,4 @@ def _ids(column: Any) -> Any:
 def _write_rows(columns: list[Any], file: BinaryIO) -> None:
     pa, csv = require("pyarrow", extra="cli"), require("pyarrow.csv", extra="cli")
     table = pa.table(columns, names=[str(k) for k in range(len(columns))])
-    csv.write_csv(table, file, csv.WriteOptions(include_header=False))
+    csv.write_csv(table, file, csv.WriteOptions(include_header=False, batch_size=8192))

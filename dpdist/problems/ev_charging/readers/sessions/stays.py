@@ -77,7 +77,8 @@ def timeless(table: Table, format: LogFormat) -> Mask:
     found = np.ones(len(table.lines), dtype=bool)
     for edge, wall in walls_of(table, format).items():
         cells = table[format.columns.by_role[edge]].text
-        found &= np.isnat(wall) & ~matches(cells, r"^.{0,22}\d:\d\d")
+        found &= np.isnat(wall)
+        found[found] = ~matches(cells.filter(found), r"^.{0,22}\d:\d\d")
     return found
 
 
