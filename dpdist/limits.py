@@ -1,6 +1,8 @@
 """Public linear limits on the total, and what a solver expects of them."""
 
-from collections.abc import Iterable, Sequence
+import contextlib
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import attrs
@@ -220,6 +222,14 @@ class Outlook:
     prices: Array = attrs.field(eq=_SAME_NUMBERS, hash=False)
     margin: Array = attrs.field(eq=_SAME_NUMBERS, hash=False)
     shortfall: Array = attrs.field(eq=_SAME_NUMBERS, hash=False)
+
+
+@contextlib.contextmanager
+def no_warnings_of_limits() -> Iterator[None]:
+    """For simulations, which count the limits that fail and do not warn of each."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "A limit does|The limits|The margin", RuntimeWarning)
+        yield
 
 
 def doubts_about(outlooks: Sequence[Outlook]) -> str | None:

@@ -11,6 +11,7 @@ from numpy.random import Generator
 from dpdist._support.checks import whole
 from dpdist.errors import InputError, PluginError
 from dpdist.interfaces import Algorithm
+from dpdist.limits import LimitRows, no_warnings_of_limits
 from dpdist.model.problem import Problem, require_problem
 from dpdist.model.users import Users
 from dpdist.privacy.sensitivity import Sensitivity
@@ -55,6 +56,8 @@ _OPTIONS: dict[str, list[dict[str, Any]]] = {
 _LEAST_SAVING = 0.5
 #: Costs closer than this part of their size are taken to be equal.
 _COST_ROUNDING = 1e-6
+#: With little noise, a limit may be missed by this part of the largest limited quantity.
+_MOST_MISSED = 0.01
 _ROWS = 20
 _USERS_PER_ROW = 500
 
@@ -73,7 +76,8 @@ def check_algorithm(
         An instance.
     problem
         A small, made-up problem, for an algorithm that suits only some. By default there are three:
-        boxes, vehicles, and one slot with a noisy number of users.
+        boxes, vehicles, and one slot with a noisy number of users. None of those has limits,
+        costs, maps or nodes, so check a ``general`` algorithm on your own problems too.
     seed
         Selects those problems' users, and the noise.
 
@@ -106,7 +110,8 @@ def algorithm_cases(
     require_instance(algorithm, Algorithm)
     seed = whole("seed", seed, least=0)
     problems = _problems(seed) if problem is None else {"yours": require_problem(problem)}
-    return make_cases(algorithm, _Trials(algorithm, problems, seed), _RULES, seed)
+    rules = _RULES | ({"keeps-limits": _keeps_limits} if problem and problem.limits else {})
+    return make_cases(algorithm, _Trials(algorithm, problems, seed), rules, seed)
 
 
 def _problems(seed: int) -> dict[str, Problem]:
@@ -128,18 +133,22 @@ class _Trials:
     algorithm: Algorithm
     problems: dict[str, Problem]
     seed: int
+    refusals: list[str] = attrs.field(factory=list)
 
     def solve(self, options: dict[str, Any]) -> Iterator[tuple[str, Result]]:
         """A result for each problem that the algorithm does not refuse."""
         solver = Solver(algorithm=self.algorithm, seed=self.seed, progress=False, **options)
         for name, problem in self.problems.items():
             try:
-                yield name, solver.solve(problem)
-            except InputError:
+                with no_warnings_of_limits():
+                    result = solver.solve(problem)
+            except InputError as error:
+                self.refusals.append(str(error))
                 continue
             except PluginError as error:
                 fix = "Mend that, or raise InputError in planning for what it cannot solve."
                 raise Violation(str(error), fix, problem=name, options=options) from error
+            yield name, result
 
     def signals(self) -> dict[str, Any]:
         return {name: result.public.signals.tolist() for name, result in self.solve(_USUAL)}
@@ -151,7 +160,8 @@ class _Trials:
             solved = dict(self.solve(options))
             refused += [f"{name} at {options}" for name in self.problems if name not in solved]
         if len(refused) == len(_OPTIONS[rule]) * len(self.problems):
-            raise Violation("it refused every problem.", "Pass problem= one that it can solve.")
+            finding = f"it refused every problem. {self.refusals[-1]}"
+            raise Violation(finding, "Pass problem= one that it can solve.")
         return Finding(f"it refused {'; '.join(refused)}." if refused else "")
 
 
@@ -167,6 +177,8 @@ def _repeatable(trials: _Trials, rng: Generator) -> None:
 class _Silence(Algorithm):
     """Sends zeros, to show what a problem costs with no coordination."""
 
+    general = True
+
     def shares(self, setup: Any) -> list[float]:
         return []
 
@@ -180,8 +192,8 @@ def _lowers_cost(trials: _Trials, rng: Generator) -> Finding:
     silent = dict(attrs.evolve(trials, algorithm=_Silence()).solve(_NEARLY_EXACT))
     for name, result in trials.solve(_NEARLY_EXACT):
         start, least = silent[name].private.cost, optimum(trials.problems[name]).cost
-        if math.isclose(start, least, rel_tol=_COST_ROUNDING):
-            continue
+        if start < least or math.isclose(start, least, rel_tol=_COST_ROUNDING):
+            continue  # zeros can cost less than the optimum by breaking a limit
         savings[name] = (start - result.private.cost) / (start - least)
         if not savings[name] >= _LEAST_SAVING:
             raise Violation(
@@ -194,6 +206,26 @@ def _lowers_cost(trials: _Trials, rng: Generator) -> Finding:
     if not savings:
         return skipped("no problem that it solves has a cost to lower.")
     return Finding(f"it saved at least {min(savings.values()):.1%} of what the optimum saves.")
+
+
+def _keeps_limits(trials: _Trials, rng: Generator) -> Finding | None:
+    results = dict(trials.solve(_NEARLY_EXACT))
+    for name, result in results.items():
+        inputs: dict[str, Any] = {"problem": name, "options": _NEARLY_EXACT}
+        if not result.public.outlooks:
+            fix = "Call setup.expect with an Outlook for each limit."
+            raise Violation(
+                "its result has no prices, and could not warn of a limit.", fix, **inputs
+            )
+        total = result.private.aggregate
+        quantities = LimitRows(trials.problems[name].limits, len(total)).matrix @ total
+        if result.private.violation > _MOST_MISSED * np.abs(quantities).max():
+            raise Violation(
+                f"with little noise it misses a limit by {result.private.violation:.6g}.",
+                "Raise the price of what exceeds setup.limits. Also see that they can be met.",
+                **inputs,
+            )
+    return None if results else skipped("it refused the problem.")
 
 
 def _pickles(trials: _Trials, rng: Generator) -> None:

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from dpdist._support.checks import Array, number, whole
 from dpdist.errors import InputError
+from dpdist.limits import no_warnings_of_limits
 from dpdist.model.problem import Problem
 from dpdist.result import PublicResult
 from dpdist.solver import Solver
@@ -35,7 +36,8 @@ def audit(
     r"""A lower confidence bound on ε, from telling two problems apart by their public results.
 
     Each problem is solved `runs` times. Half of the runs choose a test :math:`S` on the signals
-    and noisy answers, and the other half count how often it fires. An (ε, δ)-DP solver obeys
+    with their weights, the noisy answers, the outlooks and the population's share at each node. The
+    other half count how often it fires. An (ε, δ)-DP solver obeys
 
     .. math:: \varepsilon \ge \ln \frac{P(S \mid \text{one problem}) - \delta}
                                        {P(S \mid \text{the other})},
@@ -87,10 +89,11 @@ def audit(
         def outputs(seed: int) -> ArrayLike:
             kept: list[PublicResult] = []
             trial = attrs.evolve(solver, seed=seed, budget=None, keep=kept.append, progress=False)
-            if learning:
-                weights = trial.learn(case)._examples.weights
-                return np.concatenate([_released(kept[0]), weights])
-            return _released(trial.solve(case).public)
+            with no_warnings_of_limits():
+                if learning:
+                    weights = trial.learn(case)._examples.weights
+                    return np.concatenate([_released(kept[0]), weights])
+                return _released(trial.solve(case).public)
 
         return outputs
 
@@ -105,8 +108,16 @@ def audit(
 
 
 def _released(public: PublicResult) -> Array:
-    answers = [row.answer for row in public.trace if row.answer is not None]
-    return np.concatenate([*public.signals, *answers])
+    """The parts whose length can vary come last, so that the others keep their places."""
+    outlooks = [part for each in public.outlooks for part in attrs.astuple(each)]
+    rounds = [
+        part
+        for row, *weights in zip(public.trace, public.weights, public.cost_weights, strict=True)
+        for part in (row.signal, weights, () if row.answer is None else row.answer)
+    ]
+    examples = public.population._examples if public.population else None
+    by_node = np.bincount(examples.nodes, examples.weights) if examples else ()
+    return np.concatenate([*outlooks, *rounds, by_node])
 
 
 def epsilon_lower_bound(

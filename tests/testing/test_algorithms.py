@@ -4,9 +4,9 @@ import threading
 import numpy as np
 import pytest
 
-from dpdist import InputError, Vote, registry
+from dpdist import InputError, Limit, Outlook, Problem, Users, Vote, registry
 from dpdist.testing import ConformanceError, check_algorithm
-from tests.toys import Descent, caps_problem
+from tests.toys import Caps, Descent, Distance, Script, caps_problem
 
 
 class Greedy(Descent):
@@ -120,3 +120,32 @@ def test_an_algorithm_for_some_problems_is_checked_on_one_of_them():
     with pytest.raises(ConformanceError, match="Pass problem="):
         check_algorithm(ThreeSlotsOnly())
     assert len(check_algorithm(ThreeSlotsOnly(), problem=caps_problem()).passed) == 6
+
+
+class Rations(Script):
+    def run(self, setup):
+        setup.expect([Outlook(prices=[1.0], margin=[0.0], shortfall=[0.0])])
+        return (yield from super().run(setup))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("algorithm", "words"),
+    [
+        (Rations([0.5]), None),
+        (Rations([0.52]), "'keeps-limits'.* misses a limit by 2"),
+        (Script([0.5]), "'keeps-limits'.* no prices"),
+        (Rations([0.1]), "'lowers-cost'"),
+        (Descent(), "'runs'.* does not handle limits"),
+    ],
+)
+def test_a_problem_keeps_its_limits(algorithm, words):
+    users = Users(Caps(), {"upper": [[1.0]]}, counts=[100])
+    problem = Problem(Distance(np.array([100.0])), users, limits=[Limit(upper=50)])
+    if words is None:
+        assert {"lowers-cost", "keeps-limits"} <= set(
+            check_algorithm(algorithm, problem=problem).passed
+        )
+    else:
+        with pytest.raises(ConformanceError, match=words):
+            check_algorithm(algorithm, problem=problem)
