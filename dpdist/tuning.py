@@ -7,7 +7,7 @@ public or synthetic data, never the data that a later solve is meant to protect.
 import itertools
 import math
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -17,6 +17,7 @@ from dpdist._support.extras import require
 from dpdist.algorithms.projected_gradient import ProjectedGradient
 from dpdist.coordinator.guard import algorithm_for
 from dpdist.errors import DPDistError, InputError, PluginError
+from dpdist.limits import no_warnings_of_limits
 from dpdist.model.problem import Problem, require_problem
 from dpdist.registry.components import same
 from dpdist.schedules import InverseSqrt
@@ -29,6 +30,8 @@ __all__ = ["Comparison", "Sweep", "compare", "sweep", "tune"]
 _TUNABLE = ("algorithm", "mechanism", "schedule", "rounds", "eta")
 #: Where a logarithmic axis shows a solve that is exact.
 _PLOT_FLOOR = 1e-9
+#: A least cost below this share of the costs that were seen counts as zero.
+_NEGLIGIBLE = 1e-9
 
 
 def tune(
@@ -45,7 +48,8 @@ def tune(
        covers that. Never tune on the data that you mean to protect.
 
     Every combination in `grid` is simulated. The best replaces the solver's own options only if
-    it also wins on fresh noise, so a lucky draw seldom displaces a good default.
+    it also wins on fresh noise, so a lucky draw seldom displaces a good default. Options under
+    which the limits hold less often than the solver's ``confidence`` lose, whatever they cost.
 
     Parameters
     ----------
@@ -86,10 +90,10 @@ def tune(
         attrs.evolve(solver, **dict(zip(choices, values, strict=True)))
         for values in itertools.product(*choices.values())
     ]
-    best = min(candidates, key=lambda each: _costs(each, stand_in, first).mean())
+    best = min(candidates, key=lambda each: _rank(each, stand_in, first))
     if best == solver:
         return solver
-    return min(solver, best, key=lambda each: _costs(each, stand_in, fresh).mean())
+    return min(solver, best, key=lambda each: _rank(each, stand_in, fresh))
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -102,9 +106,12 @@ class Comparison:
         One for each of the S solvers.
     suboptimality
         ``(cost - least cost) / abs(least cost)``, or the plain difference where the least cost is
-        zero. Shape (S, runs), with a column for each seed.
+        zero. Shape (S, runs), with a column for each seed. A run that breaks a limit can cost less
+        than the least, and so be negative.
     no_data
         The suboptimality of ``rounds=1``, which uses no private data.
+    violation, no_data_violation
+        For the same runs, the most by which a limit is missed. None if there are no limits.
 
     Examples
     --------
@@ -114,6 +121,13 @@ class Comparison:
     names: tuple[str, ...]
     suboptimality: Array
     no_data: float
+    violation: Array | None = None
+    no_data_violation: float | None = None
+
+    @property
+    def held(self) -> Array | None:
+        """Shape (S,): the share of the runs in which all limits held. None if there are none."""
+        return None if self.violation is None else np.mean(self.violation == 0, axis=1)
 
     def __str__(self) -> str:
         rows = [*zip(self.names, self.suboptimality, strict=True), ("no data", [self.no_data])]
@@ -130,6 +144,10 @@ class Comparison:
         ]
         for name, row in rows:
             lines.append(name.ljust(width) + "".join(f"{of(row):10.2e}" for of in columns.values()))
+        if self.held is not None:
+            shares = [f"{share:.0%}" for share in (*self.held, self.no_data_violation == 0)]
+            cells = zip(lines[1:], ["limits held", *shares], strict=True)
+            lines[1:] = [f"{line}{cell:>13}" for line, cell in cells]
         return "\n".join(lines)
 
     def plot(self, axes: Any = None) -> Any:
@@ -140,10 +158,13 @@ class Comparison:
         axes.semilogx(values.ravel(), places.repeat(values.shape[1]), "o", alpha=0.4, label="run")
         axes.plot(values.mean(axis=1), places, "k|", markersize=18, label="mean")
         axes.axvline(max(self.no_data, _PLOT_FLOOR), color="grey", linestyle="--", label="no data")
+        if self.violation is not None:
+            solver, run = np.nonzero(self.violation)
+            axes.plot(values[solver, run], solver, "rx", label="limit broken")
         axes.set_yticks(places, [name.replace(", ", ",\n") for name in self.names])
         axes.set(xlabel="relative suboptimality (not private)", ylim=(len(values) - 0.5, -0.5))
         axes.grid(alpha=0.3)
-        axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
+        axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, frameon=False)
         return axes
 
 
@@ -166,6 +187,11 @@ def compare(
     stand_in, runs, seed
         As for :func:`tune`.
 
+    Raises
+    ------
+    InputError
+        If the stand-in's limits cannot be met, so that there is no optimum.
+
     Examples
     --------
     >>> from dpdist import Problem, Users
@@ -181,20 +207,23 @@ def compare(
     names = tuple(map(str, solvers)) if isinstance(solvers, Mapping) else _names(rivals)
     stand_in, seeds, executor = require_problem(stand_in), _seeds(seed, runs), rivals[0].executor
     # With size="noisy" even one round would pay for a count, so the baseline is told it.
-    blind = _cost(Solver(epsilon=1.0, rounds=1, executor=executor), _with_size(stand_in), seeds[0])
-    costs = np.empty((len(rivals), len(seeds)))
-    for row, name, solver in zip(costs, names, rivals, strict=True):
+    blind = _run(Solver(epsilon=1.0, rounds=1, executor=executor), _with_size(stand_in), seeds[0])
+    costs, violations = np.empty((2, len(rivals), len(seeds)))
+    for row, (name, solver) in enumerate(zip(names, rivals, strict=True)):
         try:
-            row[:] = _costs(solver, stand_in, seeds)
+            costs[row], violations[row] = _runs(solver, stand_in, seeds)
         except DPDistError as error:
             error.add_note(f"This was a simulation of the solver {name!r}.")
             raise
-    least = min(optimum(stand_in, executor=executor).cost, blind, costs.min())
-    scale = abs(least) if abs(least) > 1e-9 * max(blind, costs.max()) else 1.0
+    all_costs, all_violations = np.append(costs, blind.cost), np.append(violations, blind.violation)
+    least = all_costs[all_violations == 0].min(initial=optimum(stand_in, executor=executor).cost)
+    scale = abs(least) if abs(least) > _NEGLIGIBLE * np.abs(all_costs).max() else 1.0
     return Comparison(
         names=names,
         suboptimality=read_only((costs - least) / scale),
-        no_data=float((blind - least) / scale),
+        no_data=float((blind.cost - least) / scale),
+        violation=read_only(violations) if stand_in.limits else None,
+        no_data_violation=blind.violation if stand_in.limits else None,
     )
 
 
@@ -212,6 +241,8 @@ class Sweep:
         As in :class:`Comparison`, but the mean over the runs, shape (S, E).
     no_data
         The suboptimality of ``rounds=1``, which uses no private data, shape (S,).
+    held
+        The share of the runs in which all limits held, shape (S, E). None if there are no limits.
 
     Examples
     --------
@@ -222,6 +253,7 @@ class Sweep:
     epsilons: Array
     suboptimality: Array
     no_data: Array
+    held: Array | None = None
 
     def plot(self, axes: Any = None) -> Any:
         """Draw a line for each size, with its no-data baseline dashed. Needs the ``cli`` extra.
@@ -245,6 +277,10 @@ class Sweep:
                 max(blind, _PLOT_FLOOR), color=line.get_color(), linestyle="--", linewidth=1
             )
         axes.plot([], [], "--", color="grey", linewidth=1, label="no data")
+        if self.held is not None:
+            row, column = np.nonzero(self.held < 1)
+            heights = np.maximum(self.suboptimality[row, column], _PLOT_FLOOR)
+            axes.plot(self.epsilons[column], heights, "rx", markersize=10, label="limit broken")
         axes.set(xlabel="ε", ylabel="mean relative suboptimality")
         axes.grid(alpha=0.3)
         axes.legend()
@@ -295,11 +331,13 @@ def sweep(
     solver = Solver(epsilon=1.0) if solver is None else _solver(solver)
     solvers = [attrs.evolve(solver, epsilon=epsilon) for epsilon in values]
     found = [compare(solvers, problem, runs=runs, seed=seed) for problem in problems]
+    held = [np.ones(len(values)) if each.held is None else each.held for each in found]
     return Sweep(
         sizes=read_only(np.array([_size(problem) for problem in problems])),
         epsilons=read_only(np.array(values)),
         suboptimality=read_only(np.array([each.suboptimality.mean(axis=1) for each in found])),
         no_data=read_only(np.array([each.no_data for each in found])),
+        held=read_only(np.array(held)) if any(each.limits for each in problems) else None,
     )
 
 
@@ -308,29 +346,42 @@ def _seeds(seed: int, runs: int) -> range:
     return range(first, first + whole("runs", runs))
 
 
-def _costs(solver: Solver, problem: Problem, seeds: range) -> Array:
-    """The cost of a simulation for each seed, or of just one if there is no noise."""
+class _Outcome(NamedTuple):
+    cost: float
+    violation: float
+
+
+def _rank(solver: Solver, problem: Problem, seeds: range) -> tuple[float, float, float]:
+    """Lower is better. Breaking a limit is cheap, so the limits come before the cost."""
+    costs, violations = _runs(solver, problem, seeds)
+    too_often = max(0.0, solver.confidence - float(np.mean(violations == 0)))
+    return too_often, violations.mean() if too_often else 0.0, costs.mean()
+
+
+def _runs(solver: Solver, problem: Problem, seeds: range) -> Array:
+    """A row of costs and one of violations, with a column per seed, or one if there is no noise."""
     needed = seeds[:1] if math.isinf(solver.epsilon) else seeds
-    return np.array([_cost(solver, problem, seed) for seed in needed])
+    return np.transpose([_run(solver, problem, seed) for seed in needed])
 
 
-def _cost(solver: Solver, problem: Problem, seed: int) -> float:
+def _run(solver: Solver, problem: Problem, seed: int) -> _Outcome:
     trial = attrs.evolve(solver, seed=seed, budget=None, keep=None, progress=False)
-    private = trial.solve(problem).private
+    with no_warnings_of_limits():
+        private = trial.solve(problem).private
     if private.failure is not None and math.isnan(private.cost):
         raise PluginError(
             f"Some rows of the stand-in got no allocation, so there is no cost to compare. Mend "
             f"the set, or drop those rows. Row {private.failed[0]} failed, and the first cause "
             f"was: {private.failure}"
         )
-    return private.cost
+    return _Outcome(private.cost, private.violation)
 
 
 def _names(solvers: list[Solver]) -> tuple[str, ...]:
     """The options in which the solvers differ, or else their algorithm."""
     differing = [
         option
-        for option in ("epsilon", "delta", "prior", *_TUNABLE)
+        for option in ("epsilon", "delta", "prior", "confidence", *_TUNABLE)
         if not all(same(getattr(solvers[0], option), getattr(each, option)) for each in solvers)
     ]
 
@@ -360,6 +411,10 @@ def _usual_grid(solver: Solver, stand_in: Problem) -> dict[str, list[Any]]:
         usual = solver.plan(_with_size(stand_in)).rounds
         others = {1, *(max(2, round(usual * factor)) for factor in (0.4, 0.7, 1.5, 2.5))} - {usual}
         grid = {"rounds": [None, *sorted(others)], "eta": [None, 10.0]}
+        try:
+            attrs.evolve(solver, eta=10.0).plan(_with_size(stand_in))
+        except InputError:  # it does not average on this kind of problem
+            del grid["eta"]
     return {name: values for name, values in grid.items() if getattr(solver, name) is None}
 
 
