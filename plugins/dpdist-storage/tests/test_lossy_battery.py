@@ -3,7 +3,8 @@ import numpy as np
 import pytest
 from dpdist_storage import Battery, LossyBattery
 
-from dpdist import InputError
+from dpdist import InputError, Problem, Users, optimum
+from dpdist.problems import Tracking
 
 BATTERY = LossyBattery(slot_hours=0.5, energy_limit=20.0)
 CLARABEL = {"solver": cp.CLARABEL, "canon_backend": "SCIPY"}
@@ -163,3 +164,14 @@ def test_a_full_battery_wastes_energy_if_a_negative_price_outweighs_the_wear(pri
 def test_net_power_refuses_an_odd_width():
     with pytest.raises(InputError, match=r"shape \(n, 2T\)"):
         BATTERY.net_power(np.ones((2, 3)))
+
+
+def test_optimum_agrees_with_clarabel():
+    params, target = batteries(np.random.default_rng(0), 20, 12), 15 * np.sin(np.arange(12))
+    x, limits, _, wear = model(params)
+    total = cp.sum(x[:, :12] - x[:, 12:], axis=0)
+    cost = cp.sum_squares(total - target) / 2 + wear
+    least = cp.Problem(cp.Minimize(cost), limits).solve(**CLARABEL)
+    best = optimum(Problem(Tracking(target), Users(BATTERY, params)))
+    assert best.certified
+    assert best.cost == pytest.approx(least, rel=1e-5)

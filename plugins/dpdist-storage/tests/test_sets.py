@@ -11,7 +11,7 @@ from dpdist_storage import Battery, HeatPump, LossyBattery
 from scipy.integrate import solve_ivp
 from scipy.sparse import csr_array
 
-from dpdist import Encoding, InputError, Problem, RowError, Solver, Users, optimum, registry
+from dpdist import Encoding, InputError, Problem, RowError, Users, optimum, registry
 from dpdist.problems import Tracking
 from dpdist.testing import check_constraint_set
 
@@ -78,7 +78,6 @@ each_set = pytest.mark.parametrize(
     [(BATTERY, vehicles), (PUMP, homes), (COOLER, cooled_homes), (LOSSY, lossy)],
     ids=["battery", "heat-pump", "cooling", "lossy-battery"],
 )
-each_plain_set = pytest.mark.parametrize(each_set.args[0], each_set.args[1][:3])
 
 
 def test_sets_are_registered_without_loading_numba():
@@ -89,7 +88,7 @@ def test_sets_are_registered_without_loading_numba():
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
-@each_plain_set
+@each_set
 def test_conforms(constraint, sample):
     def in_units(factor, params):
         limits = {
@@ -238,7 +237,7 @@ def test_a_giant_is_served_in_full_and_reports_within_the_bound(constraint, samp
         assert np.linalg.norm(reports - reports[0], axis=1).max() <= bound.l2 + 1e-9
 
 
-@each_plain_set
+@each_set
 def test_optimum_is_certified(constraint, sample):
     users = Users(constraint, sample(np.random.default_rng(3)))
     best = optimum(Problem(Tracking(np.linspace(-200, 300, SLOTS)), users))
@@ -273,7 +272,7 @@ def test_a_bad_row_is_named_with_its_field_and_remedy(constraint, sample, change
         Users(constraint, params)
 
 
-@each_plain_set
+@each_set
 def test_wrong_names_and_shapes_are_refused(constraint, sample):
     params = sample(np.random.default_rng(0))
     with pytest.raises(InputError, match=r"no param 'colour'\. It takes max_"):
@@ -286,7 +285,7 @@ def test_wrong_names_and_shapes_are_refused(constraint, sample):
         with pytest.raises(InputError, match=f"{name} has shape"):
             Users(constraint, params | {name: np.ones((20, SLOTS, 1))})
     with pytest.raises(InputError, match="slot"):
-        Solver(epsilon=1.0).solve(Problem(Tracking(np.ones(SLOTS + 1)), Users(constraint, params)))
+        optimum(Problem(Tracking(np.ones(SLOTS + 1)), Users(constraint, params)))
 
 
 @pytest.mark.parametrize("value", [0, -1.0, np.nan, np.inf, "7", True])
