@@ -458,6 +458,13 @@ class Examples(Protocol):
     def take(self, rows: IntArray) -> Self:
         """The examples in these rows, which must be sorted."""
 
+    def with_costs_like(self, rows: IntArray, *, shuffled: bool) -> Self:
+        """The same examples, with new costs that resemble those in the sorted `rows`.
+
+        If `shuffled`, each cost's entries are in a new order. Only costs that ``WithCost`` made up
+        change, and none of a ``prior``.
+        """
+
     def at_one_node(self) -> Self:
         """The same examples, all on one node. Signals and answers then have one node's slots."""
 
@@ -595,7 +602,7 @@ class Setup:
     )
     _examples: Callable[[int], Examples] = attrs.field(repr=False)
     _stand_ins: Callable[[int, float], Examples] = attrs.field(repr=False)
-    _publish: Callable[[int, Array, float], None] = attrs.field(repr=False)
+    _publish: Callable[[Any, Array, float], None] = attrs.field(repr=False)
     _expect: Callable[[Sequence[Outlook]], None] = attrs.field(repr=False)
 
     def examples(self, count: int) -> Examples:
@@ -606,12 +613,12 @@ class Setup:
         """Plain boxes of about that l1 norm, for when the `examples` turn out to be poor."""
         return self._stand_ins(count, size)
 
-    def publish(self, count: int, weights: Array, certainty: float = 1.0) -> None:
-        """Make ``examples(count)`` the result's population, with these weights and certainty.
+    def publish(self, examples: Examples, weights: Array, certainty: float = 1.0) -> None:
+        """Make these examples the result's population, with these weights and certainty.
 
         The weights have shape (m,), or (nodes, m) to put a copy of each example on each node.
         """
-        self._publish(count, weights, certainty)
+        self._publish(examples, weights, certainty)
 
     def expect(self, outlooks: Sequence[Outlook]) -> None:
         """Give the result an :class:`Outlook` for each limit. The last call counts."""

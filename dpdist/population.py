@@ -14,11 +14,13 @@ from dpdist._support.checks import read_only, whole
 from dpdist._support.files import JsonFormat, content_of, located
 from dpdist._support.rows import loaded
 from dpdist._support.saved import entry
-from dpdist.algorithms import mirror_descent
+from dpdist.algorithms.mirror_descent.free import signal_for
 from dpdist.coordinator.blas import one_thread
 from dpdist.coordinator.result import guarantee_from
-from dpdist.errors import InputError
+from dpdist.errors import InputError, warn
 from dpdist.interfaces import ConstraintSet, Objective
+from dpdist.limits import Limit, LimitRows, as_confidence, as_limits, doubts_about
+from dpdist.model.answers import common_nodes
 from dpdist.model.description import as_objective
 from dpdist.model.examples import Kind, WeightedExamples
 from dpdist.model.priors import Prior, thinned
@@ -83,7 +85,14 @@ class Population(Prior):
         population.__attrs_init__(examples, slots, attrs.evolve(guarantee, subject="population"))
         return population
 
-    def signal_for(self, objective: Objective | str, size: int) -> Signal:
+    def signal_for(
+        self,
+        objective: Objective | str,
+        size: int,
+        *,
+        limits: Iterable[Limit] = (),
+        confidence: float = 0.95,
+    ) -> Signal:
         """The signal for users who are like these. It reads no private data and spends nothing.
 
         Parameters
@@ -93,15 +102,35 @@ class Population(Prior):
         size
             How many users are expected to respond, in all groups. The signal shows it, so take it
             from public knowledge.
+        limits, confidence
+            As for :class:`Problem` and :class:`Solver`. The margin allows for what is unknown about
+            the population, and for chance in who comes and how many. It does not allow for a change
+            of habits, or for a wrong `size`.
+
+        Warns
+        -----
+        RuntimeWarning
+            If the limits, or their margins, probably cannot be met. See the signal's ``outlooks``.
         """
         guarded, size = GuardedObjective(as_objective(objective)), whole("size", size)
         self._require_slots(guarded.dimension)
-        examples = thinned(self._examples, _MOST_EXAMPLES)
+        rows = LimitRows(as_limits(limits), guarded.dimension)
+        confidence = as_confidence(confidence)
+        nodes = common_nodes(kind.constraint for kind in self._examples.kinds)
+        examples = thinned(self._examples, _MOST_EXAMPLES * nodes)
         fixed_sum = all(kind.constraint.fixed_sum for kind in examples.kinds)
         with one_thread():
-            point = mirror_descent.signal_for(examples, guarded, size, fixed_sum=fixed_sum)
-        guarantee = attrs.evolve(self.guarantee, subject="signal")
-        return Signal(values=read_only(point[None]), guarantee=guarantee)
+            question, outlooks = signal_for(
+                examples, guarded, size, rows, confidence, nodes=nodes, fixed_sum=fixed_sum
+            )
+        if doubts := doubts_about(outlooks):
+            warn(doubts)
+        return Signal(
+            values=read_only(question.point[None]),
+            guarantee=attrs.evolve(self.guarantee, subject="signal"),
+            outlooks=tuple(outlooks),
+            cost_weights=(question.cost_weight,),
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write it as JSON, with its guarantee. That replaces a population, but no other file.

@@ -160,7 +160,7 @@ def test_a_run_that_stops_hands_over_what_was_last_published():
     class Stopping(Descent):
         def run(self, setup):
             yield np.zeros(3)
-            setup.publish(4, [1, 1, 1, 5])
+            setup.publish(setup.examples(4), [1, 1, 1, 5])
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt) as caught:
@@ -259,7 +259,7 @@ def test_a_huge_prior_is_thinned_by_weight_whatever_its_period():
 def test_a_learned_prior_keeps_its_certainty_and_some_weight_everywhere():
     class Sure(Descent):
         def run(self, setup):
-            setup.publish(4, [0, 0, 1, 0], 7.0)
+            setup.publish(setup.examples(4), [0, 0, 1, 0], 7.0)
             return (yield np.zeros(3))
 
     prior = Solver(1.0, algorithm=Sure()).solve(problem_of(Drawn())).public.population

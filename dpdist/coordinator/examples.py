@@ -46,16 +46,19 @@ class ExampleSource:
         make = functools.partial(stand_ins_for, size=number("size", size))
         return self._for_groups(self._from_sets(whole("count", count), make))
 
-    def publish(self, count: int, weights: Array, certainty: float) -> None:
-        examples, weights = self._drawn(whole("count", count)), np.array(weights, dtype=np.float64)
+    def publish(self, examples: WeightedExamples, weights: Array, certainty: float) -> None:
+        weights = np.array(weights, dtype=np.float64)
         if weights.shape == (self._nodes, len(examples.weights)):
             examples, weights = _on_each_node(examples, weights)
         if weights.shape != examples.weights.shape or not 0 < weights.sum() < math.inf:
             raise PluginError("Publish a finite weight for each example, and not all of them zero.")
         if weights.min() < 0:
             raise PluginError("A published weight is negative. Give 0 or more.")
+        if not all(kind.rows for kind in examples.kinds):
+            raise PluginError("Publish some examples of every group.")
+        kinds = tuple(attrs.evolve(kind, at_one_node=False) for kind in examples.kinds)
         self.published = WeightedExamples(
-            examples.kinds, read_only(weights / weights.sum()), number("certainty", certainty)
+            kinds, read_only(weights / weights.sum()), number("certainty", certainty)
         )
 
     def refuse_stand_ins(self) -> None:
@@ -84,8 +87,8 @@ class ExampleSource:
             attrs.evolve(kind, limits=limits)
             for kind, limits in zip(examples.kinds, self._limits, strict=True)
         ]
-        return WeightedExamples(
-            tuple(kinds), read_only(np.concatenate(weights)), examples.certainty
+        return attrs.evolve(
+            examples, kinds=tuple(kinds), weights=read_only(np.concatenate(weights))
         )
 
     def _from_sets(self, count: int, make: Callable[..., Kind]) -> WeightedExamples:
@@ -93,7 +96,7 @@ class ExampleSource:
         each = math.ceil(count / len(self._groups))
         kinds = tuple(make(group.constraint, self._dimension, each) for group in self._groups)
         rows = np.array([kind.rows for kind in kinds])
-        return WeightedExamples(kinds, np.repeat(1 / rows, rows))
+        return WeightedExamples(kinds, np.repeat(1 / rows, rows), are_made_up=True)
 
 
 def _on_each_node(examples: WeightedExamples, weights: Array) -> tuple[WeightedExamples, Array]:

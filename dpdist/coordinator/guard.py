@@ -88,6 +88,9 @@ class GuardedExamples:
     def take(self, rows: IntArray) -> Self:
         return type(self)(self._inner.take(rows))
 
+    def with_costs_like(self, rows: IntArray, *, shuffled: bool) -> Self:
+        return type(self)(self._inner.with_costs_like(rows, shuffled=shuffled))
+
     def at_one_node(self) -> Self:
         return type(self)(self._inner.at_one_node())
 
@@ -105,8 +108,14 @@ class GuardedExamples:
 
 
 def _with_guarded_examples(setup: Setup) -> Setup:
+    def publish(examples: object, weights: Array, certainty: float) -> None:
+        if type(examples) is not GuardedExamples:
+            raise PluginError("Publish examples that came from setup.examples.")
+        setup.publish(examples._inner, weights, certainty)
+
     return attrs.evolve(
         setup,
+        publish=publish,
         examples=lambda count: GuardedExamples(setup.examples(count)),
         stand_ins=lambda count, size: GuardedExamples(setup.stand_ins(count, size)),
     )

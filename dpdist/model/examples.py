@@ -16,7 +16,7 @@ from dpdist.model.shard import Shard
 from dpdist.model.stand_ins import StandIns
 from dpdist.model.wrappers.base import innermost
 from dpdist.model.wrappers.located import Located
-from dpdist.model.wrappers.with_cost import WithCost
+from dpdist.model.wrappers.with_cost import WithCost, costs_like
 from dpdist.privacy.encoding import clip
 from dpdist.privacy.sensitivity import Sensitivity, tightened
 from dpdist.privacy.votes import nearest_cells
@@ -56,6 +56,8 @@ class Kind:
         return self._in_the_total(found.contributions)
 
     def costs(self, point: Array, cost_weight: float) -> Array:
+        if not answers.traits_of(self.constraint).has_cost:
+            return np.zeros(self.rows)
         found = answers.answer(self.constraint, self.params, self._points(point), cost_weight)
         costs = answers.costs_of(self.constraint, self.params, found.allocations)
         return returned_array(self.constraint, "private_cost of its examples", costs, costs.shape)
@@ -85,6 +87,7 @@ class WeightedExamples:
     kinds: tuple[Kind, ...]
     weights: Array
     certainty: float = 1.0
+    are_made_up: bool = False  # drawn from the sets, and not a caller's prior
 
     @property
     def groups(self) -> IntArray:
@@ -111,6 +114,15 @@ class WeightedExamples:
             kinds.append(kind.take(own))
             first += kind.rows
         return attrs.evolve(self, kinds=tuple(kinds), weights=self.weights[rows])
+
+    def with_costs_like(self, rows: IntArray, *, shuffled: bool) -> Self:
+        if not self.are_made_up:
+            return self
+        rng, kinds = np.random.default_rng(_SEED), []
+        for kind, models in zip(self.kinds, self.take(rows).kinds, strict=True):
+            costs = costs_like(kind.constraint, models.params, kind.rows, rng, shuffled=shuffled)
+            kinds.append(attrs.evolve(kind, params={**kind.params, **loaded(costs)}))
+        return attrs.evolve(self, kinds=tuple(kinds))
 
     def at_one_node(self) -> Self:
         kinds = tuple(attrs.evolve(kind, at_one_node=True) for kind in self.kinds)
@@ -173,7 +185,7 @@ def stand_ins_for(
     boxes: ConstraintSet = StandIns(sensitivity_of(constraint), constraint.fixed_sum, size)
     traits = answers.traits_of(constraint)
     if traits.has_cost:
-        boxes = WithCost(boxes, typical_cost=getattr(constraint, "typical_cost", None))
+        boxes = WithCost(boxes, typical_cost=getattr(constraint, "typical_cost", 1.0))
     if traits.nodes > 1:
         boxes = Located(boxes, traits.nodes)
     params: Any = boxes.examples(dimension, count, np.random.default_rng(_SEED))

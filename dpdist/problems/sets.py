@@ -23,6 +23,7 @@ from dpdist.problems._params import (
 
 # A total may miss its box by this share of the box's sum, which covers a sum taken in float32.
 _ROUNDING = 1e-6
+_CHOOSERS = 0.5  # the share of the examples of a budget that are limited by their total alone
 
 
 @attrs.frozen(kw_only=True)
@@ -280,6 +281,17 @@ class BoundedSum(ConstraintSet):
         least, most = np.where(
             boxes["has_total"], boxes["total"], [lower.sum(axis=1), upper.sum(axis=1)]
         )
+        if self.clip.lower == 0:
+            # Others spread one amount, often the most that is allowed, over any open entries.
+            free = rng.random(count) < _CHOOSERS
+            largest = min(self.clip.clip_l1, self.clip.clip_l2, self.clip.upper)
+            amount = largest * np.minimum(rng.uniform(0.1, 2.0, count), 1.0)
+            is_open = (
+                (upper > 0) | (rng.random((count, 1)) < 0.5) | ~upper.any(axis=1, keepdims=True)
+            )
+            upper = np.where(free[:, None], is_open * amount[:, None], upper)
+            least = np.where(free, amount * (rng.random(count) < 0.3), least)
+            most = np.where(free, amount, most)
         return {"lower": lower, "upper": upper, "min_total": least, "max_total": most}
 
     def project(

@@ -278,7 +278,7 @@ def test_the_examples_lead_to_nothing_that_the_noise_rests_on():
 def test_bad_weights_cannot_be_published(weights):
     class Publisher(Descent):
         def run(self, setup):
-            setup.publish(2, weights)
+            setup.publish(setup.examples(2), weights)
             yield ZEROS
 
     with pytest.raises(PluginError, match="Publisher failed in round 1"):

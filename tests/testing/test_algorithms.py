@@ -82,7 +82,7 @@ class Census(Descent):
         vote = Vote(point, examples.respond(point)[:20])
         counts, in_cell = (yield vote), examples.answers(vote)
         weights = in_cell @ (np.maximum(counts, 1) / np.maximum(in_cell.sum(axis=0), 1))
-        setup.publish(100, weights)
+        setup.publish(setup.examples(100), weights)
         for _ in range(20):
             gradient = setup.objective.gradient(weights @ examples.respond(point))
             point = point - gradient / (setup.size * setup.objective.lipschitz)

@@ -1,29 +1,36 @@
-"""What the noisy answers say about the users' mean answer to any signal, which is their load.
+"""What the noisy answers say about the users' load for any signal.
 
 The load is that of the weighted examples plus a residual, which stands for users who are unlike
 any example. The residual is a random walk: it drifts as the signal and the load move.
 """
 
 import math
+from typing import Any
 
 import attrs
 import numpy as np
+from numpy.linalg import norm
 
 from dpdist._support.checks import Array
-from dpdist.algorithms.mirror_descent.similarity import even_edges, neighbourhoods
+from dpdist.algorithms.mirror_descent.model import Forecast, Sample
+from dpdist.algorithms.mirror_descent.similarity import even_edges, ramp, spread_draws, unit_costs
 from dpdist.algorithms.mirror_descent.weights import Weights
 from dpdist.interfaces import Examples, Question, Vote
 
 #: The fit remembers about this many answers, so a round's work does not grow with the rounds.
 MOST_ANSWERS = 320
+#: The relative error that is allowed in a public number of users.
+EXACT = 1e-3
 _DRIFT_CAUTION = 2.0  # the drift is only guessed, so a forecast allows for more of it
 _MOST_FEARED_ERROR = 0.5  # a forecast that allowed for more would make every move look bad
+_MOST_ERROR_IN_MARGINS = 0.025  # with more, a margin would grow faster than the move that makes it
 _SAMPLED_SLOTS = 32  # the weights' variance is costly, so these stand for their neighbours
 _ROUNDING = 1e-6  # the error of an answer with no noise, relative to a user's size
 _SLOPE_DOUBT = 20.0  # the weight of a move that all examples make, beside moves that cancel
 _SPILL = 0.1  # the part of a move that may show in slots where the examples do not move
 _LEAST_ERROR = 1e-6  # the squared model error never falls below this
 _MOST_REFITS = 4
+_POWER_STEPS = 5
 _LOOSENING = 5.0  # the prior is trusted that many times less once the answers surprise it
 _TOLERATED_EXCESS = 2.0  # a model error within this factor of the estimate needs no new fit
 
@@ -39,30 +46,60 @@ class Trust:
 
 
 @attrs.frozen(eq=False)
-class Forecast:
-    """For one signal: each example's answer, the expected load, and its variance in each slot."""
+class Detail(Forecast):
+    """A forecast with each example's answer."""
 
-    signal: Array
     answers: Array
-    load: Array
-    variance: Array
     walked: Array  # the residual's variance at this signal, for a model error of one
-    certainty: float  # the variance before any answer, over the variance now
+
+
+@attrs.frozen(eq=False)
+class _Sample:
+    examples: Examples
+    weights: Array
+    surcharge: Array
+
+    def load(self, signal: Array, cost_weight: float = 0.0) -> Array:
+        return self.weights @ self.examples.respond(
+            signal - cost_weight * self.surcharge, cost_weight
+        )
+
+    def gain(self) -> float:
+        """By the power method. With no maps it is the sum of the weights."""
+        direction, gain = (
+            2 + np.cos(np.arange(len(self.surcharge)) ** 2.0),
+            0.0,
+        )  # as good as random
+        for _ in range(_POWER_STEPS):
+            direction = self.weights @ self.examples.respond_freely(direction / norm(direction))
+            if not (gain := float(norm(direction))):
+                return 1.0
+        return gain
 
 
 class Belief:
-    """The examples' weights and the residual. `size` is a rough l1 norm of one user's answer.
+    """A `Model`: the examples' weights and the residual. `size` is a rough l1 norm of an answer.
 
-    What concerns the residual is stored for a model error of one, so that it can be scaled later.
+    The columns of `regions` add up to the first weights. What concerns the residual is stored for a
+    model error of one, so that it can be scaled later.
     """
 
-    def __init__(self, examples: Examples, slots: int, size: float, trust: Trust) -> None:
+    def __init__(
+        self, examples: Examples, regions: Array, slots: int, size: float, trust: Trust
+    ) -> None:
         self.examples = examples
-        self._size = size
+        self.slots = slots
+        self.size = size
+        self.surcharge = np.zeros(slots)  # on every example's private cost, per unit of load
+        self._start(regions, trust)
+
+    def _start(self, regions: Array, trust: Trust) -> None:
+        """Know no answer."""
+        examples, slots = self.examples, self.slots
         self._error = self._vote_error = trust.model_error**2
-        self._fit = Weights(neighbourhoods(examples, slots, size), trust.single, trust.regions)
+        self._fit = Weights(regions, trust.single, trust.regions)
         self._is_loosened = False
-        self._last: Forecast | None = None
+        self._last: Detail | None = None
         self._walked = np.zeros(slots)  # the residual's variance at the last sum
         self._settled = np.zeros(slots)  # the part of it that the fit no longer holds
         # These have a row for each answer in the fit.
@@ -71,7 +108,7 @@ class Belief:
         self._with_residual = np.zeros((0, slots))  # covariances of its model error
         self._with_answers = np.zeros((0, 0))
         in_group = np.equal.outer(np.unique(examples.groups), examples.groups).astype(np.float64)
-        shares = in_group @ examples.weights
+        shares = in_group @ self.weights
         self._add(0, in_group, shares, (trust.size_error * np.maximum(shares, _ROUNDING)) ** 2)
 
     @property
@@ -82,18 +119,34 @@ class Belief:
     def residual(self) -> Array:
         return self._residual_at(self._walked)
 
-    def in_hindsight(self, earlier: Forecast) -> Forecast:
-        """A forecast for a signal that was measured, revised by all that has been learned since."""
+    @property
+    def height(self) -> float:
+        steep = ramp(self.slots, self.size)
+        heights = [np.abs(self.examples.respond(each)).max(axis=1) for each in (steep, -steep)]
+        return float(self.weights @ np.maximum(*heights) / self.weights.sum()) or self.size
+
+    def typical_cost(self) -> float:
+        return float(unit_costs(self.examples, self.weights, self.slots, self.size, [0.5])[0])
+
+    def sample(self, draws: int) -> Sample:
+        rows, weights = spread_draws(self.weights, draws)
+        return _Sample(self.examples.take(rows), weights, self.surcharge)
+
+    def in_hindsight(self, earlier: Detail) -> Detail:
         load = self.weights @ earlier.answers + self._residual_at(earlier.walked)
         return attrs.evolve(earlier, load=load)
 
-    def load(self, signal: Array) -> Array:
-        """The expected load alone."""
-        return np.asarray(self.weights @ self.examples.respond(signal) + self.residual)
+    def load(self, signal: Array, cost_weight: float = 0.0) -> Array:
+        answers = self.examples.respond(signal - cost_weight * self.surcharge, cost_weight)
+        return np.asarray(self.weights @ answers + self.residual)
 
-    def forecast(self, signal: Array) -> Forecast:
-        """What users would do on this signal."""
-        answers = self.examples.respond(signal)
+    def private_cost(self, forecast: Forecast) -> float:
+        point = forecast.signal - forecast.cost_weight * self.surcharge
+        costs = self.examples.costs(point, forecast.cost_weight)
+        return float(self.weights @ costs + self.surcharge @ forecast.load)
+
+    def forecast(self, signal: Array, cost_weight: float = 0.0) -> Detail:
+        answers = self.examples.respond(signal - cost_weight * self.surcharge, cost_weight)
         drift = self._drift(signal, answers)
         stride = math.ceil(len(signal) / _SAMPLED_SLOTS)
         shared = self._error * self._with_residual[:, ::stride]
@@ -103,7 +156,18 @@ class Belief:
         variance += _DRIFT_CAUTION * min(self._error, _MOST_FEARED_ERROR**2) * drift
         certainty = max(prior.sum() / variance.sum(), 1.0)
         load = self.weights @ answers + self.residual
-        return Forecast(signal, answers, load, variance, self._walked + drift, certainty)
+        walked = self._walked + drift
+        return Detail(signal, cost_weight, load, variance, certainty, answers, walked)
+
+    def variance_of(self, forecast: Detail, matrix: Any) -> Array:
+        shared = self._error * (matrix @ self._with_residual.T).T
+        prior, told = self._fit.variance((matrix @ forecast.answers.T).T, shared)
+        squares = matrix.power(2)
+        left = np.maximum(prior + self._error * (squares @ self._walked) - told, 0.0)
+        drift = squares @ np.maximum(forecast.walked - self._walked, 0.0)
+        return np.asarray(
+            left + _DRIFT_CAUTION * min(self._error, _MOST_ERROR_IN_MARGINS**2) * drift
+        )
 
     def learn_votes(self, release: int, vote: Vote, shares: Array, noise: float) -> None:
         """Take in each cell's noisy share of the users."""
@@ -112,16 +176,16 @@ class Belief:
         self._add(release, rows, shares, errors)
 
     def learn_sums(
-        self, release: int, question: Question, forecast: Forecast, means: Array, noise: float
+        self, release: int, question: Question, forecast: Detail, means: Array, noise: float
     ) -> None:
-        """Take in the noisy mean answer to the signal of `forecast`, over blocks."""
         assert question.edges is not None
         if self.examples.are_stand_ins:
             # They cannot tell how much load clipping hides, so assume that it hides none.
             rows = np.add.reduceat(forecast.answers, question.edges[:-1], axis=1).T
         else:
-            rows = self.examples.answers(question).T
-        variance = noise**2 + (_ROUNDING * self._size) ** 2
+            point = question.point - question.cost_weight * self.surcharge
+            rows = self.examples.answers(attrs.evolve(question, point=point)).T
+        variance = noise**2 + (_ROUNDING * self.size) ** 2
         self._walked = forecast.walked
         self._last = forecast
         merged = np.array(even_edges(len(means), MOST_ANSWERS // 2))  # if too many for the fit
@@ -148,7 +212,7 @@ class Belief:
         moved = self.weights @ (answers if last is None else answers - last.answers) ** 2
         height = np.sqrt((self.weights @ answers**2).max())
         step = np.minimum(np.abs(signal if last is None else signal - last.signal), height)
-        unseen = _SPILL * moved.mean() + (_SPILL * step) ** 2 + (_ROUNDING * self._size) ** 2
+        unseen = _SPILL * moved.mean() + (_SPILL * step) ** 2 + (_ROUNDING * self.size) ** 2
         shifted = 0.0 if last is None else self.weights @ (answers - last.answers)
         return np.asarray(moved + unseen + _SLOPE_DOUBT * shifted**2)
 

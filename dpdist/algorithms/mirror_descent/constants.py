@@ -19,6 +19,24 @@ class Constants:
     blocks: float = 2.2  # per root of the ratio of load to noise
     radius: float = 0.66  # in typical norms, at a ratio of load to noise of one
     radius_power: float = 0.15  # of that ratio
+    margin: float = 1.0  # a factor on the margins from limits
+    tails: float = 10.0  # the degrees of freedom of the errors' Student distribution
+    finer: float = 1.0
+    last_sums: float = 1.0
+    more: float = 1.0
+    node_trust: float = 8.0
+    dear: float = 2.0
+    trust_in_costs: float = 0.05
+    cost_regions: float = 4.5
+    cost_error: float = 0.012
+    damp: float = 0.8
+    push: float = 4.0
+    fear: float = 0.2
+    cost_trust: float = 200.0
+    more_costs: float = 1.6
+    priced_share: float = 5.0
+    cost_share: float = 12.0
+    survey_share: float = 1.0
 
 
 FITTED = Constants()

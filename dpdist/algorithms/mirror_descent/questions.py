@@ -2,63 +2,131 @@
 
 import math
 
+import attrs
 import numpy as np
 
 from dpdist._support.checks import Array
-from dpdist.algorithms.mirror_descent.belief import Belief, Forecast
+from dpdist.algorithms.mirror_descent.belief import Belief, Detail
 from dpdist.algorithms.mirror_descent.constants import Constants
-from dpdist.algorithms.mirror_descent.similarity import cell_centres, even_edges, ramp
+from dpdist.algorithms.mirror_descent.model import Forecast
+from dpdist.algorithms.mirror_descent.network import Network
+from dpdist.algorithms.mirror_descent.similarity import cell_centres, even_edges, ramp, unit_costs
 from dpdist.interfaces import Question, Setup, Vote
 
 _MOST_CELLS = 200
 _NEGLIGIBLE = 1e-9  # noise, beside a typical norm
 _PROBE_SLOPE = 8.0  # a probe runs from minus to plus this many mean loads of a slot
 _IDLE = 0.02  # a slot with no load counts as one with this part of the mean
+#: Probes weigh the costs so that they just move the examples at these quantiles of cost.
+_COST_QUANTILES = (0.03, 0.12, 0.3, 0.5, 0.7, 0.88, 0.97)
+_BLOCKS_FOR_COSTS = 3
 
 
-def ask(
-    setup: Setup, belief: Belief, forecast: Forecast, release: int, constants: Constants
-) -> Question | Vote:
-    """A vote while the noise is large, and otherwise sums, which have no coarse cells."""
+@attrs.frozen
+class Asking:
+    """Chooses the question of one release."""
+
+    setup: Setup
+    release: int
+    constants: Constants
+
+    def noise(self, question: Question | Vote) -> float:
+        """The deviation of the noise in each number of the answer, per user."""
+        return self.setup.deviation(question, self.release) / self.setup.size
+
+    def about(self, belief: Belief | Network, forecast: Forecast) -> Question | Vote:
+        """A vote while the noise is large, and otherwise sums, which have no coarse cells."""
+        if isinstance(belief, Network):
+            return self._sums(forecast, belief.parts_of(forecast), belief.shares)
+        assert isinstance(forecast, Detail)
+        setup, typical = self.setup, _typical_norm(belief, forecast)
+        sums = self._sums(forecast, [(belief, forecast)], np.ones(1))
+        if belief.examples.are_stand_ins or setup.schedule is not None or typical == 0:
+            return sums
+        if setup.learning:
+            return self.vote_on_habits(belief, forecast)
+        is_last = setup.plan is not None and self.release == len(setup.plan.shares)
+        if setup.has_costs or (setup.limits and is_last and self.constants.last_sums):
+            return sums
+        if (self.noise(sums) / typical) ** 2 <= self.constants.vote_above * self._vote_noise():
+            return sums
+        return self._vote(belief, forecast, [], even_edges(belief.slots))
+
+    def vote_on_habits(self, belief: Belief, forecast: Detail) -> Vote:
+        """A vote with probes, which tells users apart for many signals."""
+        slots = belief.slots
+        slope = ramp(slots, _typical_norm(belief, forecast)) * _PROBE_SLOPE / slots**2
+        probes = [Question(each, cost_weight=forecast.cost_weight) for each in (slope, -slope)]
+        return self._vote(belief, forecast, probes, even_edges(slots))
+
+    def vote_on_costs(self, belief: Belief, forecast: Detail) -> Vote:
+        """A vote that finds how large the costs are, by the weights at which users give in."""
+        slots, height = belief.slots, belief.height
+        costs = unit_costs(belief.examples, belief.weights, slots, belief.size, _COST_QUANTILES)
+        push = self.constants.push * height
+        shape = np.linspace(-1, 1, slots) if self.setup.fixed_sum else np.ones(slots)
+        probes = [
+            Question(sign * push * shape, cost_weight=push / (self.constants.dear * cost))
+            for cost in costs[costs > 0]
+            for sign in (-1, 1)
+        ]
+        blocks = _BLOCKS_FOR_COSTS if self.setup.fixed_sum else 1
+        return self._vote(belief, forecast, probes, even_edges(slots, blocks))
+
+    def _vote_noise(self) -> float:
+        zeros = np.zeros(self.setup.objective.dimension)
+        return self.noise(Vote(zeros, np.zeros((_MOST_CELLS // 4, 1)), edges=(0, len(zeros))))
+
+    def _vote(
+        self, belief: Belief, forecast: Detail, probes: list[Question], edges: tuple[int, ...]
+    ) -> Vote:
+        """Cells that are finest where the weight is."""
+        cells = min(_MOST_CELLS, 2 + self.constants.cells / math.sqrt(self._vote_noise() + 1e-12))
+        probed = (belief.examples.respond(each.point, each.cost_weight) for each in probes)
+        answers = [forecast.answers, *probed]
+        profiles = np.hstack([np.add.reduceat(each, edges[:-1], axis=1) for each in answers])
+        centres = cell_centres(profiles, belief.weights, int(cells))
+        return Vote(
+            forecast.signal, centres, edges=edges, probes=probes, cost_weight=forecast.cost_weight
+        )
+
+    def _sums(
+        self, forecast: Forecast, nodes: list[tuple[Belief, Detail]], shares: Array
+    ) -> Question:
+        """Clip harder and use wider blocks, the larger the noise is beside a typical l1 norm."""
+        constants, is_series = self.constants, self.setup.objective.time_series
+        slots = len(forecast.signal)
+        each_slot = Question(
+            forecast.signal, edges=range(slots + 1), cost_weight=forecast.cost_weight
+        )
+        question = attrs.evolve(each_slot, edges=even_edges(slots)) if is_series else each_slot
+        typical = float(shares @ [_typical_norm(*node) for node in nodes])
+        noise = self.noise(question)
+        if noise <= _NEGLIGIBLE * typical or typical == 0:
+            return each_slot
+        ratio = typical * float(shares @ shares) / noise  # on a typical user's node
+        clipped = attrs.evolve(
+            question, radius=constants.radius * typical * ratio**constants.radius_power
+        )
+        # Only true examples can tell how much load a smaller radius hides.
+        if self.noise(clipped) < noise and not nodes[0][0].examples.are_stand_ins:
+            question, noise = clipped, self.noise(clipped)
+        if not is_series:
+            return question
+        edges = [0]
+        for (belief, part), share in zip(nodes, shares, strict=True):
+            heights = belief.weights @ np.abs(part.answers)
+            density = np.sqrt(heights + _IDLE * (heights.mean() or 1.0))
+            fineness = constants.blocks * (constants.finer if self.setup.limits else 1)
+            blocks = min(belief.slots, 2 + int(fineness * math.sqrt(share * typical / noise)))
+            own = _edges(density, blocks, shifted=self.release % 2 == 0)
+            edges += [edges[-1] + edge for edge in own[1:]]
+        return attrs.evolve(question, edges=edges)
+
+
+def _typical_norm(belief: Belief, forecast: Detail) -> float:
     norms = np.abs(forecast.answers).sum(axis=1)
-    typical = math.sqrt(belief.weights @ norms**2 / belief.weights.sum())
-    sums = _sums(setup, forecast, belief, release, typical, constants)
-    if belief.examples.are_stand_ins or setup.schedule is not None or typical == 0:
-        return sums
-    sum_noise = setup.deviation(sums, release) / (setup.size * typical)
-    any_vote = Vote(forecast.signal, np.zeros((_MOST_CELLS // 4, 1)), edges=(0, len(sums.point)))
-    vote_noise = setup.deviation(any_vote, release) / setup.size
-    if not setup.learning and sum_noise**2 <= constants.vote_above * vote_noise:
-        return sums
-    cells = min(_MOST_CELLS, 2 + constants.cells / math.sqrt(vote_noise + 1e-12))
-    return _vote(setup, belief, forecast, int(cells), typical)
-
-
-def _sums(
-    setup: Setup,
-    forecast: Forecast,
-    belief: Belief,
-    release: int,
-    typical: float,
-    constants: Constants,
-) -> Question:
-    """Clip harder and use wider blocks, the larger the noise is beside a `typical` l1 norm."""
-    signal, slots = forecast.signal, len(forecast.signal)
-    edges = even_edges(slots) if setup.objective.time_series else even_edges(slots, slots)
-    noise = setup.deviation(Question(signal, edges=edges), release) / setup.size
-    if noise <= _NEGLIGIBLE * typical or typical == 0:
-        return Question(signal, edges=even_edges(slots, slots))
-    radius: float | None = constants.radius * typical * (typical / noise) ** constants.radius_power
-    clipped = setup.deviation(Question(signal, edges=edges, radius=radius), release) / setup.size
-    # Only true examples can tell how much load a smaller radius hides.
-    is_better = clipped < noise and not belief.examples.are_stand_ins
-    radius, noise = (radius, clipped) if is_better else (None, noise)
-    if setup.objective.time_series:
-        heights = belief.weights @ np.abs(forecast.answers)
-        density = np.sqrt(heights + _IDLE * heights.mean())
-        blocks = min(slots, 2 + int(constants.blocks * math.sqrt(typical / noise)))
-        edges = _edges(density, blocks, shifted=release % 2 == 0)
-    return Question(signal, edges=edges, radius=radius)
+    return math.sqrt(belief.weights @ norms**2 / belief.weights.sum())
 
 
 def _edges(density: Array, blocks: int, *, shifted: bool) -> tuple[int, ...]:
@@ -69,15 +137,3 @@ def _edges(density: Array, blocks: int, *, shifted: bool) -> tuple[int, ...]:
     cuts = (np.arange(blocks + 2) - shifted / 2) * (marks[-1] / blocks)
     places = np.interp(cuts, marks, np.arange(len(marks)))
     return tuple(np.unique((places + 0.5001).astype(np.int64)).tolist())  # no half is a tie
-
-
-def _vote(setup: Setup, belief: Belief, forecast: Forecast, cells: int, typical: float) -> Vote:
-    """Cells that are finest where the weight is. For learning, they tell more signals apart."""
-    slots = len(forecast.signal)
-    edges = even_edges(slots)
-    slope = ramp(slots, typical) * _PROBE_SLOPE / slots**2
-    probes = (slope, -slope) if setup.learning else ()
-    answers = [forecast.answers, *map(belief.examples.respond, probes)]
-    profiles = np.hstack([np.add.reduceat(each, edges[:-1], axis=1) for each in answers])
-    centres = cell_centres(profiles, belief.weights, cells)
-    return Vote(forecast.signal, centres, edges=edges, probes=probes)

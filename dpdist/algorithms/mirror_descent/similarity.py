@@ -1,5 +1,7 @@
 """Which examples are alike, as far as their answers to public signals show."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from dpdist._support.checks import Array, IntArray
@@ -11,6 +13,7 @@ _NARROW, _WIDE = 0.035, 0.25
 _OVERLAP = 3  # how many neighbourhoods of one kind an example lies in
 _DRAWS_PER_CELL = 6
 _PASSES = 3
+_TINY = 1e-12
 
 
 def even_edges(slots: int, blocks: int = _PROFILE_BLOCKS) -> tuple[int, ...]:
@@ -24,7 +27,28 @@ def ramp(slots: int, size: float) -> Array:
     return np.linspace(-1, 1, slots) * slots * size if slots > 1 else np.array([size])
 
 
-def neighbourhoods(examples: Examples, slots: int, size: float) -> Array:
+def unit_costs(
+    examples: Examples, weights: Array, slots: int, size: float, shares: Sequence[float]
+) -> Array:
+    """Quantiles of what a unit of load costs the examples that have a cost, or else zeros."""
+    costs = _unit_costs(examples, slots, size)
+    if not (weights @ costs):
+        return np.zeros(len(shares))
+    return np.quantile(costs, shares, weights=weights * (costs > 0), method="inverted_cdf")
+
+
+def _unit_costs(examples: Examples, slots: int, size: float) -> Array:
+    """Each example's change of cost per change of load, on the way between some extremes."""
+    steep = ramp(slots, size)
+    signals = [steep, -steep, np.full(slots, -size), np.zeros(slots), np.full(slots, size)]
+    costs = np.abs(np.diff([examples.costs(signal) for signal in signals], axis=0)).sum(axis=0)
+    if not costs.any():
+        return np.asarray(costs)
+    moves = np.abs(np.diff([examples.respond(signal) for signal in signals], axis=0))
+    return np.asarray(costs / np.maximum(moves.sum(axis=(0, 2)), _TINY * size))
+
+
+def neighbourhoods(examples: Examples, weights: Array, slots: int, size: float) -> Array:
     """Share each example's weight among overlapping sets of similar ones, with a row for each."""
     steep = ramp(slots, size)
     answers = [examples.respond(signal) / size for signal in (steep, -steep, np.zeros(slots))]
@@ -33,14 +57,17 @@ def neighbourhoods(examples: Examples, slots: int, size: float) -> Array:
     shapes = np.hstack([each.cumsum(axis=1) for each in profiles]) / np.maximum(norms, 1e-12)
     peaks = np.abs(answers[0] - answers[2]).max(axis=1, keepdims=True)
     groups, regions = examples.groups, []
-    for features, share in ((shapes, _NARROW), (norms, _WIDE), (peaks, _WIDE)):
-        anchors = spread_draws(examples.weights, round(_OVERLAP / share))[0]
+    likenesses = [(shapes, _NARROW), (norms, _WIDE), (peaks, _WIDE)]
+    if (costs := _unit_costs(examples, slots, size)).any():
+        likenesses.append((np.log(costs + _TINY * costs.mean())[:, None], _NARROW))
+    for features, share in likenesses:
+        anchors = spread_draws(weights, round(_OVERLAP / share))[0]
         distances = squared_distances(features[anchors], features)
         reach = np.quantile(distances[:, ::4], share, axis=1, keepdims=True)
         closeness = np.exp(-distances / (reach + 1e-3 * distances.mean() + 1e-12))
         closeness = closeness * (groups[anchors, None] == groups) + 1e-6
         regions.append(closeness / closeness.sum(axis=0))
-    return np.asarray(np.vstack(regions) * (examples.weights / len(regions)))
+    return np.asarray(np.vstack(regions) * (weights / len(regions)))
 
 
 def cell_centres(profiles: Array, weights: Array, cells: int) -> Array:

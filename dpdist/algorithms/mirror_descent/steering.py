@@ -1,16 +1,18 @@
 """Choosing the next signal: descend on the weighted examples, for as long as that pays."""
 
+import itertools
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from dpdist._support.checks import Array
-from dpdist.algorithms.mirror_descent.belief import Belief, Forecast
-from dpdist.algorithms.mirror_descent.similarity import spread_draws
-from dpdist.interfaces import Examples, Objective
+from dpdist.algorithms.mirror_descent.model import Forecast, Model, Sample
+from dpdist.interfaces import Objective
 
 #: After this many steps of descent, the expected cost is looked at.
 CHECKS = (2, 5, 10, 18, 32, 56)
+#: With momentum, k steps go about as far as k**2 / 8 plain ones.
+LONGEST_PATH = CHECKS[-1] ** 2 / 8
 _LEAST_GAIN = 0.15  # beside the cost of the variance, for a path to go on
 _DRAWS = 300  # the examples that the steps are taken on
 _TAKEN_BACK = 0.75
@@ -19,28 +21,44 @@ _DEVIATIONS = 3.0  # a rise in the cost within this many may be noise
 _TINY = 1e-300
 _NUDGE = 0.02  # of the load, for a finite difference
 _POWER_STEPS = 4
+_FURTHEST = 1e3  # in sizes of a user, for a safe step. Longer ones would lose the answers' digits
 _LONGEST_STEP = 50.0  # where the cost curves less than its Lipschitz constant allows
 
 
 class MeanCost:
     """An objective as a function of the mean load of `users` users."""
 
-    def __init__(self, objective: Objective, users: float, *, fixed_sum: bool) -> None:
+    def __init__(
+        self, objective: Objective, users: float, size: float, *, fixed_sums: int = 0
+    ) -> None:
+        """A user has about that l1 `size`. The load has `fixed_sums` parts whose sums are fixed."""
         self._objective = objective
-        self._users = users
-        self._fixed_sum = fixed_sum
+        self.users = users
+        self._fixed_sums = fixed_sums
         self._signs = np.sign(np.cos(np.arange(objective.dimension) ** 2.0))  # as good as random
+        steepest = np.abs(objective.gradient(np.zeros(objective.dimension))).max()
+        self._lipschitz = max(users * objective.lipschitz, steepest / (_FURTHEST * size), _TINY)
+
+    def prices(self, load: Array) -> Array:
+        """The part of the objective's gradient that users respond to."""
+        gradient = self._objective.gradient(load * self.users)
+        if not self._fixed_sums:
+            return gradient
+        parts = gradient.reshape(self._fixed_sums, -1)
+        return np.asarray(parts - parts.mean(axis=1, keepdims=True)).ravel()
 
     def gradient(self, load: Array) -> Array:
-        """The part that users respond to, scaled so that a step of one is safe."""
-        gradient = self._objective.gradient(load * self._users)
-        gradient /= self._users * self._objective.lipschitz
-        return gradient - gradient.mean() if self._fixed_sum else gradient
+        """The prices, scaled so that a step of one is safe."""
+        return np.asarray(self.prices(load) / self._lipschitz)
+
+    def curvature(self, load: Array) -> float:
+        """How fast the prices change with the load, near this one."""
+        return float(self._lipschitz / self.safe_step(load))
 
     def expected(self, load: Array, variance: Array) -> float:
         """The mean cost at two points, a deviation to either side in every slot."""
         aside = self._signs * np.sqrt(variance)
-        return sum(self._objective.value((load + x) * self._users) for x in (aside, -aside)) / 2
+        return sum(self._objective.value((load + x) * self.users) for x in (aside, -aside)) / 2
 
     def rose(self, before: Forecast, after: Forecast) -> bool:
         """Whether the cost rose by more than the variance of the two loads explains."""
@@ -65,7 +83,7 @@ class MeanCost:
 class Steering:
     """Chooses each signal, and takes back most of a move that turns out to have raised the cost."""
 
-    def __init__(self, cost: MeanCost, belief: Belief, signal: Array, caution: float) -> None:
+    def __init__(self, cost: MeanCost, belief: Model, signal: Array, caution: float) -> None:
         self._cost = cost
         self._belief = belief
         self._signal = signal
@@ -92,13 +110,12 @@ class Steering:
         right. One path goes on from the last signal. The other starts afresh, since earlier steps
         may have gone so far in some slot that coming back would take long.
         """
-        rows, weights = spread_draws(self._belief.weights, _DRAWS)
-        few = self._belief.examples.take(rows)
-        found = list(self._along(_Descent(self._cost, few, weights, self._signal), CHECKS))
+        few = self._belief.sample(_DRAWS)
+        gain = few.gain()
+        paths = [self._along(_Descent(self._cost, few, gain, self._signal), CHECKS)]
         if 0 < np.linalg.norm(self._signal) < self._reach:
-            afresh = _Descent(self._cost, few, weights, 0 * self._signal)
-            found += self._along(afresh, CHECKS[1:])
-        forecast = min(found, key=lambda each: each[0])[1]
+            paths.append(self._along(_Descent(self._cost, few, gain, 0 * self._signal), CHECKS[1:]))
+        forecast = min(itertools.chain(*paths), key=lambda each: each[0])[1]
         self._signal = forecast.signal
         return forecast
 
@@ -121,20 +138,20 @@ class Steering:
 class _Descent:
     """Mirror descent with Nesterov's momentum, on a few examples that stand for all."""
 
-    def __init__(self, cost: MeanCost, few: Examples, weights: Array, signal: Array) -> None:
+    def __init__(self, cost: MeanCost, few: Sample, gain: float, signal: Array) -> None:
         self._cost = cost
         self._few = few
-        self._weights = weights
+        self._gain = gain
         self.signal = self._ahead = signal
         self._steps = 0
         self._run = 0  # steps since the momentum was last dropped
 
     def after(self, steps: int, load: Array) -> Array:
         """Go on until that many steps have been taken. All examples give `load` at present."""
-        missed = load - self._weights @ self._few.respond(self.signal)
-        length = self._cost.safe_step(load) / self._weights.sum()
+        missed = load - self._few.load(self.signal)
+        length = self._cost.safe_step(load) / self._gain
         while self._steps < steps:
-            gradient = self._cost.gradient(self._weights @ self._few.respond(self._ahead) + missed)
+            gradient = self._cost.gradient(self._few.load(self._ahead) + missed)
             signal = self._ahead - length * gradient
             move = signal - self.signal
             self._run = 0 if gradient @ move > 0 else self._run + 1

@@ -1,5 +1,6 @@
 """A private linear or quadratic cost for each user."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import attrs
@@ -8,15 +9,16 @@ import numpy as np
 from dpdist._support.checks import Array, IntArray, checked, number, refuse_rows
 from dpdist._support.rows import loaded, rows_in
 from dpdist.errors import InputError
+from dpdist.interfaces import ConstraintSet
 from dpdist.model import answers
 from dpdist.model.wrappers.base import Wrapper
 from dpdist.privacy.encoding import Encoding
 from dpdist.privacy.sensitivity import Sensitivity
 
-#: The deviation of the logarithm of the examples' costs, with and without a `typical_cost`.
-_SPREAD_IF_STATED, _SPREAD_IF_UNKNOWN = 0.7, 2.5
+_SPREAD = 2.5  # the deviation of the logarithm of the examples' costs
 #: The shares of the examples whose costs are gains, are losses, and have either sign.
 _SIGNS = (0.5, 0.25, 0.25)
+_VARIATION = 0.25  # of the logarithm, between an example and those that are made to be like it
 _STIFF = 0.25  # the share of the examples with a quadratic cost
 _SMOOTH = 0.3  # the share whose cost changes slowly from entry to entry
 
@@ -43,8 +45,8 @@ class WithCost(Wrapper):
         Any set that protects whole records. A declared bound covers no cost: at a large
         :math:`t`, the least change of a cost can move an answer across the whole set.
     typical_cost
-        A public guess at the size of an entry of ``cost``. It only shapes the examples, and saves
-        the solver some of its budget. By default they range from about 0.01 to 100.
+        A public guess at the size of an entry of ``cost``. It only shapes the examples, whose costs
+        range from a hundredth of it to a hundred times it. Give it if 1 is further off than that.
 
     Examples
     --------
@@ -57,9 +59,7 @@ class WithCost(Wrapper):
 
     _own_params = ("cost", "stiffness", "preferred")
 
-    typical_cost: float | None = attrs.field(
-        default=None, kw_only=True, **checked(number, optional=True)
-    )
+    typical_cost: float = attrs.field(default=1.0, kw_only=True, **checked(number))
 
     @property
     def _wrapper_traits(self) -> answers.Traits:
@@ -117,15 +117,35 @@ class WithCost(Wrapper):
             return None
         rows, slots = rows_in(params), answers.slots_per_node(self.inner, dimension)
         some = answers.answer(self.inner, params, rng.normal(size=(rows, slots)), 0.0).allocations
-        spread = _SPREAD_IF_UNKNOWN if self.typical_cost is None else _SPREAD_IF_STATED
-        size = (self.typical_cost or 1.0) * rng.lognormal(0.0, spread, rows)
+        size = self.typical_cost * rng.lognormal(0.0, _SPREAD, rows)
         params["cost"] = size[:, None] * _patterns(some.shape, rng)
         if not answers.traits_of(self.inner).has_cost:
             height = np.abs(some).max(axis=1).mean() or 1.0
             is_stiff = rng.random(rows) < _STIFF
             params["stiffness"] = is_stiff * size / height
-            params["preferred"] = is_stiff[:, None] * some
+            params["preferred"] = some
         return params
+
+
+def costs_like(
+    constraint: ConstraintSet,
+    models: Mapping[str, Array],
+    count: int,
+    rng: np.random.Generator,
+    *,
+    shuffled: bool,
+) -> dict[str, Array]:
+    """The params of that many costs, each much like that of some row of the made-up `models`."""
+    while isinstance(constraint, Wrapper) and not isinstance(constraint, WithCost):
+        constraint = constraint.inner
+    if not (isinstance(constraint, WithCost) and rows_in(models)):
+        return {}
+    rows, factor = rng.integers(rows_in(models), size=count), rng.lognormal(0.0, _VARIATION, count)
+    cost = factor[:, None] * models["cost"][rows]
+    costs = {"cost": rng.permuted(cost, axis=1) if shuffled else cost}
+    if "stiffness" in models:
+        costs["stiffness"] = factor * models["stiffness"][rows]
+    return costs
 
 
 def _terms(params: dict[str, Any], width: int | None) -> tuple[Any, Any, Any]:

@@ -1,0 +1,65 @@
+"""A signal from a population alone, with no release."""
+
+import math
+
+import numpy as np
+
+from dpdist.algorithms.mirror_descent.belief import Belief, Trust
+from dpdist.algorithms.mirror_descent.constants import FITTED
+from dpdist.algorithms.mirror_descent.network import Network, shares_of_nodes
+from dpdist.algorithms.mirror_descent.pricing import Pricing
+from dpdist.algorithms.mirror_descent.similarity import neighbourhoods
+from dpdist.algorithms.mirror_descent.steering import MeanCost, Steering
+from dpdist.interfaces import Examples, Objective, Question
+from dpdist.limits import LimitRows, Outlook
+
+
+def signal_for(
+    examples: Examples,
+    objective: Objective,
+    users: int,
+    limits: LimitRows,
+    confidence: float,
+    *,
+    nodes: int,
+    fixed_sum: bool,
+) -> tuple[Question, list[Outlook]]:
+    """The signal for about that many users, who are drawn like the `examples`."""
+    slots = objective.dimension // nodes
+    examples = examples.at_one_node() if nodes > 1 else examples
+    size = float(examples.weights @ np.abs(examples.respond(np.zeros(slots))).sum(axis=1))
+    if not size:  # users take nothing unless they are asked to
+        size = float(examples.weights @ np.abs(examples.respond(np.full(slots, 1e9))).sum(axis=1))
+    size = size or 1.0
+    belief: Belief | Network
+    if nodes == 1:
+        belief = _belief(examples, slots, size, users)
+    else:
+        shares = shares_of_nodes(examples, nodes)
+        # Nobody is expected on a node with no examples, so any belief will do there.
+        parts = [np.flatnonzero(examples.nodes == node) for node in range(nodes)]
+        parts = [
+            rows if share else parts[shares.argmax()]
+            for rows, share in zip(parts, shares, strict=True)
+        ]
+        beliefs = [
+            _belief(examples.take(rows), slots, size, max(share * users, 1.0))
+            for rows, share in zip(parts, shares, strict=True)
+        ]
+        belief = Network(beliefs, shares)
+    cost = MeanCost(objective, users, size, fixed_sums=fixed_sum * nodes)
+    if not (limits or belief.typical_cost()):
+        steering = Steering(cost, belief, np.zeros(objective.dimension), FITTED.caution)
+        return Question(steering.descend().signal), []
+    pricing = Pricing(cost, belief, limits, confidence, FITTED)
+    forecast = pricing.choose(math.inf, is_last=True)
+    return Question(forecast.signal, cost_weight=forecast.cost_weight), pricing.outlooks()
+
+
+def _belief(examples: Examples, slots: int, size: float, users: float) -> Belief:
+    """However well the weights are known, who comes, and how many, is chance."""
+    single = 1 / (1 / (examples.certainty * FITTED.trust) + 1 / users)
+    regions = examples.certainty * FITTED.trust_in_regions
+    trust = Trust(single, regions, FITTED.model_error, size_error=1 / math.sqrt(users))
+    first = neighbourhoods(examples, examples.weights / examples.weights.sum(), slots, size)
+    return Belief(examples, first, slots, size, trust)

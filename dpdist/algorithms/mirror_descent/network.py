@@ -1,0 +1,129 @@
+"""A belief for each node of a network. They start from what was learned about all users."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+
+from dpdist._support.checks import Array
+from dpdist.algorithms.mirror_descent.belief import Belief, Detail
+from dpdist.algorithms.mirror_descent.model import Forecast, Sample
+from dpdist.interfaces import Examples, Question
+
+_FEWEST_DRAWS = 40  # per node
+_COMMON = 0.1  # the part of their variance that comes from an error which all nodes share
+
+
+@attrs.frozen(eq=False)
+class _Forecasts(Forecast):
+    parts: Sequence[Detail]
+
+
+@attrs.frozen(eq=False)
+class _Samples:
+    shares: Array
+    parts: Sequence[Sample]
+
+    def load(self, signal: Array, cost_weight: float = 0.0) -> Array:
+        points = zip(self.parts, np.split(signal, len(self.parts)), strict=True)
+        return _joined(self.shares, [part.load(point, cost_weight) for part, point in points])
+
+    def gain(self) -> float:
+        return float(self.shares.max()) * self.parts[int(self.shares.argmax())].gain()
+
+
+def shares_of_nodes(examples: Examples, nodes: int) -> Array:
+    return np.bincount(examples.nodes, examples.weights, nodes).astype(np.float64)
+
+
+def _joined(factors: Array, parts: Sequence[Array]) -> Array:
+    return np.asarray((factors[:, None] * np.array(parts)).ravel())
+
+
+@attrs.frozen(eq=False)
+class Network:
+    """A `Model` of all nodes. `shares` are their parts of the users.
+
+    Each belief is about the mean load of its own node's users. They started with that `certainty`.
+    """
+
+    beliefs: Sequence[Belief]
+    shares: Array
+    certainty: float = 1.0
+
+    @property
+    def examples(self) -> Examples:
+        return self.beliefs[0].examples
+
+    @property
+    def weights(self) -> Array:
+        """Shape (nodes, m), if all nodes have the same examples."""
+        return np.asarray(self.shares[:, None] * [each.weights for each in self.beliefs])
+
+    @property
+    def height(self) -> float:
+        return self.beliefs[int(self.shares.argmax())].height
+
+    def typical_cost(self) -> float:
+        return self.beliefs[int(self.shares.argmax())].typical_cost()
+
+    def sample(self, draws: int) -> _Samples:
+        each = max(_FEWEST_DRAWS, round(draws / len(self.beliefs) ** 0.5))
+        return _Samples(self.shares, [belief.sample(each) for belief in self.beliefs])
+
+    def load(self, signal: Array, cost_weight: float = 0.0) -> Array:
+        return _joined(
+            self.shares, [each.load(part, cost_weight) for each, part in self._cut(signal)]
+        )
+
+    def forecast(self, signal: Array, cost_weight: float = 0.0) -> Forecast:
+        return self._whole([each.forecast(part, cost_weight) for each, part in self._cut(signal)])
+
+    def in_hindsight(self, earlier: Forecast) -> Forecast:
+        return self._whole([each.in_hindsight(part) for each, part in self.parts_of(earlier)])
+
+    def private_cost(self, forecast: Forecast) -> float:
+        costs = [each.private_cost(part) for each, part in self.parts_of(forecast)]
+        return float(self.shares @ costs)
+
+    def variance_of(self, forecast: Forecast, matrix: Any) -> Array:
+        columns, slots = matrix.tocsc(), len(forecast.signal) // len(self.beliefs)
+        apart, together = np.zeros(matrix.shape[0]), np.zeros(matrix.shape[0])
+        for node, (belief, part) in enumerate(self.parts_of(forecast)):
+            own = columns[:, node * slots : (node + 1) * slots]
+            rows = np.unique(own.indices)
+            variance = self.shares[node] ** 2 * belief.variance_of(part, own.tocsr()[rows])
+            apart[rows] += variance
+            together[rows] += np.sqrt(variance)
+        return np.asarray((1 - _COMMON) * apart + _COMMON * together**2)
+
+    def learn_sums(
+        self, release: int, question: Question, forecast: Forecast, means: Array, noise: float
+    ) -> None:
+        """No block of the question may reach into a second node."""
+        edges, slots = np.array(question.edges), len(question.point) // len(self.beliefs)
+        for node, (belief, part) in enumerate(self.parts_of(forecast)):
+            first, last = np.searchsorted(edges, [node * slots, (node + 1) * slots])
+            own = attrs.evolve(
+                question, point=part.signal, edges=edges[first : last + 1] - edges[first]
+            )
+            share = self.shares[node]
+            belief.learn_sums(release, own, part, means[first:last] / share, noise / share)
+
+    def parts_of(self, forecast: Forecast) -> list[tuple[Belief, Detail]]:
+        assert isinstance(forecast, _Forecasts)
+        return list(zip(self.beliefs, forecast.parts, strict=True))
+
+    def _cut(self, signal: Array) -> list[tuple[Belief, Array]]:
+        return list(zip(self.beliefs, np.split(signal, len(self.beliefs)), strict=True))
+
+    def _whole(self, parts: Sequence[Detail]) -> Forecast:
+        return _Forecasts(
+            signal=np.concatenate([part.signal for part in parts]),
+            cost_weight=parts[0].cost_weight,
+            load=_joined(self.shares, [part.load for part in parts]),
+            variance=_joined(self.shares**2, [part.variance for part in parts]),
+            certainty=self.certainty * float(self.shares @ [part.certainty for part in parts]),
+            parts=parts,
+        )

@@ -1,0 +1,132 @@
+"""One run of the default method: survey the users, then steer and measure in turn."""
+
+import math
+from collections.abc import Generator
+
+import numpy as np
+
+from dpdist._support.checks import Array
+from dpdist.algorithms.mirror_descent.belief import Belief
+from dpdist.algorithms.mirror_descent.constants import Constants
+from dpdist.algorithms.mirror_descent.model import Forecast, Model
+from dpdist.algorithms.mirror_descent.network import Network
+from dpdist.algorithms.mirror_descent.pricing import Pricing
+from dpdist.algorithms.mirror_descent.questions import Asking
+from dpdist.algorithms.mirror_descent.steering import MeanCost, Steering
+from dpdist.algorithms.mirror_descent.survey import Survey, stages_of
+from dpdist.interfaces import Examples, Question, Setup, Vote
+from dpdist.limits import LimitRows
+
+#: Examples give way to stand-ins if their unexplained share, times the releases left, is more.
+_MOST_UNEXPLAINED = 0.7
+_STAND_INS = 600
+_STAND_INS_PER_EXAMPLE = 1 / 3  # they are rough, so more of them would gain nothing
+_EXAMPLES_PER_SLOT = 80
+_MOST_EXAMPLES, _FEWEST_EXAMPLES = 2000, 100  # per group
+_EXAMPLES_WITH_COSTS = 6000
+_MOST_ENTRIES = 600_000  # examples times slots
+
+
+def is_priced(setup: Setup) -> bool:
+    return bool(setup.limits) or setup.has_costs
+
+
+def has_stand_ins(setup: Setup) -> bool:
+    return setup.examples(_FEWEST_EXAMPLES).are_stand_ins
+
+
+class Run:
+    """The state of a run: what it believes, and what steers on that."""
+
+    _belief: Belief | Network
+    _steering: Steering | Pricing
+
+    def __init__(self, setup: Setup, constants: Constants) -> None:
+        assert setup.plan is not None
+        self._setup = setup
+        self._constants = constants
+        self._steps = setup.plan.steps
+        self._releases = len(setup.plan.shares)
+        self._survey = Survey(setup, constants)
+        self._cost = MeanCost(
+            setup.objective, setup.size, setup.bounds.l1, fixed_sums=setup.fixed_sum * setup.nodes
+        )
+        self._signal = np.zeros(setup.objective.dimension)
+        self._is_measured = False  # whether the last answer was the signal's sums
+        self._has_given_up_examples = False
+
+    def questions(self) -> Generator[Question | Vote, Array, Question]:
+        stages = stages_of(self._setup)[: max(self._releases - 1, 0)]  # one is kept for steering
+        self._believe((yield from self._survey.votes(self._examples(), stages)))
+        for release in range(len(stages) + 1, self._releases + 1):
+            asking, forecast = Asking(self._setup, release, self._constants), self._steer(release)
+            question = asking.about(self._belief, forecast)
+            means = (yield question) / self._setup.size
+            self._learn(release, question, forecast, means, asking.noise(question))
+        last = self._steer(self._releases + 1)
+        return Question(last.signal, cost_weight=last.cost_weight)
+
+    def _examples(self) -> Examples:
+        setup = self._setup
+        slots = setup.objective.dimension // setup.nodes
+        per_group = min(_MOST_EXAMPLES, _EXAMPLES_PER_SLOT * slots)
+        per_group = _EXAMPLES_WITH_COSTS if setup.has_costs else per_group
+        count = min(per_group * len(setup.sensitivities), _MOST_ENTRIES // slots)
+        share = _STAND_INS_PER_EXAMPLE if has_stand_ins(setup) else 1
+        examples = setup.examples(max(int(count * share), _FEWEST_EXAMPLES))
+        return examples.at_one_node() if setup.nodes > 1 else examples
+
+    def _believe(self, belief: Belief | Network) -> None:
+        setup, self._belief = self._setup, belief
+        if is_priced(setup):
+            limits = LimitRows(setup.limits, len(self._signal))
+            self._steering = Pricing(self._cost, belief, limits, setup.confidence, self._constants)
+        else:
+            self._steering = Steering(self._cost, belief, self._signal, self._constants.caution)
+
+    def _steer(self, release: int) -> Forecast:
+        """Choose the next signal, and publish what is known by now."""
+        setup, belief, steering = self._setup, self._belief, self._steering
+        if isinstance(steering, Pricing):
+            last = Asking(setup, self._releases, self._constants)
+            noise = last.noise(Question(self._signal)) if self._releases else math.inf
+            forecast = steering.choose(noise, is_last=release > self._releases)
+            setup.expect(steering.outlooks())
+        elif setup.schedule is not None:
+            load = belief.load(self._signal) if release > 1 else 0 * self._signal
+            step = self._steps[release - 1] * self._cost.gradient(load)
+            forecast = belief.forecast(self._signal - step)
+        else:
+            forecast = steering.after_sums() if self._is_measured else steering.descend()
+        self._signal = forecast.signal
+        if not self._has_given_up_examples:
+            # People change, so what an earlier population knew counts only in part.
+            certainty = math.sqrt(belief.examples.certainty) * forecast.certainty
+            setup.publish(belief.examples, belief.weights, certainty)
+        return forecast
+
+    def _learn(
+        self, release: int, asked: Question | Vote, forecast: Forecast, means: Array, noise: float
+    ) -> None:
+        belief, self._is_measured = self._belief, isinstance(asked, Question)
+        if isinstance(asked, Vote):
+            assert isinstance(belief, Belief)
+            belief.learn_votes(release, asked, means, noise)
+            return
+        model: Model = belief
+        model.learn_sums(release, asked, forecast, means, noise)
+        size = float(np.abs(means).sum())
+        if self._are_poor(release, size):
+            self._has_given_up_examples = True
+            belief = self._survey.unsurveyed(self._setup.stand_ins(_STAND_INS, size))
+            belief.learn_sums(release, asked, belief.forecast(self._signal), means, noise)
+            self._believe(belief)
+
+    def _are_poor(self, release: int, size: float) -> bool:
+        """Whether stand-ins would serve better than the examples, for a load of that l1 `size`."""
+        setup, belief = self._setup, self._belief
+        if self._has_given_up_examples or setup.learning or stages_of(setup):
+            return False
+        assert isinstance(belief, Belief)
+        unexplained = (self._releases - release) * np.abs(belief.residual).sum()
+        return bool(unexplained > _MOST_UNEXPLAINED * size > 0)

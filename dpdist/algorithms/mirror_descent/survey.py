@@ -1,0 +1,126 @@
+"""The first belief of a run. With private costs or nodes, some votes come before any steering.
+
+In those votes all nodes count as one, so that each node gains from the users of all the others.
+"""
+
+import math
+from collections.abc import Generator
+
+import attrs
+import numpy as np
+
+from dpdist._support.checks import Array, IntArray
+from dpdist.algorithms.mirror_descent.belief import EXACT, Belief, Trust
+from dpdist.algorithms.mirror_descent.constants import Constants
+from dpdist.algorithms.mirror_descent.network import Network, shares_of_nodes
+from dpdist.algorithms.mirror_descent.questions import Asking
+from dpdist.algorithms.mirror_descent.similarity import neighbourhoods, spread_draws
+from dpdist.algorithms.mirror_descent.surcharge import SurchargedBelief
+from dpdist.interfaces import Examples, Setup, Vote
+
+_MOST_KEPT, _FEWEST_KEPT = 2000, 100  # examples per node, after a survey
+_MOST_ENTRIES = 1_500_000  # those of all nodes, times their slots
+_MODELS_FOR_COSTS = 1000
+
+
+def stages_of(setup: Setup) -> list[str]:
+    """What each vote of the survey is about."""
+    costs = ["size of costs", "costs"] * setup.has_costs
+    return ["nodes", *costs, "habits", "habits"] if setup.nodes > 1 else costs
+
+
+@attrs.frozen
+class Survey:
+    setup: Setup
+    constants: Constants
+
+    def unsurveyed(self, examples: Examples) -> Belief:
+        """What is believed before any answer."""
+        setup, constants = self.setup, self.constants
+        known = examples.certainty
+        if setup.has_costs and known == 1:
+            known = constants.trust_in_costs
+        size_error = EXACT if setup.size_is_exact else 1.0
+        single, in_regions = known * constants.trust, known * constants.trust_in_regions
+        trust = Trust(single, in_regions, constants.model_error, size_error)
+        slots, size = setup.objective.dimension // setup.nodes, setup.bounds.l1
+        regions = neighbourhoods(examples, examples.weights, slots, size)
+        return Belief(examples, regions, slots, size, trust)
+
+    def votes(
+        self, examples: Examples, stages: list[str]
+    ) -> Generator[Vote, Array, Belief | Network]:
+        """Ask a vote for each stage, and return what is then believed."""
+        setup, pooled = self.setup, self.unsurveyed(examples)
+        shares, share_noise = shares_of_nodes(examples, setup.nodes), 1.0
+        for release, stage in enumerate(stages, start=1):
+            asking = Asking(setup, release, self.constants)
+            if stage == "nodes":
+                zeros = np.zeros(setup.objective.dimension)
+                count = Vote(zeros, [[0.0]], edges=(0, pooled.slots), by_node=True)
+                shares, share_noise = (yield count) / setup.size, asking.noise(count)
+                continue
+            ask = asking.vote_on_habits if stage == "habits" else asking.vote_on_costs
+            vote = ask(pooled, pooled.forecast(np.zeros(pooled.slots)))
+            asked = _at_every_node(vote, setup.nodes)
+            votes = (yield asked) / setup.size
+            pooled.learn_votes(release, vote, votes, asking.noise(asked))
+            if stage == "size of costs":  # few examples were near it, so give it to them all
+                models = spread_draws(pooled.weights, _MODELS_FOR_COSTS)
+                rows = np.repeat(models[0], np.rint(models[1] / models[1].min()).astype(np.int64))
+                examples = examples.with_costs_like(rows, shuffled=not setup.objective.time_series)
+                pooled = self.unsurveyed(examples)
+                pooled.learn_votes(release, vote, votes, asking.noise(asked))
+        if setup.nodes > 1:
+            return self._network(pooled, *_likely_shares(shares, share_noise, setup.size))
+        if not stages or setup.learning:
+            return pooled
+        c = self.constants
+        return self._copies(pooled, [Trust(c.cost_trust, c.cost_regions, c.cost_error, EXACT)])[0]
+
+    def _network(self, pooled: Belief, shares: Array, error: float) -> Network:
+        """Each node's users are like a draw from all users, whose habits may differ a little."""
+        constants = self.constants
+        known = pooled.forecast(np.zeros(pooled.slots)).certainty * pooled.examples.certainty
+        in_regions = min(known, constants.node_trust) * constants.trust_in_regions
+        trusts = []
+        for share in shares:
+            single = 1 / (1 / (known * constants.trust) + 1 / (share * self.setup.size))
+            # Which group is on which node is not known.
+            size_error = 1.0 if pooled.examples.groups.any() else max(error / share, EXACT)
+            trusts.append(Trust(single, in_regions, constants.model_error, size_error))
+        return Network(self._copies(pooled, trusts), shares, min(known, constants.node_trust))
+
+    def _copies(self, pooled: Belief, trusts: list[Trust]) -> list[Belief]:
+        """New beliefs that start from its weights, on the examples that matter."""
+        kept = np.clip(_MOST_ENTRIES // self.setup.objective.dimension, _FEWEST_KEPT, _MOST_KEPT)
+        rows, weights = _of_every_group(pooled, int(kept))
+        examples = pooled.examples.take(rows)
+        regions = neighbourhoods(examples, weights / weights.sum(), pooled.slots, pooled.size)
+        kind = SurchargedBelief if self.setup.has_costs else Belief
+        return [kind(examples, regions, pooled.slots, pooled.size, trust) for trust in trusts]
+
+
+def _of_every_group(pooled: Belief, draws: int) -> tuple[IntArray, Array]:
+    groups = pooled.examples.groups
+    floor = pooled.weights.sum() / draws / np.bincount(groups)[groups]
+    return spread_draws(np.maximum(pooled.weights, 2 * floor), draws)
+
+
+def _likely_shares(counted: Array, noise: float, users: int) -> tuple[Array, float]:
+    """Noisy shares of the nodes, drawn toward their mean as far as noise explains their spread.
+
+    Also their error. No node is taken to be empty, since a belief could not recover from that.
+    """
+    nodes = len(counted)
+    spread = max(float(counted.var()) - noise**2, noise**2 / math.sqrt(nodes))
+    doubt = noise**2 / (noise**2 + spread) if noise else 0.0
+    error = noise * math.sqrt(1 - doubt)
+    shares = counted + doubt * (counted.mean() - counted)
+    return np.maximum(shares, max(min(error, 1 / nodes) / 2, 1 / users)), error
+
+
+def _at_every_node(vote: Vote, nodes: int) -> Vote:
+    """A vote with one node's slots, for users on any of the nodes."""
+    probes = [attrs.evolve(each, point=np.tile(each.point, nodes)) for each in vote.probes]
+    return attrs.evolve(vote, point=np.tile(vote.point, nodes), probes=probes)
