@@ -9,7 +9,7 @@ from dpdist._support.checks import Array, IntArray
 from dpdist._support.extras import require
 from dpdist.problems.ev_charging.planning.fleet import Fleet, instants
 from dpdist.problems.ev_charging.planning.periods import Cars, Runs
-from dpdist.problems.ev_charging.planning.pieces import SECOND, batches_of, load_of, place
+from dpdist.problems.ev_charging.planning.pieces import SECOND, load_of, place
 from dpdist.problems.ev_charging.planning.station import Station
 
 # What the reader adds to a missing or repeated id. A line's number depends on other people's rows.
@@ -22,11 +22,10 @@ def fitted(
     """Batches of the sessions in the horizon: their positions in the log, and their periods."""
     seeds = _seeds(sessions)
     first, last = fleet.plugged_in()
-    batches = batches_of(fleet.pieces, fleet.horizon)
-    for batch, (cells, power) in zip(batches, fleet.unfold(allocations), strict=True):
-        rows = np.unique(fleet.pieces.session[batch])
+    for cells, power in fleet.unfold(allocations):
+        rows, position = np.unique(cells.pieces.session, return_inverse=True)
         kwh = power * fleet.horizon.slot_hours
-        slots = np.searchsorted(rows, cells.session), cells.begin, cells.end, kwh
+        slots = position.take(cells.piece), *cells.spans(fleet.horizon), kwh
         stays = first[rows], last[rows]
         yield rows, *station._fit(slots, stays, fleet.power[rows], seeds[rows])
 

@@ -17,7 +17,6 @@ from dpdist.problems.ev_charging.planning.pieces import (
     Cells,
     Pieces,
     batches_of,
-    cells_of,
     cover_of,
     load_of,
     place,
@@ -157,15 +156,15 @@ class Fleet:
             pieces, rows = self.pieces.where(batch), self.piece_row[batch]
             powered = allocations[rows]
             piece = np.repeat(np.arange(len(rows)), np.diff(powered.indptr))
-            slot, power = powered.indices.astype(np.int64), powered.data
+            cells, power = Cells(pieces, piece, powered.indices.astype(np.int64)), powered.data
             if (shared := np.flatnonzero(is_shared[batch][piece])).size:
-                cells = cells_of(pieces, piece[shared], slot[shared], self.horizon)
-                covered = np.maximum(cells.end - cells.begin, 0) / width
-                whole = self.max_rate[rows[piece[shared]], slot[shared]]
-                power[shared] *= self.power[cells.session] * covered / whole
-                kept = np.flatnonzero(power)
-                piece, slot, power = piece.take(kept), slot.take(kept), power.take(kept)
-            yield cells_of(pieces, piece, slot, self.horizon), power
+                part = cells.take(shared)
+                begin, end = part.spans(self.horizon)
+                own = self.power[pieces.session[part.piece]] * ((end - begin) / width)
+                power[shared] *= own / self.max_rate[rows[part.piece], part.slot]
+                kept = np.flatnonzero(power > 0)
+                cells, power = cells.take(kept), power.take(kept)
+            yield cells, power
 
     def plugged_in(self) -> tuple[IntArray, IntArray]:
         """For each scheduled session, its first and its last instant within the horizon."""

@@ -40,10 +40,21 @@ class Pieces(NamedTuple):
 class Cells(NamedTuple):
     """Pieces cut into slots: for each, the part of one slot in which a car is plugged in."""
 
-    session: IntArray
-    slot_start: IntArray  #: this and the next two are instants
-    begin: IntArray
-    end: IntArray
+    pieces: Pieces
+    piece: IntArray
+    slot: IntArray
+
+    def take(self, index: IntArray) -> "Cells":
+        """The cells at these positions."""
+        return Cells(self.pieces, self.piece.take(index), self.slot.take(index))
+
+    def spans(self, horizon: Horizon) -> tuple[IntArray, IntArray]:
+        """The instants at which each begins and ends. If it misses its slot, they are equal."""
+        width, pieces = horizon.slot_minutes * MINUTE, self.pieces
+        origin, edge = pieces.origin.take(self.piece), self.slot * width
+        begin = np.maximum(pieces.begin.take(self.piece), edge)
+        end = np.minimum(pieces.end.take(self.piece), edge + width)
+        return origin + begin, origin + np.maximum(begin, end)
 
 
 def instant(moment: dt.datetime) -> int:
@@ -79,16 +90,6 @@ def batches_of(pieces: Pieces, horizon: Horizon) -> Iterator[slice]:
         high = int(np.searchsorted(pieces.session, last, side="right"))
         yield slice(low, high)
         low = high
-
-
-def cells_of(pieces: Pieces, piece: IntArray, slot: IntArray, horizon: Horizon) -> Cells:
-    """The part of each `slot` that its `piece` covers. If there is none, end <= begin."""
-    width = horizon.slot_minutes * MINUTE
-    origin = pieces.origin[piece]
-    edge = origin + slot * width
-    begin = np.maximum(origin + pieces.begin[piece], edge)
-    end = np.minimum(origin + pieces.end[piece], edge + width)
-    return Cells(pieces.session[piece], edge, begin, end)
 
 
 def cover_of(pieces: Pieces, horizon: Horizon) -> Array:

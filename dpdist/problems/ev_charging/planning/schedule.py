@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import attrs
@@ -19,6 +18,7 @@ from dpdist.problems.ev_charging.planning.comparison import (
 from dpdist.problems.ev_charging.planning.fleet import Fleet
 from dpdist.problems.ev_charging.planning.horizon import Horizon
 from dpdist.problems.ev_charging.planning.merging import merged_users
+from dpdist.problems.ev_charging.planning.pieces import MINUTE
 from dpdist.problems.ev_charging.planning.public_side import PublicSide
 from dpdist.problems.ev_charging.planning.station import Station
 from dpdist.result import Result
@@ -108,8 +108,11 @@ class Schedule:
         ``power_kw`` is the mean over the whole slot, also when the stay covers only part of it.
         """
         pd = require("pandas", extra="cli")
-        empty = np.zeros(0, dtype=np.int64)
-        batches = [(empty, empty, np.zeros(0)), *self._powered_slots()]
+        empty, width = np.zeros(0, dtype=np.int64), self.horizon.slot_minutes * MINUTE
+        batches = [(empty, empty, np.zeros(0))] + [
+            (pieces.session[piece], pieces.origin[piece] + slot * width, power)
+            for (pieces, piece, slot), power in self._fleet.unfold(self._allocations)
+        ]
         session, start, power = map(np.concatenate, zip(*batches, strict=True))
         ids = self.log.sessions[["session", "user"]].iloc[session].reset_index(drop=True)
         times = pd.to_datetime(start, unit="us", utc=True).tz_convert(self.horizon.timezone)
@@ -118,11 +121,6 @@ class Schedule:
     @functools.cached_property
     def _allocations(self) -> Any:
         return self._fleet.sparse(self.result.private.chunks())
-
-    def _powered_slots(self) -> Iterator[tuple[Any, Any, Any]]:
-        """Batches of session index, slot start and power."""
-        for cells, power in self._fleet.unfold(self._allocations):
-            yield cells.session, cells.slot_start, power
 
     def __repr__(self) -> str:
         return f"<Schedule for {self.horizon}: not for publication>"

@@ -21,14 +21,16 @@ def write_schedules(schedule: Schedule, file: BinaryIO) -> None:
     """One row for each slot in which a session has power."""
     sessions, users = (_ids(schedule.log.sessions[name]) for name in ("session", "user"))
     horizon, origins = schedule.horizon, np.unique(schedule._fleet.pieces.origin)
-    starts = np.unique(origins[:, None] + np.arange(horizon.slots) * horizon.slot_minutes * MINUTE)
-    labels = _times(starts, horizon.timezone)  # once, since many rows share each
+    starts = origins[:, None] + np.arange(horizon.slots) * horizon.slot_minutes * MINUTE
+    labels = _times(starts.ravel(), horizon.timezone)  # once, since many rows share each
     file.write(b"session,user,start,power_kw\n")
-    for session, start, power in schedule._powered_slots():
-        power = power.round(_DECIMALS)
-        session, start, power = (column[power > 0] for column in (session, start, power))
-        times = labels.take(np.searchsorted(starts, start))
-        _write_rows([sessions.take(session), users.take(session), times, power], file)
+    for cells, exact in schedule._fleet.unfold(schedule._allocations):
+        power = exact.round(_DECIMALS)
+        shown = np.flatnonzero(power > 0)
+        pieces, piece, slot = cells.take(shown)
+        session, day = pieces.session.take(piece), np.searchsorted(origins, pieces.origin)
+        times = labels.take(day.take(piece) * horizon.slots + slot)
+        _write_rows([sessions.take(session), users.take(session), times, power.take(shown)], file)
 
 
 def write_sessions(schedule: Schedule, file: BinaryIO) -> None:
