@@ -1,19 +1,25 @@
 """Time `optimum` beside CVXPY with Clarabel, both to a relative gap of 1e-6.
 
-    python benchmarks/optimum_speed.py [--users 5000]
+    python benchmarks/optimum_speed.py [--users 5000] [--case FILE]
 
-It needs the ``fast`` extra and cvxpy.
+A case is an .npz file of sessions: max_rate (n, 96) in kW, energy (n,) in kWh, base_load (96,) in
+kW per household, and households. Its sessions are repeated, each time with other energies. Without
+one the fleet is synthetic. It needs the ``fast`` extra and cvxpy. Set NUMBA_NUM_THREADS=1 and
+OMP_NUM_THREADS=1 to compare on one thread.
 """
 
 import argparse
 import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from dpdist import Problem, Users, optimum
+from dpdist import Optimum, Problem, Users, optimum
 from dpdist.problems.ev_charging import (
     EVCharging,
     LoadVariance,
@@ -22,7 +28,26 @@ from dpdist.problems.ev_charging import (
 )
 
 TOLERANCE = 1e-6
+RUNS = 11
 CHARGING = EVCharging(slot_hours=0.25, energy_limit=40.0)
+
+
+def repeated(path: Path, users: int) -> tuple[LoadVariance, dict[str, NDArray[np.float64]]]:
+    """A case's sessions over and over, each with 70% to 130% of its energy, as far as that fits."""
+    with np.load(path) as case:
+        rows = np.arange(users) % len(case["energy"])
+        max_rate, energy = case["max_rate"][rows], case["energy"][rows]
+        households = case["households"] * users / len(case["energy"])
+        objective = LoadVariance(case["base_load"], households=households)
+    energy = energy * np.random.default_rng(0).uniform(0.7, 1.3, users)
+    most = max_rate.sum(axis=1) * CHARGING.slot_hours
+    return objective, {"max_rate": max_rate, "energy": np.minimum(energy, most)}
+
+
+def timed(work: Callable[[], Any]) -> tuple[Any, NDArray[np.float64]]:
+    """The result, and the seconds of wall time and of CPU time."""
+    start = np.array([time.perf_counter(), time.process_time()])
+    return work(), np.array([time.perf_counter(), time.process_time()]) - start
 
 
 def with_clarabel(
@@ -52,28 +77,30 @@ def with_clarabel(
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--users", type=int, default=5000)
-    users = parser.parse_args().users
-    fleet = synthetic_fleet(users)
-    objective = LoadVariance(synthetic_base_load(), households=2 * users)
+    parser.add_argument("--case", type=Path)
+    options = parser.parse_args()
+    users = options.users
+    if options.case:
+        objective, fleet = repeated(options.case, users)
+    else:
+        objective = LoadVariance(synthetic_base_load(), households=2 * users)
+        fleet = synthetic_fleet(users)
 
-    times = []
-    for _ in range(6):  # the first run also loads the kernel
-        start = time.perf_counter()
-        best = optimum(Problem(objective, Users(CHARGING, fleet)), tolerance=TOLERANCE)
-        _ = best.allocations
-        times.append(time.perf_counter() - start)
-    ours = min(times)
+    def solve() -> Optimum:
+        return optimum(Problem(objective, Users(CHARGING, fleet)), tolerance=TOLERANCE)
 
-    start = time.perf_counter()
-    cost, inside = with_clarabel(objective, **fleet)
-    peer = time.perf_counter() - start
+    best, first = timed(solve)
+    times = [timed(solve)[1] for _ in range(RUNS)]
+    (cost, inside), peer = timed(lambda: with_clarabel(objective, **fleet))
+    ours = np.median(times + [timed(solve)[1] for _ in range(RUNS)], axis=0)
 
     print(f"{users:,} vehicles, 96 slots, certified gap {best.gap / best.cost:.1e}")
-    print(f"The first call, which loads numba and the kernel, took {times[0]:.2f} s\n")
-    print("| | Seconds | Against `optimum` | Cost |\n|---|---:|---:|---:|")
-    print(f"| `optimum` | {ours:.3f} | 1× | {best.cost:.8f} |")
-    print(f"| CVXPY with Clarabel | {peer:.2f} | {peer / ours:.0f}× | {cost:.8f} |")
-    print(f"| Of that, inside Clarabel | {inside:.2f} | {inside / ours:.0f}× | |")
+    print(f"The first call, which loads numba and the kernel, took {first[0]:.2f} s")
+    print(f"Inside Clarabel: {inside:.2f} s\n")
+    print("| | Wall time, s | CPU time, s | Cost |\n|---|---:|---:|---:|")
+    print(f"| `optimum` | {ours[0]:.3f} | {ours[1]:.3f} | {best.cost:.8f} |")
+    print(f"| CVXPY with Clarabel | {peer[0]:.2f} | {peer[1]:.2f} | {cost:.8f} |")
+    print(f"| Ratio | {peer[0] / ours[0]:.0f}× | {peer[1] / ours[1]:.0f}× | |")
     if abs(best.cost / cost - 1) > TOLERANCE:
         raise SystemExit("The two costs differ by more than the tolerance.")
 

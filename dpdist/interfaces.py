@@ -153,7 +153,8 @@ class ConstraintSet(ABC):
         """For each user, a point of their set with the least inner product with `direction`.
 
         `direction` has shape (T,) and the result (n, T). With it :func:`optimum` certifies its
-        gap. The default returns None: not offered.
+        gap. It concerns the set alone: a private cost plays no part, and with a map both have the
+        d entries of an allocation. The default returns None: not offered.
         """
         return None
 

@@ -7,7 +7,7 @@ import numpy as np
 from dpdist._support.checks import Array, IntArray, read_only
 from dpdist.errors import DPDistError, InputError, PluginError
 from dpdist.interfaces import ConstraintSet
-from dpdist.model.answers import Answers, answer, costs_of, nearest, slots_per_node, traits_of
+from dpdist.model.answers import Answers, answer, costs_of, slots_per_node, traits_of
 from dpdist.model.shard import Shard
 from dpdist.privacy.encoding import Encoding
 from dpdist.registry.guards import blaming, name_of, offers, returned_array
@@ -16,34 +16,19 @@ from dpdist.registry.guards import blaming, name_of, offers, returned_array
 def answer_strictly(batch: Shard, points: Array, cost_weight: float = 0.0) -> Answers:
     """Answer one point per row, or one for all. Any fault is an error."""
     answers = _call(batch, points, cost_weight)
-    _refuse_failures(batch, answers)
+    refuse_failures(batch, answers.allocations)
+    if answers.contributions is not answers.allocations:
+        refuse_failures(batch, answers.contributions, "map_to_total")
     return answers
 
 
-def nearest_strictly(batch: Shard, points: Array, cost_weight: float = 0.0) -> Array:
-    """The allocations for `points` of the allocations' own shape. Any fault is an error."""
-    allocations = nearest(batch.constraint, batch.params, points, cost_weight)
-    _refuse_failures(batch, Answers(allocations, allocations))
-    return allocations
-
-
-def total_cost(batch: Shard, allocations: Array) -> float:
-    """The sum of the users' own costs. Any fault is an error."""
-    costs = costs_of(batch.constraint, batch.params, allocations)
-    _refuse_failures(batch, Answers(column := costs[:, None], column), "private_cost")
-    return float(batch.weigh(costs))
-
-
-def _refuse_failures(batch: Shard, answers: Answers, method: str = "project") -> None:
-    if (failed := failed_rows(answers)).size:
+def refuse_failures(batch: Shard, result: Array, method: str = "project") -> None:
+    """Raise if a row of what the set's `method` returned is not finite."""
+    if (failed := failed_rows(Answers(result, result))).size:
         raise PluginError(
             f"{name_of(batch.constraint, method)} returned NaN or infinity for row "
             f"{batch.first + failed[0]}. Return finite numbers, or refuse such params in validate."
         )
-
-
-def project(batch: Shard, points: Array) -> Array:
-    return answer_strictly(batch, points).allocations
 
 
 def answer_or_nan(

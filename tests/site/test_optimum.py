@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 import pytest
 
-from dpdist import InputError, Problem, Users, optimum
+from dpdist import InputError, Optimum, Problem, Users, optimum
 from dpdist.execution import LocalExecutor
 from dpdist.problems import Ball, Box, SmoothPeak, SoftCapacity, Tracking
 from dpdist.problems.ev_charging import (
@@ -164,6 +164,33 @@ def test_chunks_do_not_matter(best):
     found = optimum(fleet_problem(), executor=LocalExecutor(chunk_rows=17))
     assert found.cost == pytest.approx(best.cost, rel=1e-7)
     np.testing.assert_allclose(found.allocations.sum(axis=1) / 4, FLEET["energy"])
+
+
+def test_a_fleet_that_steps_in_blocks_keeps_its_rows_in_order():
+    fleet, objective = synthetic_fleet(900), LoadVariance(20 * BASE)
+    owners = np.arange(900) // 7
+    boxes = np.random.default_rng(0).uniform(-1, 0, (200, 96))
+    users = [
+        Users(CHARGING, fleet, owners=owners),
+        Users(Box(delta=1.0), {"lower": boxes, "upper": 0 * boxes}),
+    ]
+    found = optimum(Problem(objective, users))
+    np.testing.assert_allclose(found.allocations[:900].sum(axis=1) / 4, fleet["energy"])
+    np.testing.assert_allclose(found.allocations[900:], boxes)
+    np.testing.assert_allclose(found.allocations.sum(axis=0), found.aggregate, atol=1e-9)
+    prices = objective.gradient(found.aggregate)
+    cheapest = CHARGING.minimize_linear(prices, **fleet).sum(axis=0) + boxes.sum(axis=0)
+    assert prices @ (found.aggregate - cheapest) < 1e-4 * found.cost
+
+
+def test_a_pickle_from_before_limits_opens(best):
+    old = object.__new__(Optimum)
+    old.__dict__.update(vars(best))
+    del old.__dict__["prices"], old.__dict__["violation"]
+    stored = pickle.dumps(old, protocol=0).replace(b"dpdist.site.optimum", b"dpdist.reference")
+    copy = pickle.loads(stored)
+    assert (copy.cost, copy.prices, copy.violation) == (best.cost, (), 0)
+    np.testing.assert_array_equal(copy.allocations, best.allocations)
 
 
 def test_no_rows_cost_what_the_base_load_costs():

@@ -1,7 +1,9 @@
 """The solution without privacy, to compare against."""
 
+import contextlib
 import functools
 import math
+import operator
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -17,6 +19,7 @@ from dpdist.model.problem import Problem, require_problem
 from dpdist.model.users import shards_of
 from dpdist.registry.guards import GuardedObjective
 from dpdist.site.allocations import gathered
+from dpdist.site.optimum.blocks import Block, split
 from dpdist.site.optimum.descent import Descent
 from dpdist.site.optimum.search import Search, Standing, meet_limits
 from dpdist.site.optimum.steps import allocations_of, replay
@@ -153,25 +156,32 @@ def optimum(
     tolerance, max_rounds = number("tolerance", tolerance), whole("max_rounds", max_rounds)
     executor, shards = checked_executor(executor) or LocalExecutor(), shards_of(problem.users)
     limits = LimitRows(problem.limits, objective.dimension)
-    size = sum(shard.rows if shard.counts is None else int(shard.counts.sum()) for shard in shards)
-    with executor._open(shards, objective.dimension) as session:
-        check = functools.partial(
-            probe, dimension=objective.dimension, tolerate=[False] * len(shards)
-        )
-        session.probe(objective.dimension, check)
-        descent = Descent(session, objective.dimension, size)
+    dimension, is_lazy = objective.dimension, any(shard.is_lazy for shard in shards)
+    check = functools.partial(probe, dimension=dimension, tolerate=[False] * len(shards))
+    # Taking turns would leave a cluster waiting, and compute lazy params again for each block.
+    in_turns = isinstance(executor, LocalExecutor) and not is_lazy
+    with contextlib.ExitStack() as sessions:
+        blocks: list[Block] = []
+        for parts in split(shards, dimension) if in_turns else [shards]:
+            session = sessions.enter_context(executor._open(parts, dimension))
+            if not blocks:
+                session.probe(dimension, check)
+            blocks.append(Block(session, parts, dimension))
+        descent = Descent(blocks)
         meet_limits(descent, limits, tolerance, max_rounds // 2)
-        *_, end = Search(descent, objective, limits).standings(tolerance, max_rounds)
+        descent.with_costs = True
+        *_, end = Search(descent, objective, limits, tolerance).standings(max_rounds)
         allocations: Array | Callable[[], Array]
-        if any(shard.is_lazy for shard in shards):
-            allocations = functools.partial(replay, descent.steps, shards, executor)
+        if is_lazy:
+            allocations = functools.partial(replay, blocks[0].steps, shards, executor)
         else:
-            rows = sum(shard.rows for shard in shards)
-            allocations = gathered(session.stream(allocations_of), rows, objective.dimension)
+            chunks = [chunk for block in blocks for chunk in block.session.stream(allocations_of)]
+            chunks.sort(key=operator.itemgetter(0))
+            allocations = gathered(chunks, sum(shard.rows for shard in shards), dimension)
     excess = limits.excess(descent.sums.total)
     if not end.done and not (end.holds and end.error <= tolerance * abs(end.cost)):
         misses = None if end.holds else worst_row(limits.split(excess))
-        _warn(end, misses, len(descent.steps), max_rounds)
+        _warn(end, misses, descent.rounds, max_rounds)
     return Optimum(
         cost=end.cost,
         aggregate=descent.sums.total,

@@ -5,6 +5,7 @@ prices of their own, and that method takes only one direction for all. Such a us
 proximal step instead, of length ``t``, from their allocation ``x`` to a point ``y``. Then
 ``(x - y) / t`` is a subgradient of their bill at ``y``. So no point of their set is cheaper than
 ``y`` by more than ``|x - y| / t`` times the set's diameter, which `minimize_linear` can bound.
+For a set with no such method, the sizes of ``x`` and ``y`` stand in, and that is only an estimate.
 """
 
 import math
@@ -14,10 +15,10 @@ import attrs
 import numpy as np
 
 from dpdist._support.checks import Array
-from dpdist.model.answers import PLAIN, traits_of
+from dpdist.model.answers import PLAIN, nearest, traits_of
 from dpdist.model.shard import Shard
-from dpdist.site.optimum.steps import State, own_part
-from dpdist.site.projection import minimize_linear, nearest_strictly, total_cost
+from dpdist.site.optimum.steps import State, own_part, total_cost
+from dpdist.site.projection import minimize_linear, refuse_failures
 
 
 @attrs.frozen
@@ -48,7 +49,9 @@ class LeastBill:
         diameters = state.diameters
         if diameters is None:
             diameters = _diameters(batch, start.shape[1])
-        end = nearest_strictly(batch, start - self.length * prices, self.length * self.with_costs)
+        points, weight = start - self.length * prices, self.length * self.with_costs
+        end = nearest(batch.constraint, batch.params, points, weight)
+        refuse_failures(batch, end)
         proved = bool(np.isfinite(diameters).all())
         reach = diameters if proved else _norms(start) + _norms(end)
         doubt = _norms(start - end) / self.length * reach

@@ -1,75 +1,132 @@
-"""The proximal point of an objective, which rounds off a stiff one. It calls only the gradient."""
+"""The proximal point of an objective, which rounds off a stiff one.
 
-import collections
+Only gradients are used. SciPy's minimisers compare values, which leaves half of the digits, and a
+stiff objective's gradient needs them all.
+"""
+
+import math
 from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
-import scipy.optimize
 
 from dpdist._support.checks import Array
 from dpdist.interfaces import Objective
 
-_MEMORY, _MOST_STEPS = 30, 200
-_ACCURACY = 1e-4  # the share of the first residual that may remain
+#: The gradient of what is minimised, over the penalty. It grows at least as fast as the point.
+_Residual: TypeAlias = Callable[[Array], Array]
+
+_MOST_STEPS = 60
+_ACCURACY = 1e-2  # the share of the first residual that may remain
+_LARGEST_HESSIAN = 1000  # rows
+_PROBES = 16
+#: A finite difference moves the gradient by at most this share, unless rounding needs more.
+_NUDGE, _LEAST_NUDGE = 1e-4, 100  # the latter in units of the last place
 
 
-def proximal_point(objective: Objective, centre: Array, penalty: float, guess: Array) -> Array:
-    """The ``w`` with the least ``U(w) + penalty * |w - centre|**2 / 2``, by L-BFGS.
+class Envelope:
+    """Finds the ``w`` with the least ``U(w) + penalty * |w - centre|**2 / 2``, for many centres.
 
-    SciPy's minimisers compare values, which leaves half of the digits. A certificate needs all.
+    An inexact ``w`` slows the search, and never makes a gap false.
     """
 
-    def residual_at(point: Array) -> Array:
-        return objective.gradient(point) + penalty * (point - centre)
+    def __init__(self, objective: Objective, total: Array) -> None:
+        self._objective = objective
+        self._is_separable = _seems_separable(objective, total)
+        self.is_affordable = self._is_separable or objective.dimension <= _LARGEST_HESSIAN
+        # The objective's Hessian where it was last taken, as eigenvalues and eigenvectors.
+        self._hessian: tuple[Array, Array] | None = None
 
-    point, residual = guess, residual_at(guess)
-    enough = _ACCURACY * np.linalg.norm(residual)
-    pairs: collections.deque[tuple[Array, Array]] = collections.deque(maxlen=_MEMORY)
-    for _ in range(_MOST_STEPS):
-        if np.linalg.norm(residual) <= enough:
-            break
-        direction = -_divided_by_curvature(residual, pairs, penalty)
-        moved = _line_search(residual_at, point, direction, float(residual @ direction), penalty)
-        step, new = moved - point, residual_at(moved)
-        if step @ (new - residual) <= 0:  # only rounding is left
-            break
-        pairs.append((step, new - residual))
-        point, residual = moved, new
-    return point
+    def proximal_point(self, centre: Array, penalty: float, guess: Array) -> Array:
+        def residual_at(point: Array) -> Array:
+            return self._objective.gradient(point) / penalty + (point - centre)
 
+        residual = residual_at(guess)
+        enough = _ACCURACY * _largest(residual)
+        if self._is_separable:
+            return _entry_by_entry(residual_at, guess, residual, enough)
 
-def _divided_by_curvature(
-    vector: Array, pairs: collections.deque[tuple[Array, Array]], curvature: float
-) -> Array:
-    """The two loops of L-BFGS. Each pair is a step, and the change of gradient along it."""
-    shares = []
-    for step, change in reversed(pairs):
-        shares.append(step @ vector / (step @ change))
-        vector = vector - shares[-1] * change
-    vector = vector / curvature
-    for (step, change), share in zip(pairs, reversed(shares), strict=True):
-        vector = vector + (share - change @ vector / (step @ change)) * step
-    return vector
-
-
-def _line_search(
-    residual_at: Callable[[Array], Array],
-    point: Array,
-    direction: Array,
-    slope: float,
-    curvature: float,
-) -> Array:
-    """The lowest point along a direction with that `slope`, and at least that `curvature`."""
-
-    def slope_at(length: float) -> float:
-        return float(residual_at(point + length * direction) @ direction) if length else slope
-
-    if slope >= 0:
+        # Newton's method. It keeps a Hessian for as long as that serves, also for the next centre.
+        rounding = math.ulp(_largest(guess)) * (1 + self._objective.lipschitz / penalty)
+        point, is_fresh = guess, False
+        for _ in range(_MOST_STEPS):
+            if _largest(residual) <= max(enough, rounding):
+                break
+            if self._hessian is not None:
+                values, vectors = self._hessian
+                step = -vectors @ (residual @ vectors / (1 + values / penalty))
+                new = residual_at(point + step)
+                if _largest(new) < _largest(residual) / 2:
+                    point, residual, is_fresh = point + step, new, False
+                    continue
+                if is_fresh:
+                    point = _just_past_lowest(residual_at, point, step)
+                    residual = residual_at(point)
+            self._hessian, is_fresh = self._hessian_at(point), True
         return point
-    furthest = -slope / float(curvature * direction @ direction)
-    if slope_at(furthest) <= 0:
-        return point + furthest * direction
-    length: float = scipy.optimize.brentq(
-        slope_at, 0.0, furthest, xtol=1e-16 * furthest, rtol=1e-8, disp=False
-    )
-    return point + length * direction
+
+    def _hessian_at(self, point: Array) -> tuple[Array, Array]:
+        gradient = self._objective.gradient(point)
+        nudge = _NUDGE * _largest(gradient) / self._objective.lipschitz
+        nudge = max(nudge, _LEAST_NUDGE * math.ulp(_largest(point) or 1.0))
+        nearby = [self._objective.gradient(each) for each in point + nudge * np.eye(len(point))]
+        hessian = (np.array(nearby) - gradient) / nudge
+        values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
+        return np.maximum(values, 0.0), vectors
+
+
+def _largest(values: Array) -> float:
+    return float(np.abs(values).max())
+
+
+def _just_past_lowest(residual_at: _Residual, point: Array, step: Array) -> Array:
+    """Shorten a step by bisection. It ends past any corner, so that the next Hessian shows it."""
+    gentle = -float(residual_at(point) @ step) / 2
+    low, high, slope = 0.0, 1.0, float(residual_at(point + step) @ step)
+    for _ in range(_MOST_STEPS):
+        if slope <= gentle:
+            break
+        middle = (low + high) / 2
+        if (found := float(residual_at(point + middle * step) @ step)) < 0:
+            low = middle
+        else:
+            high, slope = middle, found
+    return point + high * step
+
+
+def _seems_separable(objective: Objective, total: Array) -> bool:
+    """Whether each entry of the gradient seems to depend on that entry of the total alone."""
+    rng, size = np.random.default_rng(0), _largest(total) or 1.0
+    gradient = objective.gradient(total)
+    for _ in range(_PROBES):
+        is_moved = rng.random(len(total)) < 0.5
+        moved = total + is_moved * rng.normal(0.0, size, len(total))
+        if (objective.gradient(moved) != gradient)[~is_moved].any():
+            return False
+    return True
+
+
+def _entry_by_entry(residual_at: _Residual, point: Array, residual: Array, enough: float) -> Array:
+    """Search for every entry's root at once, each between a point below it and one above.
+
+    A line through the last two points on one side finds the root if the residual is straight
+    there, however sharp the corner between the sides.
+    """
+    entries = np.arange(len(point))
+    ends = np.sort([point, point - 2 * residual], axis=0)  # row 0 is below, and row 1 above
+    values, slopes = np.full(ends.shape, np.nan), np.full(ends.shape, np.nan)
+    for _ in range(_MOST_STEPS):
+        side = (residual > 0).astype(int), entries
+        with np.errstate(all="ignore"):
+            slopes[side] = (residual - values[side]) / (point - ends[side])
+            ends[side], values[side] = point, residual
+            guesses = ends - values / slopes
+        middle = ends.mean(axis=0)
+        is_open = (ends[0] < middle) & (middle < ends[1]) & (np.abs(residual) > enough)
+        if not is_open.any():
+            break
+        fits = (ends[0] < guesses) & (guesses < ends[1])
+        guess = np.where(fits[1], guesses[1], np.where(fits[0], guesses[0], middle))
+        point = np.where(is_open, guess, point)
+        residual = residual_at(point)
+    return point

@@ -7,68 +7,112 @@ import numpy as np
 from dpdist._support.checks import Array
 from dpdist.interfaces import Objective
 from dpdist.limits import LimitRows
-from dpdist.site.optimum.envelope import proximal_point
+from dpdist.site.optimum.envelope import Envelope
+
+_FLAT = 0.1  # of the present slope
 
 
-class Tangent(NamedTuple):
-    """A plane below the objective, over all totals that meet the limits.
+class Prices(NamedTuple):
+    """What a unit of the total costs `overall`: the objective's part, and the rows' at `shadow`."""
 
-    It is the objective's tangent at `point`, plus each row's excess at its shadow price. Its slope
-    is `prices`.
-    """
-
-    point: Array
-    gradient: Array
-    shadow_prices: Array
-    prices: Array
+    objective: Array
+    shadow: Array
+    overall: Array
 
 
 class Lagrangian:
     """Charges for each row's excess at the prices of the `centre`, and by its square.
 
-    A stiff objective is as hard as a limit. If `softened`, it gets the same treatment: it is read
+    A stiff objective is as hard as a limit. Once softened, it gets the same treatment: it is read
     at a point of its own, and the total pays for its distance from that point.
     """
 
     def __init__(self, objective: Objective, limits: LimitRows, total: Array) -> None:
-        self.objective, self.limits = objective, limits
-        self.penalty, self.softened = 1.0, False
+        self._objective, self._limits = objective, limits
         self._transpose, self._weights = limits.matrix.T.tocsr(), row_weights(limits)
-        gradient = objective.gradient(total)
-        self.centre = Tangent(total, gradient, np.zeros(len(limits)), gradient)
-        self._point = total
+        self._envelope: Envelope | None = None
+        self._point, self._gradient = total, objective.gradient(total)  # where it was last read
+        self.curvature = 0.0  # the most that the objective has shown
+        self.move(Prices(self._gradient, np.zeros(len(limits)), self._gradient), penalty=1.0)
 
-    def tangent(self, total: Array) -> Tangent:
-        """The plane whose slope is the gradient of the Lagrangian at `total`."""
-        if self.softened:
-            pulled = total + self.centre.gradient / self.penalty
-            self._point = proximal_point(self.objective, pulled, self.penalty, self._point)
-        else:
-            self._point = total
-        gradient = self.objective.gradient(self._point)
-        if not self.limits:
-            return Tangent(self._point, gradient, self.centre.shadow_prices, gradient)
-        penalties, values = self.penalty * self._weights, self.limits.matrix @ total
-        above = self.centre.shadow_prices + penalties * (values - self.limits.upper)
-        below = self.centre.shadow_prices + penalties * (values - self.limits.lower)
+    @property
+    def is_softened(self) -> bool:
+        return self._envelope is not None
+
+    @property
+    def steepest(self) -> float:
+        """About the most that the Lagrangian curves."""
+        if self.is_softened:
+            return self.penalty
+        return self._objective.lipschitz + (self.penalty if self._limits else 0.0)
+
+    def is_near_its_bottom(self) -> bool:
+        """Whether a short step would all but flatten the objective. It must have shown a curve."""
+        slope = self._objective.gradient(self._point - self._gradient / self.curvature)
+        return bool(np.linalg.norm(slope) < _FLAT * np.linalg.norm(self._gradient))
+
+    def soften(self) -> bool:
+        """Return whether it could."""
+        envelope = Envelope(self._objective, self._point)
+        self._envelope = envelope if envelope.is_affordable else None
+        self.curvature = 0.0
+        return self.is_softened
+
+    def move(self, centre: Prices, penalty: float) -> None:
+        self.centre, self.penalty = centre, penalty
+        self._last: tuple[Array, Prices] | None = None
+
+    def prices(self, total: Array) -> Prices:
+        """Their sum `overall` is the gradient of the Lagrangian."""
+        if self._last is None or self._last[0] is not total:
+            self._last = total, self._with_limits(self._objective_prices(total), total)
+        return self._last[1]
+
+    def shift(self, total: Array) -> Array:
+        """How far each row, and then each entry, is from where the centre's prices would be right."""
+        prices = self.prices(total)
+        rows, offset = (prices.shadow - self.centre.shadow) / self.penalty, total - self._point
+        return np.concatenate([rows / np.sqrt(self._weights), offset])
+
+    def plane_below(self, total: Array, near: Array) -> tuple[Prices, float]:
+        """The slope of a plane that is below the objective wherever the limits hold.
+
+        It is a tangent `near` that total, plus each row's excess at its shadow price. Also return
+        how far the objective is above it at `total`.
+        """
+        self.prices(near)
+        point, limits = self._point, self._limits
+        prices = self._with_limits(self._objective.gradient(point), near)
+        sides = np.select([prices.shadow > 0, prices.shadow < 0], [limits.upper, limits.lower])
+        if self.is_softened:
+            rise = self._objective.value(total) - self._objective.value(point)
+        else:  # convexity bounds it with no values, which a large constant would round
+            rise = float(self._objective.gradient(total) @ (total - point))
+        slack = prices.shadow @ (sides - limits.matrix @ total)
+        return prices, float(rise - prices.objective @ (total - point) + slack)
+
+    def _objective_prices(self, total: Array) -> Array:
+        if self._envelope is not None:
+            pulled = total + self.centre.objective / self.penalty
+            self._point = self._envelope.proximal_point(pulled, self.penalty, self._point)
+            # This is the gradient at that point, with less rounding.
+            return self.centre.objective + self.penalty * (total - self._point)
+        gradient = self._objective.gradient(total)
+        change = gradient - self._gradient
+        if (bend := float(change @ (total - self._point))) > 0:
+            shown = min(float(change @ change) / bend, self._objective.lipschitz)
+            self.curvature = max(self.curvature, shown)
+        self._point, self._gradient = total, gradient
+        return gradient
+
+    def _with_limits(self, gradient: Array, total: Array) -> Prices:
+        if not self._limits:
+            return Prices(gradient, self.centre.shadow, gradient)
+        penalties, values = self.penalty * self._weights, self._limits.matrix @ total
+        above = self.centre.shadow + penalties * (values - self._limits.upper)
+        below = self.centre.shadow + penalties * (values - self._limits.lower)
         shadow = np.maximum(above, 0.0) + np.minimum(below, 0.0)
-        return Tangent(self._point, gradient, shadow, gradient + self._transpose @ shadow)
-
-    def residual(self, tangent: Tangent, total: Array) -> float:
-        """The squared distance of the total from where the centre's prices would be right."""
-        rows = (tangent.shadow_prices - self.centre.shadow_prices) / self.penalty
-        offset = total - tangent.point
-        return float(rows @ (rows / self._weights) + offset @ offset)
-
-    def height_above(self, tangent: Tangent, total: Array) -> float:
-        """The objective at `total`, less the plane."""
-        shadow, limits, value = tangent.shadow_prices, self.limits, self.objective.value
-        sides = np.select([shadow > 0, shadow < 0], [limits.upper, limits.lower])
-        height = float(shadow @ (sides - limits.matrix @ total))
-        if tangent.point is not total:
-            height += value(total) - value(tangent.point)
-            height -= float(tangent.gradient @ (total - tangent.point))
-        return height
+        return Prices(gradient, shadow, gradient + self._transpose @ shadow)
 
 
 class Miss(Objective):

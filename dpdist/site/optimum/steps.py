@@ -1,5 +1,6 @@
 """The users' side of the search: each batch keeps its allocations, and answers with sums."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple, Self
 
@@ -9,10 +10,18 @@ import numpy as np
 from dpdist._support.checks import Array
 from dpdist.execution.base import Executor
 from dpdist.execution.local import LocalExecutor
-from dpdist.model.answers import at_own_node, contributions_of, slots_per_node, to_own_space
+from dpdist.model.answers import (
+    at_own_node,
+    contributions_of,
+    costs_of,
+    nearest,
+    slots_per_node,
+    to_own_space,
+    traits_of,
+)
 from dpdist.model.shard import Shard
 from dpdist.site.allocations import gathered
-from dpdist.site.projection import nearest_strictly, total_cost
+from dpdist.site.projection import refuse_failures
 
 
 class State(NamedTuple):
@@ -33,13 +42,19 @@ class Sums:
     overlap: float = 0.0
 
     def __add__(self, other: Self) -> "Sums":
-        pairs = zip(attrs.astuple(self), attrs.astuple(other), strict=True)
-        return Sums(*(mine + theirs for mine, theirs in pairs))
+        return Sums(
+            self.total + other.total,
+            self.private_cost + other.private_cost,
+            self.squared + other.squared,
+            self.overlap + other.overlap,
+        )
 
 
 def own_part(batch: Shard, signal: Array) -> Array:
-    """A signal as each row sees it, through its node and its map: shape (n, d)."""
+    """A signal as each row sees it, through its node and its map: shape (n, d), or (d,) for all."""
     points = at_own_node(batch.constraint, batch.params, signal)
+    if not traits_of(batch.constraint).has_map:
+        return points
     points = np.broadcast_to(points, (batch.rows, points.shape[-1]))
     return to_own_space(batch.constraint, batch.params, points)
 
@@ -55,26 +70,41 @@ class Step:
     with_costs: bool = True
 
     def __call__(self, batch: Shard, state: State | None) -> tuple[State, Sums]:
+        constraint, params = batch.constraint, batch.params
         move = own_part(batch, -self.length * self.prices)
         if state is None:
-            new = movement = previous = nearest_strictly(batch, move)
+            points = np.broadcast_to(move, (batch.rows, move.shape[-1]))
+            new = movement = previous = nearest(constraint, params, points)
         else:
             last, previous, _ = state
             last = last - previous if self.undo else last
             points = self.momentum * previous
             points += last
             points += move
-            new = nearest_strictly(batch, points, self.length * self.with_costs)
+            new = nearest(constraint, params, points, self.length * self.with_costs)
             # The points' memory is reused, unless the set handed it back.
             spare = None if np.may_share_memory(new, points) else points
             movement = np.subtract(new, last, out=spare)
-        slots = slots_per_node(batch.constraint, len(self.prices))
-        sums = Sums(
-            batch.total(contributions_of(batch.constraint, batch.params, new, slots)),
-            total_cost(batch, new),
-            *(float(batch.weigh(np.vecdot(movement, other))) for other in (movement, previous)),
-        )
+        squared = float(batch.weigh(np.vecdot(movement, movement)))
+        if not math.isfinite(squared):  # this spares a pass over the allocations
+            refuse_failures(batch, new)
+        slots = slots_per_node(constraint, len(self.prices))
+        contributions = contributions_of(constraint, params, new, slots)
+        total = batch.total(contributions)
+        if not np.isfinite(total).all():
+            refuse_failures(batch, contributions, "map_to_total")
+        overlap = float(batch.weigh(np.vecdot(movement, previous)))
+        sums = Sums(total, total_cost(batch, new), squared, overlap)
         return State(new, movement, state and state.diameters), sums
+
+
+def total_cost(batch: Shard, allocations: Array) -> float:
+    """The sum of the users' own costs."""
+    if not traits_of(batch.constraint).has_cost:
+        return 0.0
+    costs = costs_of(batch.constraint, batch.params, allocations)
+    refuse_failures(batch, costs[:, None], "private_cost")
+    return float(batch.weigh(costs))
 
 
 def allocations_of(batch: Shard, state: State) -> tuple[None, tuple[int, Array]]:

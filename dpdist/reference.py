@@ -1,0 +1,5 @@
+"""The module that older pickles of an `Optimum` name."""
+
+from dpdist.site.optimum import Optimum
+
+__all__ = ["Optimum"]
