@@ -1,4 +1,9 @@
-"""The solution without privacy, to compare against."""
+"""The solution without privacy, to compare against.
+
+From the users' side up: `steps` and `bills` run on each batch, `blocks` and `descent` steer the
+steps, `lagrangian` and `envelope` make one smooth cost of the objective and the limits,
+`multipliers` moves its prices, and `search` decides when to stop.
+"""
 
 import contextlib
 import functools
@@ -117,8 +122,8 @@ def optimum(
         their point nearest zero. So a constant that dwarfs the rest does not end the search early.
         While the least cost may be zero, it counts for at least 1e-6 times that change.
     max_rounds
-        The most steps for each user. A step is one projection, and so is a check of the gap, which
-        comes every few steps.
+        The most rounds. Each takes one projection per user, or rarely more. The gap is checked
+        every few rounds, which takes one more projection or linear minimisation.
     executor
         Where the users' side runs. It holds two arrays of the allocations' shape.
 

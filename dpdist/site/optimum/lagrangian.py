@@ -47,7 +47,7 @@ class Lagrangian:
         return self._objective.lipschitz + (self.penalty if self._limits else 0.0)
 
     def is_near_its_bottom(self) -> bool:
-        """Whether a short step would all but flatten the objective. It must have shown a curve."""
+        """Whether one step, sized by the `curvature`, would all but flatten the objective."""
         slope = self._objective.gradient(self._point - self._gradient / self.curvature)
         return bool(np.linalg.norm(slope) < _FLAT * np.linalg.norm(self._gradient))
 
@@ -69,7 +69,7 @@ class Lagrangian:
         return self._last[1]
 
     def shift(self, total: Array) -> Array:
-        """How far each row, and then each entry, is from where the centre's prices would be right."""
+        """How far each row, then each entry, is from where the centre's prices would be right."""
         prices = self.prices(total)
         rows, offset = (prices.shadow - self.centre.shadow) / self.penalty, total - self._point
         return np.concatenate([rows / np.sqrt(self._weights), offset])

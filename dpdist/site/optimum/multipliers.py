@@ -56,9 +56,8 @@ class Multipliers:
     def _move(self, prices: Prices, *, is_slow: bool, is_repeated: bool) -> None:
         lagrangian = self.lagrangian
         penalty, unit = lagrangian.penalty, self._unit(prices)
-        if is_slow and self._is_stiff(unit) and lagrangian.soften():
-            self._begin(prices)
-        elif is_slow and self.are_in_use and penalty > _FAR_TOO_HEAVY * unit > 0:
+        just_softened = is_slow and self._is_stiff(unit) and lagrangian.soften()
+        if just_softened or (is_slow and self.are_in_use and penalty > _FAR_TOO_HEAVY * unit > 0):
             self._begin(prices)
         elif self.are_in_use:
             if is_repeated:
