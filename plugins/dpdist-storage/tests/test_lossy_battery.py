@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from dpdist_storage import Battery, LossyBattery
 
-from dpdist import InputError, Problem, Users, optimum
+from dpdist import InputError, Problem, Solver, Users, optimum
 from dpdist.problems import Tracking
 
 BATTERY = LossyBattery(slot_hours=0.5, energy_limit=20.0)
@@ -175,3 +175,21 @@ def test_optimum_agrees_with_clarabel():
     best = optimum(Problem(Tracking(target), Users(BATTERY, params)))
     assert best.certified
     assert best.cost == pytest.approx(least, rel=1e-5)
+
+
+def test_a_private_solve_spares_the_batteries_that_wear_most():
+    one, dear = np.ones(40), np.arange(40) % 2 == 1
+    size = np.random.default_rng(0).uniform(3, 8, 40)
+    params = {"max_charge": np.outer(size / 2, np.ones(12)), "max_discharge": size / 2}
+    params |= {"max_energy": size, "initial_energy": size / 2, "final_energy": size / 2}
+    params |= {"charge_efficiency": 0.95 * one, "discharge_efficiency": 0.9 * one}
+    params |= {"wear_cost": np.where(dear, 30_000, 1000)}
+    battery = LossyBattery(slot_hours=0.5, energy_limit=20.0, typical_wear_cost=8000.0)
+    base = 10_000 * (3 + 2 * np.cos(2 * np.pi * np.arange(12) / 12))
+    users = Users(battery, params, counts=np.full(40, 250))
+    problem = Problem(Tracking(-base, time_series=True), users)
+    result = Solver(epsilon=1.0, rounds=2, seed=0).solve(problem).private
+    least, idle = optimum(problem, tolerance=1e-5).cost, problem.objective.value(np.zeros(12))
+    assert least * (1 - 1e-5) < result.cost < least + (idle - least) / 10
+    used = np.abs(battery.net_power(result.allocations)).sum(axis=1)
+    assert used[dear].sum() < used[~dear].sum() / 10

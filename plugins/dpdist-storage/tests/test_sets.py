@@ -11,7 +11,7 @@ from dpdist_storage import Battery, HeatPump, LossyBattery
 from scipy.integrate import solve_ivp
 from scipy.sparse import csr_array
 
-from dpdist import Encoding, InputError, Problem, RowError, Users, optimum, registry
+from dpdist import Encoding, InputError, Problem, RowError, Solver, Users, optimum, registry
 from dpdist.problems import Tracking
 from dpdist.testing import check_constraint_set
 
@@ -285,7 +285,7 @@ def test_wrong_names_and_shapes_are_refused(constraint, sample):
         with pytest.raises(InputError, match=f"{name} has shape"):
             Users(constraint, params | {name: np.ones((20, SLOTS, 1))})
     with pytest.raises(InputError, match="slot"):
-        optimum(Problem(Tracking(np.ones(SLOTS + 1)), Users(constraint, params)))
+        Solver(epsilon=1.0).solve(Problem(Tracking(np.ones(SLOTS + 1)), Users(constraint, params)))
 
 
 @pytest.mark.parametrize("value", [0, -1.0, np.nan, np.inf, "7", True])
