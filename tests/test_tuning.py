@@ -4,11 +4,12 @@ import attrs
 import numpy as np
 import pytest
 
-from dpdist import Budget, InputError, Problem, Solver, StepSchedule, Users, optimum
+from dpdist import Budget, InputError, Limit, Problem, Solver, StepSchedule, Users, optimum
 from dpdist.algorithms.projected_gradient import ProjectedGradient
-from dpdist.problems import Box, Tracking
+from dpdist.problems import Box, Linear, Tracking
 from dpdist.schedules import Constant
 from dpdist.tuning import compare, sweep, tune
+from tests.toys import Script
 
 
 def stand_in(each=500, target=(0.5, 2.0, 0.8)):
@@ -179,3 +180,42 @@ def test_the_plot_of_a_comparison_shows_each_run_beside_its_name():
     np.testing.assert_allclose(means.get_xdata(), found.suboptimality.mean(axis=1))
     assert blind.get_xdata()[0] == found.no_data
     assert [label.get_text() for label in axes.get_yticklabels()] == ["a", "b"]
+
+
+def rationed():
+    """Each unit earns 1, and at most 50 of the 100 may be used."""
+    users = Users(Box(delta=1.0), {"upper": [[1.0]]}, counts=[100])
+    return Problem(Linear([-1.0]), users, limits=[Limit(upper=50)])
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_comparison_shows_how_often_limits_held_beside_a_negative_optimum():
+    solvers = {str(share): Solver(1.0, algorithm=Script([share])) for share in (0.4, 0.75)}
+    found = compare(solvers, rationed(), runs=2)
+    np.testing.assert_allclose(found.suboptimality, [[0.2, 0.2], [-0.5, -0.5]], atol=1e-5)
+    assert (found.violation.tolist(), found.held.tolist()) == ([[0, 0], [25, 25]], [1, 0])
+    assert [line.split()[-1] for line in str(found).splitlines()[1:4]] == ["held", "100%", "0%"]
+    swept = sweep([rationed()], [1.0, 2.0], solver=solvers["0.75"], runs=1)
+    assert swept.held.tolist() == [[0, 0]]
+    pytest.importorskip("matplotlib")
+    for axes in (found.plot(), swept.plot()):
+        assert (axes.lines[-1].get_label(), len(axes.lines[-1].get_xdata())) == ("limit broken", 2)
+
+
+@pytest.mark.parametrize(("shares", "best"), [([0.9, 0.45, 0.3], 1), ([0.9, 0.6, 0.7], 1)])
+def test_tune_does_not_save_by_breaking_a_limit(shares, best):
+    algorithms = [Script([share]) for share in shares]
+    tuned = tune(
+        Solver(1.0, algorithm=algorithms[0]), rationed(), {"algorithm": algorithms}, runs=1
+    )
+    assert tuned.algorithm is algorithms[best]
+
+
+def test_limits_that_cannot_be_met_leave_nothing_to_compare_with():
+    problem = attrs.evolve(rationed(), limits=[Limit(lower=150)])
+    with pytest.raises(InputError, match="cannot be met"):
+        compare([Solver(1.0, algorithm=Script([1.0]))], problem, runs=1)
+
+
+def test_the_usual_search_tries_no_option_that_limits_rule_out():
+    assert tune(Solver(1.0, rounds=2), rationed(), runs=1) == Solver(1.0, rounds=2)
