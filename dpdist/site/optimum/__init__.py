@@ -178,13 +178,13 @@ def optimum(
         *_, end = Search(descent, objective, limits, tolerance).standings(max_rounds)
         allocations: Array | Callable[[], Array]
         if is_lazy:
-            allocations = functools.partial(replay, blocks[0].steps, shards, executor)
+            allocations = functools.partial(replay, list(blocks[0].steps), shards, executor)
         else:
             chunks = [chunk for block in blocks for chunk in block.session.stream(allocations_of)]
             chunks.sort(key=operator.itemgetter(0))
             allocations = gathered(chunks, sum(shard.rows for shard in shards), dimension)
     excess = limits.excess(descent.sums.total)
-    if not end.done and not (end.holds and end.error <= tolerance * abs(end.cost)):
+    if not end.done and not (end.holds and end.error + end.unearned <= tolerance * abs(end.cost)):
         misses = None if end.holds else worst_row(limits.split(excess))
         _warn(end, misses, descent.rounds, max_rounds)
     return Optimum(

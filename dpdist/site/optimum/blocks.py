@@ -1,5 +1,6 @@
 """Blocks of users that step in turn. Each finds its own length of step."""
 
+import collections
 import math
 from collections.abc import Callable, Sequence
 
@@ -39,7 +40,9 @@ class Block:
 
     def __init__(self, session: Session, shards: Sequence[Shard], dimension: int) -> None:
         self.session = session
-        self.steps = [Step(np.zeros(dimension))]
+        # Only lazy params need the earlier steps, to compute the allocations again.
+        kept = None if any(shard.is_lazy for shard in shards) else 1
+        self.steps = collections.deque([Step(np.zeros(dimension))], kept)
         self.sums = self._before = session.advance(self.steps[0]) or Sums(np.zeros(dimension))
         self._size = max(1, sum(int(shard.users_per_row.sum()) for shard in shards))
         self.begin(curvature=1.0)

@@ -53,8 +53,8 @@ def meet_limits(descent: Descent, limits: LimitRows, tolerance: float, max_round
     for standing in search.standings(max_rounds):  # noqa: B007
         if _holds(limits, descent, tolerance):
             return
-    if standing.error < standing.cost:
-        misses = worst_row(limits.split(np.abs(signed_excess(limits, descent.sums.total))))
+    misses = worst_row(limits.split(limits.excess(descent.sums.total)))
+    if misses and standing.error < standing.cost and (standing.proved or standing.done):
         claim = "cannot be met" if standing.proved else "cannot be met, by all appearances"
         raise InputError(
             f"The limits {claim}: the nearest total found misses them by {misses}. Widen them."
