@@ -166,6 +166,13 @@ def test_chunks_do_not_matter(best):
     np.testing.assert_allclose(found.allocations.sum(axis=1) / 4, FLEET["energy"])
 
 
+def test_a_target_that_the_fleet_can_only_just_reach():
+    wave = np.tile(20 * np.sin(np.arange(96) / 9), (40, 1))
+    target = CHARGING.project(wave, **FLEET).sum(axis=0)
+    found = optimum(fleet_problem(Tracking(target)), max_rounds=1500)
+    np.testing.assert_allclose(found.aggregate, target, atol=1e-6)
+
+
 def test_a_fleet_that_steps_in_blocks_keeps_its_rows_in_order():
     fleet, objective = synthetic_fleet(900), LoadVariance(20 * BASE)
     owners = np.arange(900) // 7

@@ -78,7 +78,8 @@ class Block:
             if _CAUTION * allowed < self._growth * length:
                 self._growth = _GROWTH
             self.length = min(self._growth * length, _CAUTION * allowed)
-            if length <= _OVERSHOOT * allowed:
+            # Taking a step back loses the momentum, so bear one that is small beside the momentum.
+            if length <= _OVERSHOOT * allowed or length * bend <= _OVERSHOOT * end.squared:
                 self._before, self.sums = start, end
                 return total
             ahead, lead, momentum, undo = ahead - lead, 0 * lead, 0.0, True
