@@ -14,7 +14,10 @@ from dpdist.site.optimum.steps import Step, Sums
 ROUNDING = 1e-14
 _MOST_BLOCKS = 16
 _LEAST_ENTRIES = 2**15  # in a block: with fewer, a call costs more than its work
-_GROWTH, _FIRST_GROWTH = 1.1, 2.0  # of the step in one round, after and before it meets a curve
+_FIRST_GROWTH = 2.0  # of the step in one round, until it meets a curve
+#: After that it grows by this share. The share fades as the step is cut again and again, because a
+#: step that outgrows its curve costs the momentum.
+_GROWTH, _CUTS_TO_HALVE = 0.1, 20
 _CAUTION = 0.6  # the share that is taken of the step that the last round would have allowed
 _OVERSHOOT = 2.0  # a step that is this many times too long may go uphill, and is taken back
 
@@ -48,7 +51,8 @@ class Block:
         self.begin(curvature=1.0)
 
     def begin(self, curvature: float) -> None:
-        self.length, self._growth = 1 / (self._size * curvature), _FIRST_GROWTH
+        self.length = 1 / (self._size * curvature)
+        self._growth, self._cuts = _FIRST_GROWTH, 0
 
     def lead(self, momentum: float) -> Array:
         """How far momentum alone would move the total."""
@@ -76,7 +80,8 @@ class Block:
             distance = max(distance, ROUNDING * end.squared)
             allowed = distance / bend if bend > 0 and distance > 0 else math.inf
             if _CAUTION * allowed < self._growth * length:
-                self._growth = _GROWTH
+                self._cuts += 1
+                self._growth = 1 + _GROWTH / (1 + self._cuts / _CUTS_TO_HALVE)
             self.length = min(self._growth * length, _CAUTION * allowed)
             # Taking a step back loses the momentum, so bear one that is small beside the momentum.
             if length <= _OVERSHOOT * allowed or length * bend <= _OVERSHOOT * end.squared:

@@ -19,6 +19,10 @@ _LONGEST_WAIT = 4  # rounds between two checks, unless a twentieth of the rounds
 _FASTEST_FALL = 4.0  # of the gap in one round, as a rule: an earlier check would be wasted
 #: The fewest rounds without progress that count as a stall. Shadow prices make the cost wander.
 _PATIENCE, _PATIENCE_WITH_PRICES = 200, 2000
+#: What the cost counts for against the tolerance, in multiples of its change since the start.
+_LEAST_SCALE, _MOST_SCALE = 1e-6, 100.0
+#: Progress is a fall of the error by this share, or of the cost by this share of the tolerance.
+_ERROR_FALL, _COST_FALL = 0.1, 0.01
 _MISS_TOLERANCE = 1e-6  # enough for the four digits in a message
 
 
@@ -89,7 +93,7 @@ class Search:
             standing = self._standing()
             yield standing
             marks = np.array([standing.error + standing.unearned, standing.cost])
-            margins = np.abs(marks) * [0.1, max(0.01 * self._tolerance, ROUNDING)]
+            margins = np.abs(marks) * [_ERROR_FALL, max(_COST_FALL * self._tolerance, ROUNDING)]
             if (beaten := marks + margins < records).any():
                 records, record_round = np.where(beaten, marks, records), descent.rounds
             patience = _PATIENCE_WITH_PRICES if self._multipliers.are_in_use else _PATIENCE
@@ -125,6 +129,7 @@ class Search:
         saved, length = abs(self._first_cost - cost), np.linalg.norm(self._descent.sums.total)
         scale, slope = abs(cost), np.linalg.norm(prices.overall)
         if scale <= error:  # the least cost may be zero
-            scale = max(scale, 1e-6 * saved)
+            scale = max(scale, _LEAST_SCALE * saved)
             slope += length * self._multipliers.lagrangian.steepest
-        return float(max(self._tolerance * min(scale, 100 * saved), ROUNDING * slope * length))
+        scale = min(scale, _MOST_SCALE * saved)
+        return float(max(self._tolerance * scale, ROUNDING * slope * length))
