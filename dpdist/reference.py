@@ -1,5 +1,3 @@
 """The module that older pickles of an `Optimum` name."""
 
-from dpdist.site.optimum import Optimum
-
-__all__ = ["Optimum"]
+from dpdist.site.optimum import Optimum  # noqa: F401
