@@ -31,7 +31,7 @@ from dpdist.registry.components import same
 from dpdist.registry.guards import GuardedObjective
 from dpdist.signals import Signal
 
-_FORMAT = JsonFormat("population", version=1)
+FORMAT = JsonFormat("population", version=1)
 #: A signal is planned on about this many examples at most.
 _MOST_EXAMPLES = 2000
 
@@ -139,7 +139,7 @@ class Population(Prior):
         from those is written as the name of its class alone, and :meth:`load` then needs it.
         """
         with located(path) as file:
-            _FORMAT.write(file, self._document())
+            FORMAT.write(file, self._document())
         object.__setattr__(self, "_file", file)
 
     @classmethod
@@ -186,19 +186,23 @@ class Population(Prior):
 
     @classmethod
     def _decoded(cls, data: bytes) -> Self:
+        with FORMAT.decoded(data) as document:
+            return cls._from_document(document)
+
+    @classmethod
+    def _from_document(cls, document: dict[str, Any]) -> Self:
         """Its sets are not built yet."""
-        with _FORMAT.decoded(data) as document:
-            slots, guarantee = entry(document, "slots", int | None), guarantee_from(document)
-            if guarantee != OF_PUBLIC_DATA or slots is not None:
-                slots = whole("slots", slots)
-            return cls._of(examples_from(document), slots, guarantee)
+        slots, guarantee = entry(document, "slots", int | None), guarantee_from(document)
+        if guarantee != OF_PUBLIC_DATA or slots is not None:
+            slots = whole("slots", slots)
+        return cls._of(examples_from(document), slots, guarantee)
 
     def _with_sets(self, given: Sequence[ConstraintSet | None] | None) -> Self:
         return self._of(with_sets(self._examples, given), self._slots, self.guarantee)
 
     def _packed(self) -> bytes:
         """For a pickle, which must hold no set: one may not pickle, or may have seen users."""
-        return zlib.compress(_FORMAT.encode(self._document()))
+        return zlib.compress(FORMAT.encode(self._document()))
 
     @classmethod
     def _unpacked(cls, packed: bytes, guarantee: Guarantee) -> Self:

@@ -5,7 +5,7 @@ import json
 import math
 import os
 from collections.abc import Iterable, Iterator
-from typing import Self
+from typing import Any, Self
 
 import attrs
 
@@ -22,7 +22,7 @@ from dpdist.site.allocations import Settlement, gathered
 from dpdist.site.projection import probe
 from dpdist.site.responses import Faults, Move
 
-_FORMAT = JsonFormat("signal", version=1)
+FORMAT = JsonFormat("signal", version=1)
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -101,24 +101,30 @@ class Signal:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write it as JSON, with its guarantee. That replaces a signal, but no other file."""
-        document = {
+        with located(path) as file:
+            FORMAT.write(file, self._document())
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        """Read what :meth:`save` wrote, to the bit. The file can run no code."""
+        with located(path) as file, FORMAT.decoded(content_of(file)) as document:
+            return cls._from_document(document)
+
+    def _document(self) -> dict[str, Any]:
+        return {
             "guarantee": json.loads(self.guarantee.to_json()),
             "step_sizes": self._step_sizes,
             "weights": self._weights,
             **prices_document(self._cost_weights, self.outlooks),
             "signals": self.values.tolist(),
         }
-        with located(path) as file:
-            _FORMAT.write(file, document)
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> Self:
-        """Read what :meth:`save` wrote, to the bit. The file can run no code."""
-        with located(path) as file, _FORMAT.decoded(content_of(file)) as document:
-            values, step_sizes, weights = broadcasts_from(document)
-            if not weights:
-                raise ValueError("weights is empty")
-            rest = {"guarantee": guarantee_from(document), **prices_from(document)}
+    def _from_document(cls, document: dict[str, Any]) -> Self:
+        values, step_sizes, weights = broadcasts_from(document)
+        if not weights:
+            raise ValueError("weights is empty")
+        rest = {"guarantee": guarantee_from(document), **prices_from(document)}
         return cls(values=values, step_sizes=step_sizes, weights=weights, **rest)
 
 

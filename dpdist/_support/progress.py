@@ -13,7 +13,7 @@ _WIDTH = 24
 
 
 @contextlib.contextmanager
-def reporter(progress: Progress) -> Iterator[Callable[[int, int], object]]:
+def reporter(progress: Progress, step: str = "round") -> Iterator[Callable[[int, int], object]]:
     """Yield ``report(done, total)``. The line is cleared on the way out, also on Ctrl-C."""
     if callable(progress):
         yield progress
@@ -26,7 +26,7 @@ def reporter(progress: Progress) -> Iterator[Callable[[int, int], object]]:
     def report(done: int, total: int) -> None:
         nonlocal shown
         if (terminal if progress is None else progress) and time.monotonic() >= due:
-            shown = f"dpdist [{'#' * (_WIDTH * done // total):.<{_WIDTH}}] round {done} of {total}"
+            shown = f"dpdist [{'#' * (_WIDTH * done // total):.<{_WIDTH}}] {step} {done} of {total}"
             print(f"\r{shown}", end="", file=stream, flush=True)
 
     try:

@@ -16,7 +16,17 @@ from dpdist.errors import PAID_NOTE, DPDistError
 
 __all__ = ["main"]
 
-COMMANDS = ("demo", "schedule", "inspect", "plugins", "new-plugin")
+COMMANDS = (
+    "demo",
+    "schedule",
+    "learn",
+    "signal",
+    "respond",
+    "backtest",
+    "inspect",
+    "plugins",
+    "new-plugin",
+)
 
 BAD_INPUT = 2
 INTERRUPTED = 130  # a shell reports death by a signal as 128 plus its number

@@ -13,6 +13,16 @@ def positive(text: str) -> float:
     raise argparse.ArgumentTypeError(f"{text!r} is not a number from 1e-12 to 1e12")
 
 
+def share(text: str) -> float:
+    """A number between 0 and 1."""
+    try:
+        if 0 < float(text) < 1:
+            return float(text)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not a number between 0 and 1, such as 0.95")
+
+
 def count(text: str) -> int:
     """A whole number of at least 1."""
     return _whole(text, least=1, digits=12)

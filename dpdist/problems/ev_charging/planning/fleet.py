@@ -9,6 +9,8 @@ import scipy.sparse
 
 from dpdist._support.checks import Array, IntArray
 from dpdist.errors import InputError
+from dpdist.model.users import Users
+from dpdist.problems.ev_charging.charging import EVCharging
 from dpdist.problems.ev_charging.planning.horizon import Horizon
 from dpdist.problems.ev_charging.planning.pieces import (
     DAY,
@@ -25,6 +27,8 @@ from dpdist.problems.ev_charging.planning.pieces import (
 if TYPE_CHECKING:
     from dpdist.problems.ev_charging.readers import SessionLog
 
+#: In kWh: about 200 km of driving. It is a constant, so that it says nothing about any log.
+DEFAULT_ENERGY_LIMIT = 40.0
 #: Rows times slots. An array of them is 2 GB, and a run holds about two.
 MAX_ENTRIES = 250_000_000
 #: Days of one stay that are folded. Each is a row, so a few wrong dates could reach the limit.
@@ -48,6 +52,7 @@ class Fleet:
 
     horizon: Horizon
     unit: str
+    soonest: bool
     max_rate: Array  #: (n, T) in kW
     energy: Array  #: (n,) in kWh
     owners: IntArray  #: (n,), sorted
@@ -62,7 +67,13 @@ class Fleet:
     cut_short: IntArray  #: the sessions of which only the first days are folded
 
     @classmethod
-    def from_log(cls, log: "SessionLog", horizon: Horizon, max_rate: float | None) -> Self:
+    def from_log(
+        cls, log: "SessionLog", horizon: Horizon, max_rate: float | None, *, soonest: bool = False
+    ) -> Self:
+        """A stay that crosses an edge has its energy shared out evenly over its time.
+
+        With `soonest`, each day gets what the car would draw in it flat out from plug-in.
+        """
         sessions = log.sessions
         start, end = instants(sessions["start"]), instants(sessions["end"])
         demand = sessions["energy_kwh"].to_numpy(dtype=np.float64)
@@ -76,6 +87,14 @@ class Fleet:
         power = _power(log, max_rate, needed=share > 0)
         unpowered = (share > 0) & np.isnan(power)
         pieces = pieces.where(~unpowered[pieces.session])
+        due = end  # the energy is shared out over the time until then
+        if soonest:
+            flat_out = np.fmin(np.ceil(demand / power * HOUR), end - start)
+            due = start + flat_out.clip(1).astype(np.int64)
+            stay_day = rank(pieces.session, pieces.day)
+            pieces = pieces.where(np.bincount(stay_day, _time_before(due, pieces))[stay_day] > 0)
+            inside = np.bincount(pieces.session, _time_before(due, pieces), len(demand))
+            share = np.where(unpowered, share, inside / (due - start))
 
         piece_owner, piece_row = _owners_and_rows(log, pieces)
         size = int(piece_row.max(initial=-1)) + 1
@@ -92,13 +111,14 @@ class Fleet:
             rates[rows[shared]] = 0
             np.add.at(rates, rows[shared], own[shared])
 
-        inside = np.bincount(piece_row, pieces.end - pieces.begin, size)
-        wanted = demand[session] * (inside / (end - start)[session])
+        inside = np.bincount(piece_row, _time_before(due, pieces), size)
+        wanted = demand[session] * (inside / (due - start)[session])
         energy = np.minimum(wanted, rates.sum(axis=1) * horizon.slot_hours)
         short = np.where(wanted - energy > _ROUNDING * wanted, wanted - energy, 0.0)
         return cls(
             horizon=horizon,
             unit=_unit(has_users=log.has_users, fold_days=horizon.fold_days),
+            soonest=soonest,
             max_rate=rates,
             energy=energy,
             owners=owners,
@@ -110,8 +130,12 @@ class Fleet:
             shortfall=np.bincount(session, short, len(demand)) + unpowered * demand * share,
             outside=demand * (1 - share),
             unpowered=np.flatnonzero(unpowered),
-            cut_short=np.flatnonzero((until < end) & (demand > 0)),
+            cut_short=np.flatnonzero((until < due) & (demand > 0)),
         )
+
+    def users(self, charging: EVCharging) -> Users:
+        params = {"max_rate": self.max_rate, "energy": self.energy}
+        return Users(charging, params, owners=self.owners, unit=self.unit)
 
     def sessions_of(self, rows: IntArray) -> IntArray:
         """The sessions that these rows of the problem belong to, each once."""
@@ -178,14 +202,15 @@ class Fleet:
         """The load, shape (T,), when each car takes its scheduled energy flat out from plug-in.
 
         A car that was plugged in before the horizon began draws its share evenly. To start all of
-        those at the edge would show a peak that no grid ever sees.
+        those at the edge would show a peak that no grid ever sees. With `soonest`, those that are
+        left are truly still charging.
         """
         session, _, _, begin, end = self.pieces
         length, power = end - begin, self.power[session]
         elapsed = np.cumsum(length) - length
         elapsed -= elapsed[np.searchsorted(session, session)]
         needed = self.scheduled[session] / power * HOUR
-        arrives = (self.plugged_in()[0] == self.start)[session]
+        arrives = (self.plugged_in()[0] == self.start)[session] | self.soonest
         busy = np.where(arrives, np.clip(needed - elapsed, 0, length), length)
         power = np.where(arrives, power, power * needed / np.bincount(session, length)[session])
         return load_of(begin, busy, power, self.horizon)
@@ -194,6 +219,12 @@ class Fleet:
 def instants(column: Any) -> IntArray:
     """A pandas column of times with a zone, as microseconds since 1970."""
     return np.asarray(column.to_numpy(dtype="datetime64[us]"), dtype=np.int64)
+
+
+def _time_before(due: IntArray, pieces: Pieces) -> IntArray:
+    """How much of each piece comes before the instant that its session has in `due`."""
+    until = (due[pieces.session] - pieces.origin).clip(pieces.begin, pieces.end)
+    return np.asarray(until - pieces.begin)
 
 
 def _shares_its_row(piece_row: IntArray) -> Any:

@@ -25,18 +25,22 @@ SIDES = {
     "public": ("guarantee.json", "signals.csv", "result.json"),
 }
 #: Set aside for the public side. It holds 100 signals of 200 slots.
-_RESERVED_BYTES = 2**20
+RESERVED_BYTES = 2**20
+
+Sides = Mapping[str, tuple[str, ...]]
 
 
 class Staging:
     """A hidden folder inside `target` in which a release is assembled.
 
     Making one proves that the release has a place to go. ``public/`` goes there as soon as it can,
-    and ``private/`` only ever joins the ``public/`` that it belongs to.
+    and ``private/`` only ever joins the ``public/`` that it belongs to. A side that is not among
+    `sides` is left alone.
     """
 
-    def __init__(self, target: Path, *, overwrite: bool) -> None:
+    def __init__(self, target: Path, *, overwrite: bool, sides: Sides, reserve: int) -> None:
         self._target, self._overwrite = target, overwrite
+        self._sides = sides
         self._made = [path for path in (target, *target.parents) if not os.path.lexists(path)]
         self._root: Path | None = None
         self._public_was_placed = False
@@ -50,7 +54,7 @@ class Staging:
             (self._root / "private").mkdir(mode=0o700)
             (self._root / "public").mkdir()
             (self._root / "earlier").mkdir()
-            self._reserve()
+            self._reserve(reserve)
         except BaseException as error:
             self.discard()
             if not isinstance(error, OSError):
@@ -59,9 +63,9 @@ class Staging:
                 f"Cannot write to {target}: {error.strerror}. Give another folder."
             ) from error
 
-    def _reserve(self) -> None:
+    def _reserve(self, size: int) -> None:
         try:
-            (self._new / "reserve").write_bytes(os.urandom(_RESERVED_BYTES))  # zeros compress
+            (self._new / "reserve").write_bytes(os.urandom(size))  # zeros compress
         except OSError as error:
             if error.errno != errno.EFBIG:  # a limit on one file's size is no lack of room
                 raise
@@ -74,7 +78,7 @@ class Staging:
 
     def create(self, name: str) -> contextlib.AbstractContextManager[BinaryIO]:
         """Open a new private file."""
-        assert name in SIDES["private"]
+        assert name in self._sides["private"]
         return _created(self._new / "private" / name, 0o600)
 
     def find_public(self, files: Mapping[str, bytes]) -> Path | None:
@@ -93,36 +97,42 @@ class Staging:
 
     def place_public(self) -> None:
         """Move the staged public side into place, once an earlier release is out of the way."""
+        self._place("public")
+        self._public_was_placed = True
+
+    def _place(self, new: str) -> None:
         self._refuse_to_replace()  # the solve took time, and another run may have finished
-        old = [side for side in SIDES if (self._target / side).exists()]
+        old = [side for side in self._sides if (self._target / side).exists()]
         moves = [(self._target / side, self._new / "earlier" / side) for side in old]
         done = []
         try:
-            for source, destination in [*moves, (self._new / "public", self._target / "public")]:
+            for source, destination in [*moves, (self._new / new, self._target / new)]:
                 source.rename(destination)
                 done.append((source, destination))
         except BaseException:
             for source, destination in reversed(done):
                 destination.rename(source)
             raise
-        self._public_was_placed = True
 
-    def commit(self, public: Mapping[str, bytes]) -> None:
+    def commit(self, public: Mapping[str, bytes] | None) -> None:
         """Move the private side in beside its `public` files, and delete an earlier release."""
-        self._private_is_whole = True
-        found = self.find_public(public)  # another run may have replaced it
+        self._private_is_whole = "private" in self._sides
+        found = None if public is None else self.find_public(public)  # another run may replace it
         in_place = self._public_was_placed and found == self._target / "public"
-        if not in_place and found != self._new / "public":
+        if public is not None and not in_place and found != self._new / "public":
             self.stage_public(public)
         try:
-            if not in_place:
+            if public is None:
+                self._place("private")
+            elif not in_place:
                 self.place_public()
-            (self._new / "private").rename(self._target / "private")
+            if public is not None and self._private_is_whole:
+                (self._new / "private").rename(self._target / "private")
         except (OSError, InputError) as error:
             raise DPDistError(
                 f"The release could not be put in place, and is kept in {self._new}. {error}"
             ) from error
-        for side, names in SIDES.items():
+        for side, names in self._sides.items():
             with contextlib.suppress(OSError):  # whatever else has turned up there is left alone
                 for name in names:
                     (self._new / "earlier" / side / name).unlink(missing_ok=True)
@@ -143,7 +153,7 @@ class Staging:
                 path.rmdir()
 
     def _refuse_to_replace(self) -> None:
-        for side, names in SIDES.items():
+        for side, names in self._sides.items():
             folder = self._target / side
             if not os.path.lexists(folder):
                 continue
@@ -153,15 +163,17 @@ class Staging:
             foreign = [p for p in held if p.name not in names or p.is_symlink() or not p.is_file()]
             if foreign or (held and not _is_ours(folder / names[0])):
                 raise InputError(
-                    f"{(foreign or held)[0]} is not part of a dpdist release, and is never "
-                    "replaced. Move it, or give another folder."
+                    f"{(foreign or held)[0]} is not part of a dpdist release of this kind, and is "
+                    "never replaced. Move it, or give another folder."
                 )
             if held and not self._overwrite:
                 # A private side would have been met first.
                 part = "the public side alone, already paid for, of " * (side == "public")
+                part *= "private" in self._sides
+                price = " Each release spends its own epsilon." * ("public" in self._sides)
                 raise InputError(
                     f"{self._target} holds {part}an earlier release. Give another folder, or "
-                    "replace it with --overwrite. Each release spends its own epsilon."
+                    f"replace it with --overwrite.{price}"
                 )
             if not os.access(folder, os.W_OK):
                 raise InputError(f"Cannot write to {folder}. Give another folder.")

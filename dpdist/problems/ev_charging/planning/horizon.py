@@ -3,12 +3,14 @@
 import datetime as dt
 import re
 from typing import TYPE_CHECKING, Any
+from zoneinfo import ZoneInfo
 
 import attrs
 import numpy as np
 
 from dpdist._support.checks import Array, IntArray, whole
 from dpdist._support.extras import require
+from dpdist._support.saved import entry
 from dpdist.errors import InputError
 
 if TYPE_CHECKING:
@@ -82,8 +84,6 @@ class Horizon:
         timezone: str | dt.tzinfo | None = None,
         fold_days: bool = False,
     ) -> None:
-        from dpdist._tables.zones import find_zone  # it loads pandas
-
         slot_minutes = whole("slot_minutes (--slot-minutes)", slot_minutes)
         given = _parse("start", start)
         dated = isinstance(given, dt.datetime)
@@ -93,7 +93,7 @@ class Horizon:
                 "or stack all days of the log onto one with fold_days (--fold-days)."
             )
         stated = given.tzinfo if timezone is None else timezone
-        zone = find_zone(stated)
+        zone = _zone(stated)
         if isinstance(given, dt.datetime):
             first = _in_zone("start", given, zone)
         else:
@@ -130,6 +130,37 @@ class Horizon:
             f"{'every day from ' if self.fold_days else ''}{self.start:{form}} to "
             f"{self.end:{form}} ({self.timezone}), {self.slots:,} slots of {self.slot_minutes} min"
         )
+
+
+def arguments_of(horizon: Horizon) -> dict[str, Any]:
+    """The keywords that make an equal `Horizon`."""
+    start, end = horizon.start, horizon.end
+    if not horizon.zoned:  # an offset would state a zone
+        start, end = start.replace(tzinfo=None), end.replace(tzinfo=None)
+    return {
+        "start": start.isoformat() if horizon.dated else f"{start:%H:%M}",
+        "end": f"{end:%H:%M}" if horizon.fold_days else end.isoformat(),
+        "slot_minutes": horizon.slot_minutes,
+        "timezone": str(horizon.timezone) if horizon.zoned else None,
+        "fold_days": horizon.fold_days,
+    }
+
+
+def horizon_from(saved: dict[str, Any]) -> Horizon:
+    """Undo `arguments_of`, with no need for pandas."""
+    name, zone = entry(saved, "timezone", str | None), None
+    if name is not None:
+        try:
+            zone = dt.datetime.strptime(name, "UTC%z").tzinfo if ":" in name else ZoneInfo(name)
+        except (ValueError, KeyError, OSError):
+            raise ValueError(f"the time zone {name!r:.40} is not known here") from None
+    return Horizon(
+        entry(saved, "start", str),
+        entry(saved, "end", str),
+        slot_minutes=entry(saved, "slot_minutes", int),
+        timezone=zone,
+        fold_days=entry(saved, "fold_days", bool),
+    )
 
 
 def base_load_on(horizon: Horizon, load: "LoadCurve") -> Array:
@@ -171,6 +202,18 @@ def _slot_means(
     counts = np.bincount(index)
     seen = np.flatnonzero(counts)
     return seen, np.bincount(index, curve.on(minutes, zone))[seen] / counts[seen]
+
+
+def _zone(stated: str | dt.tzinfo | None) -> dt.tzinfo:
+    if stated is None or stated is dt.UTC:
+        return ZoneInfo("UTC")
+    if isinstance(stated, ZoneInfo) and stated.key not in (None, "localtime"):
+        return stated
+    if isinstance(stated, dt.timezone) and re.fullmatch(r"UTC[-+]\d\d:\d\d", str(stated)):
+        return stated
+    from dpdist._tables.zones import find_zone  # it loads pandas, which one session must not need
+
+    return find_zone(stated)
 
 
 def _parse(name: str, value: Any) -> dt.datetime | dt.time:

@@ -4,18 +4,15 @@ import contextlib
 import io
 import json
 import os
-import sys
-import tempfile
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any, Self
 
 from dpdist._support.extras import require
-from dpdist._support.interrupts import interrupts_held
 from dpdist.errors import InputError
 from dpdist.problems.ev_charging.planning import tables
 from dpdist.problems.ev_charging.planning.comparison import TOLERANCE
-from dpdist.problems.ev_charging.planning.folder import Staging, write_all
+from dpdist.problems.ev_charging.planning.folder import RESERVED_BYTES, SIDES, Staging
+from dpdist.problems.ev_charging.planning.keeping import PaidFolder
 from dpdist.problems.ev_charging.planning.ocpp import payloads_by_row
 from dpdist.problems.ev_charging.planning.plot import plot_loads
 from dpdist.problems.ev_charging.planning.public_side import PublicSide
@@ -24,7 +21,7 @@ from dpdist.problems.ev_charging.planning.schedule import Schedule
 from dpdist.problems.ev_charging.planning.summary import FORMAT_VERSION, NOT_PRIVATE, summarise
 
 
-class OutputFolder:
+class OutputFolder(PaidFolder):
     """A folder that is to receive ``public/`` and ``private/``, each whole or not at all.
 
     Enter it *before* solving. That is when an earlier release, an unwritable folder or a full disk
@@ -39,6 +36,9 @@ class OutputFolder:
         It is created if need be. Other files in it are left alone.
     overwrite
         Replace an earlier release. Files that dpdist did not write are never deleted.
+    public
+        False for a schedule from :func:`respond_sessions`, which has a private side alone. A
+        ``public/`` that is there is then left as it is.
 
     Examples
     --------
@@ -58,34 +58,16 @@ class OutputFolder:
     20.0 ['private', 'public']
     """
 
-    def __init__(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        if not os.fspath(path):
-            raise InputError("The name of the output folder is empty. Give one, such as out.")
-        self._path, self._overwrite = Path(path), overwrite
-        self._staging: Staging | None = None
-        self._public: PublicSide | None = None
-        self._elsewhere: str | None = None  # where it went, if not into this folder
-        self._written = False
+    def __init__(
+        self, path: str | os.PathLike[str], *, overwrite: bool = False, public: bool = True
+    ) -> None:
+        sides = SIDES if public else {"private": SIDES["private"]}
+        super().__init__(path, overwrite=overwrite, sides=sides, reserve=RESERVED_BYTES)
 
     def __enter__(self) -> Self:
         for module in ("pandas", "pyarrow", "matplotlib"):
             require(module, extra="cli")
-        self._staging = Staging(self._path, overwrite=self._overwrite)
-        self._public, self._elsewhere, self._written = None, None, False
-        return self
-
-    def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
-        if self._staging is None:
-            return
-        with interrupts_held():
-            try:
-                if self._public is None and (unsaved := getattr(error, "_public_side", None)):
-                    self._keep(unsaved)
-                if error is not None and self._public is not None:
-                    error.add_note(self._what_was_kept(self._public))
-            finally:
-                self._staging.discard()
-                self._staging = None
+        return super().__enter__()
 
     def write(self, schedule: Schedule, *, ocpp: bool = False) -> dict[str, Any]:
         """Write the release, and return the content of its ``summary.json``.
@@ -96,12 +78,12 @@ class OutputFolder:
         Parameters
         ----------
         schedule
-            From :func:`schedule_sessions`.
+            From :func:`schedule_sessions` or :func:`respond_sessions`.
         ocpp
             Also write ``private/ocpp.json``, from :func:`ocpp_profiles`.
         """
-        staging = self._require_room_for(schedule._public)
-        if self._public is None:
+        staging = self._require_room_for(schedule._public, is_paid=schedule._public is not None)
+        if self._public is None and schedule._public is not None:
             self._keep(schedule._public)
         with staging.create("schedules.csv") as file:
             tables.write_schedules(schedule, file)
@@ -111,73 +93,17 @@ class OutputFolder:
         try:
             _write_extras(schedule, summary, staging, ocpp=ocpp)
         finally:
-            with interrupts_held():
-                with staging.create("summary.json") as file:
-                    file.write((json.dumps(summary, indent=2) + "\n").encode())
-                staging.commit(schedule._public.files())
-                self._written = True
+            self._finish({"summary.json": (json.dumps(summary, indent=2) + "\n").encode()})
         return summary
 
-    def _require_room_for(self, public: PublicSide | None) -> Staging:
+    def _require_room_for(self, public: PublicSide | None, *, is_paid: bool) -> Staging:
         """Refuse unless the folder is entered, and holds no release other than this one."""
         if self._staging is None or self._written or self._public not in (None, public):
             raise InputError("Write one schedule, once, inside `with OutputFolder(path) as out:`.")
+        if is_paid != ("public" in self._sides):
+            maker = "schedule_sessions" if is_paid else "respond_sessions"
+            raise InputError(f"A schedule of {maker} needs OutputFolder(path, public={is_paid}).")
         return self._staging
-
-    def _keep(self, public: PublicSide) -> None:
-        """Save the public side by the first route that works, whatever stops the others."""
-        with interrupts_held():
-            self._public = public
-            stop = None
-            for route in (self._save_here, self._save_to_temporary, self._print):
-                try:
-                    route(public)
-                    break
-                except BaseException as error:
-                    stop = stop if isinstance(error, Exception) else error
-            if stop is not None:
-                raise stop
-
-    def _save_here(self, public: PublicSide) -> None:
-        assert self._staging is not None
-        self._staging.stage_public(public.files())
-        with contextlib.suppress(OSError, InputError):  # it is safe, and the commit tries again
-            self._staging.place_public()
-
-    def _save_to_temporary(self, public: PublicSide) -> None:
-        folder = Path(tempfile.mkdtemp(prefix="dpdist-public-"))
-        try:
-            write_all(folder, public.files())
-        except BaseException:
-            folder.rmdir()
-            raise
-        self._elsewhere = f"is kept in {folder}, a temporary folder: move it somewhere safe"
-        with contextlib.suppress(OSError):  # said at once, in case the process is killed
-            print(
-                f"The public side could not go to {self._path}. It is in {folder}.", file=sys.stderr
-            )
-
-    def _print(self, public: PublicSide) -> None:
-        heading = "The public side could not be saved. Save the next line as public/result.json."
-        print(heading, public.to_json(), sep="\n", end="", file=sys.stderr, flush=True)
-        self._elsewhere = "could not be saved, and was printed to standard error: save that line"
-
-    def _what_was_kept(self, public: PublicSide) -> str:
-        assert self._staging is not None
-        if self._written:
-            return (
-                f"The release was written to {self._path}, without any part that was not yet made."
-            )
-        place = self._elsewhere or "could be neither saved nor printed"
-        with contextlib.suppress(MemoryError):
-            if folder := self._staging.find_public(public.files()):
-                place = f"is kept in {folder}"
-        sent, rounds = len(public.result.signals), public.result.settings.rounds
-        part = f", with {sent} of its {rounds} signals," * (sent < rounds)
-        note = f"The run is paid for, and did not finish. Its public side{part} {place}."
-        if earlier := self._staging.earlier:
-            note += f" The earlier release is kept in {earlier}, until you delete it."
-        return note
 
 
 def _write_extras(
@@ -188,10 +114,12 @@ def _write_extras(
             file.writelines(text.encode() for text in _ocpp_document(schedule))
     if summary["failed_lines"]:
         return  # the load of a part of the fleet would pass for that of the whole
+    if schedule._grid is None:
+        return
     with _dispensable("the comparison, the plot or the report", summary):
         comparison = schedule.comparison
         summary |= {"comparison": comparison.figures, "optimal_gap": comparison.gap}
-        if comparison.gap > 10 * TOLERANCE * comparison.costs["optimal"]:
+        if comparison.gap > 10 * TOLERANCE * abs(comparison.costs["optimal"]):
             summary["warnings"].append(
                 f"The optimal cost is approximate: it may be up to {comparison.gap:.3g} too high."
             )

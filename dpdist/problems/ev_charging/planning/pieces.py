@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dpdist._support.checks import Array, IntArray
+from dpdist.errors import InputError
 from dpdist.problems.ev_charging.planning.horizon import Horizon
 
 SECOND = 1_000_000
@@ -60,6 +61,12 @@ class Cells(NamedTuple):
 def instant(moment: dt.datetime) -> int:
     """Microseconds since 1970."""
     return (moment - _EPOCH) // dt.timedelta(microseconds=1)
+
+
+def checked_instant(name: str, time: Any) -> int:
+    if not isinstance(time, dt.datetime) or time.tzinfo is None:
+        raise InputError(f"{name} is {time!r}. Give a datetime with a time zone.")
+    return instant(time)
 
 
 def moment(time: int, zone: dt.tzinfo) -> dt.datetime:

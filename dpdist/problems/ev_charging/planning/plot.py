@@ -20,6 +20,7 @@ STYLES: dict[str, dict[str, Any]] = {
     "chargers": {"color": "#E69F00", "linewidth": 1.1},
     "optimal": {"color": "#111111", "linewidth": 1.2, "linestyle": (0, (3, 2))},
 }
+CAPACITY_STYLE: dict[str, Any] = {"color": "#A4262C", "linewidth": 1.0, "linestyle": "-."}
 _TICK_MINUTES = (1, 5, 15, 30, 60, 120, 180, 360, 720, 1440, 2880, 7 * 1440, 28 * 1440, 364 * 1440)
 
 
@@ -62,6 +63,14 @@ def plot_loads(comparison: Comparison, horizon: Horizon, *, base: bool = True) -
         axes.stairs(comparison.base_load / size, edges, fill=True, color="#DDE1E6", label="base")
     for name, load in loads.items():
         axes.stairs(load / size, edges, baseline=None, label=name, **STYLES.get(name, {}))
+    grid = comparison._grid
+    if base and grid and grid.capacity:
+        axes.axhline(grid.capacity / size, label="capacity", **CAPACITY_STYLE)
+    if not base and grid and grid.prices is not None:
+        beside = axes.twinx()
+        beside.stairs(grid.prices, edges, baseline=None, color="#8C959F", linestyle=":")
+        beside.set_ylabel(f"Price ({grid.bill_unit}/kWh), dotted", parse_math=False)
+        beside.spines["top"].set_visible(False)
     axes.set_ylim(bottom=min(0.0, axes.get_ylim()[0]))
     axes.set_xlim(0, horizon.slots)
     axes.set_xticks(*_ticks(horizon))
@@ -69,19 +78,25 @@ def plot_loads(comparison: Comparison, horizon: Horizon, *, base: bool = True) -
     axes.set_xlabel(f"{time} ({horizon.timezone})")
     axes.set_ylabel(f"{'Total' if base else 'Charging'} load ({unit})")
     axes.yaxis.set_major_formatter("{x:,.10g}")
+    finish(axes)
+    return figure
+
+
+def finish(axes: Any) -> None:
+    """Add the grid, the legend and the mark that it is not private."""
     axes.grid(axis="y", color="#000000", alpha=0.08)
     axes.spines[["top", "right"]].set_visible(False)
     axes.legend(
-        ncols=6,
+        ncols=7,
         frameon=False,
         loc="lower left",
         bbox_to_anchor=(0, 1),
         borderaxespad=0.2,
         handlelength=1.4,
-        columnspacing=1.2,
+        columnspacing=0.9,
+        fontsize=9,
     )
-    axes.set_title("This plot is not private", loc="right", color="#A4262C", fontsize=10, pad=9)
-    return figure
+    axes.set_title("This plot is not private", loc="right", color="#A4262C", fontsize=9, pad=9)
 
 
 def _ticks(horizon: Horizon) -> tuple[list[int], list[str]]:

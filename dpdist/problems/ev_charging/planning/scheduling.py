@@ -6,14 +6,20 @@ from typing import TYPE_CHECKING
 import attrs
 import numpy as np
 
-from dpdist._support.checks import number, whole
-from dpdist.errors import InputError, attach_public_result
+from dpdist._support.checks import Array, number, whole
+from dpdist.errors import attach_public_result
+from dpdist.limits import no_warnings_of_limits
 from dpdist.model.problem import Problem
-from dpdist.model.users import Users
 from dpdist.problems.ev_charging.charging import EVCharging
-from dpdist.problems.ev_charging.objective import LoadVariance
-from dpdist.problems.ev_charging.planning.fleet import MAX_FOLDED_DAYS, POWER_REMEDY, Fleet
-from dpdist.problems.ev_charging.planning.horizon import Horizon, base_load_on
+from dpdist.problems.ev_charging.planning.checks import require_curves, require_log, require_type
+from dpdist.problems.ev_charging.planning.fleet import (
+    DEFAULT_ENERGY_LIMIT,
+    MAX_FOLDED_DAYS,
+    POWER_REMEDY,
+    Fleet,
+)
+from dpdist.problems.ev_charging.planning.grid import Grid
+from dpdist.problems.ev_charging.planning.horizon import Horizon
 from dpdist.problems.ev_charging.planning.output import OutputFolder
 from dpdist.problems.ev_charging.planning.public_side import PublicSide
 from dpdist.problems.ev_charging.planning.schedule import Schedule
@@ -22,11 +28,7 @@ from dpdist.result import PublicResult, Result
 from dpdist.solver import Solver
 
 if TYPE_CHECKING:
-    from dpdist.problems.ev_charging.readers import LoadCurve, SessionLog
-
-#: In kWh: about 200 km of driving. It is a constant, so that it says nothing about any log.
-DEFAULT_ENERGY_LIMIT = 40.0
-_UTC_NAMES = (None, "UTC", "+00:00")
+    from dpdist.problems.ev_charging.readers import LoadCurve, PriceCurve, SessionLog
 
 
 def schedule_sessions(
@@ -39,10 +41,12 @@ def schedule_sessions(
     max_rate: float | None = None,
     energy_limit: float = DEFAULT_ENERGY_LIMIT,
     fleet_size: int | None = None,
+    prices: "PriceCurve | None" = None,
+    capacity: float | None = None,
     station: Station | None = None,
     out: OutputFolder | None = None,
 ) -> Schedule:
-    """Schedule a log's sessions so as to flatten the load, with private signals.
+    """Schedule a log's sessions for a flat load or the least bill, with private signals.
 
     Each session gets its own energy in its own window. The protected unit is a person if the log
     has a column of users, a person-day if days are folded too, and otherwise a session. Every
@@ -71,6 +75,11 @@ def schedule_sessions(
     fleet_size
         An estimate of the number of units that charge in the horizon. By default that number is
         released with noise, which takes a twentieth of ε.
+    prices
+        From ``read_prices``. With them the aim is the least bill, and without a flat load.
+    capacity
+        In kW, the most for the base load and the vehicles together. The solver's ``confidence``
+        sets the margin that is kept from it.
     station
         What the chargers can follow, by default ``Station()``. It shapes the OCPP profiles and the
         load that they draw, and changes neither the signals nor the schedules.
@@ -94,38 +103,29 @@ def schedule_sessions(
     >>> schedule.profiles()["power_kw"].tolist(), round(schedule.energy["shortfall"], 9)
     ([7.4, 7.4], 5.2)
     """
-    from dpdist.problems.ev_charging.readers import LoadCurve, SessionLog  # they load pandas
-
-    for name, value, kind, maker in [
-        ("log", log, SessionLog, "read_sessions(...)"),
-        ("base_load", base_load, LoadCurve, "read_load(...)"),
-        ("horizon", horizon, Horizon, "Horizon(start)"),
-        ("solver", solver, Solver, "Solver(epsilon)"),
-        ("station", station, Station | None, "Station(...)"),
-        ("out", out, OutputFolder | None, "OutputFolder(path)"),
-    ]:
-        if not isinstance(value, kind):
-            raise InputError(f"{name} is of type {type(value).__name__}. Give {maker}.")
+    require_log(log, horizon)
+    require_curves(base_load, prices, is_naive=log.naive and not horizon.zoned)
+    require_type("solver", solver, Solver, "Solver(epsilon)")
+    require_type("station", station, Station | None, "Station(...)")
+    require_type("out", out, OutputFolder | None, "OutputFolder(path)")
     if out is not None:
-        out._require_room_for(None)
-    _check_clocks(log, base_load, horizon)
-    objective = LoadVariance(base_load_on(horizon, base_load), households=households)
+        out._require_room_for(None, is_paid=True)
+    grid = Grid.on(horizon, base_load, households, prices, capacity)
     charging = EVCharging(slot_hours=horizon.slot_hours, energy_limit=energy_limit)
     max_rate = None if max_rate is None else number("max_rate", max_rate)
     fleet = Fleet.from_log(log, horizon, max_rate)
-    params = {"max_rate": fleet.max_rate, "energy": fleet.energy}
-    users = Users(charging, params, owners=fleet.owners, unit=fleet.unit)
     size = None if fleet_size is None else whole("fleet_size", fleet_size)
-    problem = Problem(objective, users, size=size or "noisy")
-    warnings = (*log.warnings, *base_load.warnings, *_warnings(log, fleet, objective))
+    users = fleet.users(charging)
+    problem = Problem(grid.objective, users, size=size or "noisy", limits=grid.limits)
+    warnings = [*doubts_about_log(log, fleet), *base_load.warnings]
+    warnings += prices.warnings if prices else ()
 
     def public_side(public: PublicResult) -> PublicSide:
         conditions = (*public.guarantee.conditions, *log.conditions)
         guarantee = attrs.evolve(public.guarantee, conditions=conditions)
         return PublicSide(
             result=attrs.evolve(public, guarantee=guarantee),
-            horizon=horizon,
-            objective=objective,
+            grid=grid,
             max_rate=max_rate,
             energy_limit=float(energy_limit),
             fleet_size=size,
@@ -142,23 +142,29 @@ def schedule_sessions(
             solver.keep(side.result)
 
     try:
-        solved = attrs.evolve(solver, keep=keep).solve(problem)
+        with no_warnings_of_limits():  # the schedule has them, in clock times
+            solved = attrs.evolve(solver, keep=keep).solve(problem)
         side = side or public_side(solved.public)
         result = Result(side.result, solved.private)
         failed = fleet.sessions_of(result.private.failed)
         failed_lines = tuple(log.sessions["line"].iloc[failed].tolist())
         if failed_lines:
-            warnings = (failure_of(failed_lines, result), *warnings)
+            warnings.insert(0, failure_of(failed_lines, result.private.failure))
+        warnings += grid.doubts(result.public.outlooks)
+        warnings += doubts_about_load(grid, fleet, result.private.aggregate)
         return Schedule(
             log=log,
             base_load=base_load,
+            prices=prices,
             horizon=horizon,
             station=station or Station(),
             problem=problem,
             result=result,
-            warnings=warnings,
+            guarantee=result.public.guarantee,
+            warnings=tuple(warnings),
             failed_lines=failed_lines,
             fleet=fleet.without(failed),
+            grid=grid,
             public=side,
         )
     except BaseException as error:
@@ -170,42 +176,23 @@ def schedule_sessions(
         raise
 
 
-def _check_clocks(log: "SessionLog", load: "LoadCurve", horizon: Horizon) -> None:
-    """Refuse a log, a load and a horizon whose clock times may mean different things."""
-    if not horizon.zoned and (log.clock == "zoned" or log.timezone not in _UTC_NAMES):
-        raise InputError(
-            "The log's times have a zone or offsets, and the horizon has none. The horizon is "
-            "public, so it never takes its zone from the log. Give it one with timezone "
-            f"(--timezone {log.timezone or 'ZONE'})."
-        )
-    if log.naive and any(edge.utcoffset() for edge in (horizon.start, horizon.end)):
-        raise InputError(
-            f"The horizon is in {horizon.timezone}, and the log's times have no zone. "
-            "Say which zone they are in with timezone (--timezone ZONE)."
-        )
-    if log.naive and load.clock != "naive" and not horizon.zoned:
-        raise InputError(
-            "The base load's times have a zone, and the log's have none. "
-            "Say which zone the log and the start are in with timezone (--timezone ZONE)."
-        )
-
-
-def failure_of(lines: tuple[int, ...], result: Result) -> str:
+def failure_of(lines: tuple[int, ...], cause: str | None) -> str:
     """Which lines have no schedule, and why."""
     from dpdist._tables.context import line_list  # it loads pandas
 
-    cause = result.private.failure or "the result was not finite"
     return (
         f"NOT SCHEDULED: the schedule for {line_list(lines)} of the log could not be computed. "
         "That energy is a shortfall, and no cost or load is given for the fleet. "
-        f"The first cause: {cause}"
+        f"The first cause: {cause or 'the result was not finite'}"
     )
 
 
-def _warnings(log: "SessionLog", fleet: Fleet, objective: LoadVariance) -> Iterator[str]:
+def doubts_about_log(log: "SessionLog", fleet: Fleet) -> Iterator[str]:
+    """What the log's owner should check. It is private."""
     from dpdist._tables.context import line_list  # it loads pandas
 
     lines = log.sessions["line"].to_numpy()
+    yield from log.warnings
     if not fleet.horizon.zoned:
         yield (
             "No time zone was given, so the horizon, and all times that state no zone, are in "
@@ -231,8 +218,14 @@ def _warnings(log: "SessionLog", fleet: Fleet, objective: LoadVariance) -> Itera
             f"{fleet.shortfall.sum() / wanted:.0%} of the energy does not fit in its stay. "
             "Check the charging power (--max-rate), and the units in the log."
         )
-    base = np.abs(objective.base_load).sum() * objective.households * fleet.horizon.slot_hours
-    if objective.households == 1 and fleet.scheduled.sum() > 20 * base > 0:
+
+
+def doubts_about_load(grid: Grid, fleet: Fleet, charging: Array) -> Iterator[str]:
+    """What is wrong with the load that the schedules make. It is private."""
+    if (excess := grid.excess(grid.total_base + charging)).any():
+        yield f"OVER CAPACITY: the load is above {grid.capacity:,g} kW {grid.when(excess)}."
+    base = np.abs(grid.total_base).sum() * fleet.horizon.slot_hours
+    if grid.households == 1 and fleet.scheduled.sum() > 20 * base > 0:
         yield (
             "The vehicles take over 20 times the energy of the base load. "
             "If that load is per household, give --households."

@@ -14,7 +14,7 @@ from dpdist._support.checks import Array, IntArray, checked, number, vector, who
 from dpdist.errors import InputError
 from dpdist.problems.ev_charging.planning.charging_profile import LARGEST_ID, ChargingProfile
 from dpdist.problems.ev_charging.planning.periods import Cars, Runs, fit
-from dpdist.problems.ev_charging.planning.pieces import HOUR, SECOND, instant, moment
+from dpdist.problems.ev_charging.planning.pieces import HOUR, SECOND, checked_instant, moment
 
 #: In kW: 32 A at 230 V, as it is usually rounded.
 _MOST_ON_ONE_PHASE = 7.4
@@ -124,15 +124,19 @@ class Station:
             The stay, with zones. The profile covers its part between the edges, by default all.
         """
         power, max_rate = vector("power_kw", power_kw), number("max_rate", max_rate)
-        times = np.array([_instant("An edge", edge) for edge in edges], dtype=np.int64)
+        times = np.array([checked_instant("An edge", edge) for edge in edges], dtype=np.int64)
         widths = np.diff(times)
         if len(widths) != len(power) or (widths <= 0).any():
             raise InputError(
                 f"There are {len(times)} edges for {len(power)} slots. Give {len(power) + 1}, "
                 "each later than the one before."
             )
-        first = times[0] if arrival is None else max(times[0], _instant("arrival", arrival))
-        last = times[-1] if departure is None else min(times[-1], _instant("departure", departure))
+        first = times[0] if arrival is None else max(times[0], checked_instant("arrival", arrival))
+        last = (
+            times[-1]
+            if departure is None
+            else min(times[-1], checked_instant("departure", departure))
+        )
         if last <= first:
             raise InputError(
                 f"The stay has no time between {edges[0]} and {edges[-1]}. Give an arrival before "
@@ -209,12 +213,6 @@ class Station:
     def _phases(self, max_watts: Array) -> IntArray:
         is_slow = max_watts <= 1000 * _MOST_ON_ONE_PHASE
         return np.where(is_slow, self.phases or 1, self.phases or 3)
-
-
-def _instant(name: str, time: Any) -> int:
-    if not isinstance(time, dt.datetime) or time.tzinfo is None:
-        raise InputError(f"{name} is {time!r}. Give a datetime with a time zone.")
-    return instant(time)
 
 
 def _rounded_up(values: Array) -> IntArray:

@@ -8,7 +8,6 @@ import numpy as np
 
 from dpdist.privacy.guarantee import Guarantee
 from dpdist.problems.ev_charging.charging import EVCharging
-from dpdist.problems.ev_charging.objective import LoadVariance
 from dpdist.problems.ev_charging.planning.schedule import Schedule
 
 FORMAT_VERSION = 1
@@ -28,11 +27,10 @@ def proviso(guarantee: Guarantee) -> str:
 
 def summarise(schedule: Schedule) -> dict[str, Any]:
     """The content of ``summary.json``, with the comparison still to be filled in."""
-    fleet, horizon, public = schedule._fleet, schedule.horizon, schedule.result.public
-    objective, (users,) = schedule.problem.objective, schedule.problem.users
-    assert isinstance(objective, LoadVariance)
+    fleet, horizon, grid = schedule._fleet, schedule.horizon, schedule._grid
+    (users,) = schedule.problem.users
     assert isinstance(users.constraint, EVCharging)
-    reading, epsilon = schedule.log.to_dict(), public.guarantee.epsilon
+    reading, epsilon = schedule.log.to_dict(), schedule.guarantee.epsilon
     limit = users.constraint.energy_limit or math.inf
     is_over_limit = np.bincount(fleet.owners, fleet.energy) > limit * (1 + _ROUNDING)
     return {
@@ -48,9 +46,11 @@ def summarise(schedule: Schedule) -> dict[str, Any]:
         **{f"energy_{part}_kwh": energy for part, energy in schedule.energy.items()},
         "units": users.size,
         "units_over_limit": int(np.count_nonzero(is_over_limit)),
-        "fleet_size": public.size,
+        "fleet_size": schedule._fleet_size,
         "energy_limit_kwh": users.constraint.energy_limit,
-        "households": objective.households,
+        "households": grid and grid.households,
+        "capacity_kw": grid and grid.capacity,
+        "bill_unit": grid and grid.bill_unit,
         "horizon": {
             "start": f"{horizon.start:%H:%M}" if horizon.fold_days else horizon.start.isoformat(),
             "end": f"{horizon.end:%H:%M}" if horizon.fold_days else horizon.end.isoformat(),
@@ -64,10 +64,17 @@ def summarise(schedule: Schedule) -> dict[str, Any]:
         "optimal_gap": None,
         "warnings": list(schedule.warnings),
         "choices": reading["choices"],
-        "base_load_choices": list(schedule.base_load.choices),
+        "base_load_choices": list(schedule.base_load.choices if schedule.base_load else ()),
+        "price_choices": list(schedule.prices.choices if schedule.prices else ()),
         "rejected": reading["rejected"],
         "notes": reading["notes"],
     }
+
+
+def choices_by_file(summary: dict[str, Any]) -> dict[str, list[str]]:
+    """The choices that were made in reading each file, under a title."""
+    keys = {"log": "choices", "base load": "base_load_choices", "price file": "price_choices"}
+    return {f"How the {name} was read": summary[key] for name, key in keys.items() if summary[key]}
 
 
 def energy_table(summary: dict[str, Any]) -> list[list[str]]:
@@ -87,10 +94,9 @@ def energy_table(summary: dict[str, Any]) -> list[list[str]]:
 
 def units_sentence(summary: dict[str, Any]) -> str:
     """How many were protected, and how many of them the coordinator saw too little of."""
-    text = (
-        f"Protected units that charge: {summary['units']:,}. "
-        f"The steps were set for {summary['fleet_size']:,}."
-    )
+    text = f"Protected units that charge: {summary['units']:,}."
+    if summary["fleet_size"]:
+        text += f" The steps were set for {summary['fleet_size']:,}."
     if summary["units_over_limit"]:
         text += (
             f" Over the energy limit of {summary['energy_limit_kwh']:g} kWh: "

@@ -8,7 +8,7 @@ from dpdist import PublicResult, Site, Solver, Users
 from dpdist.problems.ev_charging import EVCharging
 from dpdist.problems.ev_charging.planning import Horizon, OutputFolder
 from dpdist.problems.ev_charging.planning.fleet import Fleet
-from dpdist.problems.ev_charging.planning.public_side import _arguments_of
+from dpdist.problems.ev_charging.planning.horizon import arguments_of, horizon_from
 from dpdist.site.allocations import Settlement
 from dpdist.site.responses import Move
 from tests.problems.ev_charging.planning.logs import log_of, random_rows, schedule
@@ -51,7 +51,8 @@ def test_the_saved_horizon_is_the_same_horizon(start, zone, fold):
         Horizon(start, timezone=zone, fold_days=fold),
         Horizon("20:00", "07:00", timezone=zone, fold_days=True),
     ):
-        again = Horizon(**_arguments_of(horizon))
+        again = horizon_from(arguments_of(horizon))
+        assert again == Horizon(**arguments_of(horizon))
         assert (again.labels, again.zoned) == (horizon.labels, horizon.zoned)
         assert (again.timezone, again.dated) == (horizon.timezone, horizon.dated)
 

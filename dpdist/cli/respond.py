@@ -1,0 +1,70 @@
+"""Give each session its schedule from a signal, at no cost in privacy.
+
+Writes DIR/private as `dpdist schedule` does. SIGNAL is a file from `dpdist signal`, or the
+public side of a run of `dpdist schedule`, whose schedules are then made again.
+"""
+
+import argparse
+from pathlib import Path
+
+from dpdist import InputError
+from dpdist._support.interrupts import stops_as_interrupts
+from dpdist.cli import planning
+from dpdist.cli._values import count
+from dpdist.cli.reading import add_reading_arguments, sessions_from, timezone_from
+from dpdist.cli.stations import add_station_arguments, station_from
+from dpdist.problems.ev_charging.planning import (
+    DailySignal,
+    Horizon,
+    OutputFolder,
+    respond_sessions,
+)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the command's arguments."""
+    parser.usage = "%(prog)s SIGNAL LOG --out DIR [options]"
+    parser.add_argument("signal", metavar="SIGNAL", help="a signal's file, or a run's folder")
+    planning.add_log_arguments(parser, "LOG")
+    add = parser.add_argument_group("time").add_argument
+    add("--start", metavar="TIME", help="refuse a signal that starts at another time")
+    add("--slot-minutes", metavar="N", type=count, help="refuse a signal with other slots")
+    add_station_arguments(parser)
+    planning.add_output_arguments(parser, "private/", ocpp=True)
+    add_reading_arguments(parser, load=False)
+
+
+def run(args: argparse.Namespace) -> int:
+    """Read, respond, write and summarise."""
+    zone, station = timezone_from(args), station_from(args)
+    signal = DailySignal.load(args.signal, timezone=zone)
+    _require_expected(signal.horizon, args)
+    with (
+        stops_as_interrupts(),
+        OutputFolder(args.out, overwrite=args.overwrite, public=False) as out,
+    ):
+        log = sessions_from(args, args.sessions)
+        if log.naive and signal.horizon.zoned and args.format is None:
+            args.timezone = str(signal.horizon.timezone)
+            log = sessions_from(args, args.sessions)
+        schedule = respond_sessions(signal, log, max_rate=args.max_rate, station=station)
+        summary = out.write(schedule, ocpp=args.ocpp)
+    planning.show_schedule(schedule, summary, Path(args.out))
+    return 0
+
+
+def _require_expected(horizon: Horizon, args: argparse.Namespace) -> None:
+    if args.slot_minutes not in (None, horizon.slot_minutes):
+        raise InputError(
+            f"The signal has other slots than --slot-minutes {args.slot_minutes}: it is for "
+            f"{horizon}. Leave the flag out, or learn a population with those slots."
+        )
+    if args.start is not None:
+        expected = Horizon(
+            args.start, slot_minutes=1, timezone=horizon.timezone, fold_days=horizon.fold_days
+        )
+        if expected.labels[0] != horizon.labels[0]:
+            raise InputError(
+                f"The signal is for another day or hour than --start {args.start}: it is for "
+                f"{horizon}. Make one for that start with dpdist signal."
+            )

@@ -1,0 +1,49 @@
+"""Refusals that learning, planning and scheduling share. None depends on a single row."""
+
+from typing import TYPE_CHECKING, Any
+
+from dpdist.errors import InputError
+from dpdist.problems.ev_charging.planning.horizon import Horizon
+
+if TYPE_CHECKING:
+    from dpdist.problems.ev_charging.readers import LoadCurve, PriceCurve, SessionLog
+
+_UTC_NAMES = (None, "UTC", "+00:00")
+
+
+def require_type(name: str, value: Any, kind: Any, maker: str) -> None:
+    if not isinstance(value, kind):
+        raise InputError(f"{name} is of type {type(value).__name__}. Give {maker}.")
+
+
+def require_log(log: "SessionLog", horizon: Horizon) -> None:
+    """Refuse anything but a log whose clock times mean what the horizon's do."""
+    from dpdist.problems.ev_charging.readers import SessionLog  # it loads pandas
+
+    require_type("log", log, SessionLog, "read_sessions(...)")
+    require_type("horizon", horizon, Horizon, "Horizon(start)")
+    if not horizon.zoned and (log.clock == "zoned" or log.timezone not in _UTC_NAMES):
+        raise InputError(
+            "The log's times have a zone or offsets, and the horizon has none. The horizon is "
+            "public, so it never takes its zone from the log. Give it one with timezone "
+            f"(--timezone {log.timezone or 'ZONE'})."
+        )
+    if log.naive and any(edge.utcoffset() for edge in (horizon.start, horizon.end)):
+        raise InputError(
+            f"The horizon is in {horizon.timezone}, and the log's times have no zone. "
+            "Say which zone they are in with timezone (--timezone ZONE)."
+        )
+
+
+def require_curves(base_load: "LoadCurve", prices: "PriceCurve | None", *, is_naive: bool) -> None:
+    """Refuse anything but curves. If neither log nor horizon has a zone, nor may they."""
+    from dpdist.problems.ev_charging.readers import LoadCurve, PriceCurve  # they load pandas
+
+    require_type("base_load", base_load, LoadCurve, "read_load(...)")
+    require_type("prices", prices, PriceCurve | None, "read_prices(...)")
+    for name, curve in [("base load", base_load), ("price file", prices)]:
+        if is_naive and curve is not None and curve.clock != "naive":
+            raise InputError(
+                f"The {name}'s times have a zone, and the log's have none. "
+                "Say which zone the log and the start are in with timezone (--timezone ZONE)."
+            )
