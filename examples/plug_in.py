@@ -4,7 +4,8 @@
     python examples/plug_in.py
 
 The central system asks the station what it can follow, and answers each new transaction with a
-profile. The charge point stands in for a real one, and prints what it is told.
+profile, from the day's public signal and that car alone. The charge point stands in for a real one,
+and prints what it is told.
 """
 
 import asyncio
@@ -23,7 +24,7 @@ from websockets.exceptions import ConnectionClosed
 
 from dpdist import Solver
 from dpdist.problems.ev_charging import synthetic_base_load
-from dpdist.problems.ev_charging.planning import Horizon, Station, schedule_sessions
+from dpdist.problems.ev_charging.planning import DailySignal, Horizon, Station, learn_population
 from dpdist.problems.ev_charging.readers import read_load, read_sessions
 
 HORIZON = Horizon("2025-01-15 12:00", timezone="Europe/Oslo")
@@ -52,23 +53,20 @@ def made_up_cars(count: int = 2000) -> dict[str, Car]:
     }
 
 
-def schedules_of(cars: dict[str, Car]) -> dict[str, Any]:
-    """Each car's power in every slot, from one private solve."""
-    log = pd.DataFrame(cars.values()).assign(session=list(cars))
-    load = pd.DataFrame({"time": HORIZON.edges[:-1], "load (kW)": synthetic_base_load()})
-    schedule = schedule_sessions(
-        read_sessions(log), read_load(load), HORIZON, Solver(epsilon=1.0), households=2 * len(cars)
-    )
-    table = schedule.profiles().pivot(index="session", columns="start", values="power_kw")
-    return dict(table.reindex(columns=HORIZON.edges[:-1]).fillna(0).iterrows())
+def signal_from(cars: dict[str, Car]) -> DailySignal:
+    """What `dpdist learn` does once, and `dpdist signal` each day. The cars stand in for a log."""
+    log = read_sessions(pd.DataFrame(cars.values()))
+    population = learn_population(log, HORIZON, Solver(epsilon=1.0))
+    load = read_load(pd.DataFrame({"time": HORIZON.edges[:-1], "load (kW)": synthetic_base_load()}))
+    return population.signal_for(load, HORIZON, fleet_size=2000, households=4000)
 
 
 class CentralSystem(ChargePoint):
     """The operator's end of the connection to one station."""
 
-    def __init__(self, connection: Any, cars: dict[str, Car], schedules: dict[str, Any]) -> None:
+    def __init__(self, connection: Any, cars: dict[str, Car], signal: DailySignal) -> None:
         super().__init__("central system", connection)
-        self.cars, self.schedules = cars, schedules
+        self.cars, self.signal = cars, signal
         self.numbers = itertools.count(1)
         self.transactions: dict[int, int] = {}  # by connector
 
@@ -80,15 +78,13 @@ class CentralSystem(ChargePoint):
     @after("StartTransaction")  # a station takes a TxProfile only once its transaction runs
     async def send_profile(self, connector_id: int, id_tag: str, **_: Any) -> None:
         station, car = await self.ask_for_limits(), self.cars[id_tag]
-        power_kw = self.schedules[id_tag]  # the one line that gets this car's schedule
-        profile = station.profile(
-            HORIZON.edges,
-            power_kw,
-            max_rate=car.power_kw,
-            key=f"{id_tag} {car.arrival}",
+        schedule = self.signal.respond(
             arrival=car.arrival,
             departure=car.departure,
+            energy_kwh=car.energy_kwh,
+            max_rate=car.power_kw,
         )
+        profile = schedule.profile(station, key=f"{id_tag} {car.arrival}")
         payload = profile.payload(
             connector=connector_id, transaction=self.transactions[connector_id]
         )
@@ -132,9 +128,9 @@ async def listen(end: ChargePoint) -> None:
         await end.start()
 
 
-async def plug_in(tag: str, cars: dict[str, Car], schedules: dict[str, Any]) -> None:
+async def plug_in(tag: str, cars: dict[str, Car], signal: DailySignal) -> None:
     async def attend(connection: ServerConnection) -> None:
-        await listen(CentralSystem(connection, cars, schedules))
+        await listen(CentralSystem(connection, cars, signal))
 
     async with serve(attend, "127.0.0.1", 0, subprotocols=["ocpp1.6"]) as server:
         address = f"ws://127.0.0.1:{server.sockets[0].getsockname()[1]}/garage"
@@ -147,7 +143,7 @@ async def plug_in(tag: str, cars: dict[str, Car], schedules: dict[str, Any]) -> 
 
 def main() -> None:
     cars = made_up_cars()
-    asyncio.run(plug_in("tag-7", cars, schedules_of(cars)))
+    asyncio.run(plug_in("tag-7", cars, signal_from(cars)))
 
 
 if __name__ == "__main__":
