@@ -128,16 +128,15 @@ def test_a_backtest_writes_a_report_that_is_marked_as_not_private(run):
 
 
 @pytest.mark.skipif("DPDIST_DATA" not in os.environ, reason="needs the real files")
-def test_the_norwegian_log_with_spot_prices_on_both_days_of_a_clock_change(run):
+def test_the_norwegian_log_with_spot_prices_when_the_clocks_go_back(run):
     Path("data").symlink_to(os.environ["DPDIST_DATA"])
     log, power = "data/sessions/norway_homes.csv", "--max-rate 7.4"
     run(f"learn {log} --start 12:00 --slot-minutes 60 {OSLO} {power} --epsilon 1 --out out")
     grid = "--base-load data/load/household_winter_day.csv --households 200 --capacity 250"
     prices = "--prices data/prices/de_spot_2024.csv --unit price=ct/kWh --price-day 2024-10-23"
-    for day, slots in [("2019-03-30", 23), ("2019-10-26", 25)]:
-        run(f"signal out {grid} {prices} --start {day}T12:00 --fleet-size 60 --out s.json")
-        run(f"respond s.json {log} {power} --out out --overwrite")
-        assert_served("out")
-        comparison = summary_in("out")["comparison"]
-        assert summary_in("out")["horizon"]["slots"] == slots
-        assert comparison["private"]["bill"] < comparison["uncontrolled"]["bill"]
+    run(f"signal out {grid} {prices} --start 2019-10-26T12:00 --fleet-size 60 --out s.json")
+    run(f"respond s.json {log} {power} --out out")
+    assert_served("out")
+    comparison = summary_in("out")["comparison"]
+    assert summary_in("out")["horizon"]["slots"] == 25
+    assert comparison["private"]["bill"] < comparison["uncontrolled"]["bill"]

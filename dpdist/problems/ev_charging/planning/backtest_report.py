@@ -20,7 +20,8 @@ _WAYS = (
     "No-data: the same, from the examples before learning. Optimal: the best in hindsight, which "
     "knows each day's sessions. Hours and days over are those above the capacity. Every way "
     "delivers all the energy that fits in the stays. The loads are the schedules, before they are "
-    "fitted to stations. Learning drew its noise once, and another draw gives other figures."
+    "fitted to stations. Days take turns among five draws of the population, so the figures "
+    "are those of a typical draw."
 )
 
 

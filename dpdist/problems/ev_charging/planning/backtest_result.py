@@ -15,8 +15,10 @@ from dpdist.problems.ev_charging.planning.comparison import Comparison, aligned,
 from dpdist.problems.ev_charging.planning.grid import Grid
 from dpdist.problems.ev_charging.planning.summary import NOT_PRIVATE
 
-#: A difference counts if it is this many standard errors of its mean over the days.
-_CLEAR = 2.0
+#: How often learning is repeated. Days take turns, and this number gives each draw every weekday.
+DRAWS = 5
+#: A difference counts if it is this many standard errors over the draws: Student's t for 95%.
+_CLEAR = 2.78
 #: It must also be this share of what control can gain: uncontrolled less optimal.
 _WORTHWHILE = 0.01
 
@@ -26,7 +28,7 @@ class ReplayedDay:
     grid: Grid
     comparison: Comparison
     cars: int
-    expected: int
+    expected: int | None
     wanted_kwh: float
 
     def figures(self) -> dict[str, dict[str, float]]:
@@ -86,7 +88,19 @@ class Backtest:
 
     @property
     def verdict(self) -> str:
-        """Whether learning did clearly better than no data, in plain words."""
+        """Whether learning did clearly better than no data, and how often the capacity held."""
+        if self._grid.capacity is None:
+            return self._on_learning()
+        is_kept = self._daily("private", "hours_over_capacity") == 0
+        doubt = f", less often than the confidence of {self._confidence:g} asks"
+        return (
+            f"{self._on_learning()} The capacity held on {is_kept.sum():,} of {len(is_kept):,} "
+            f"days{doubt * bool(is_kept.mean() < self._confidence)}."
+        )
+
+    def _on_learning(self) -> str:
+        if len(self._daily("private", "cost")) < DRAWS:
+            return f"TOO FEW DAYS: it takes {DRAWS} to tell a gain from chance."
         saving, relief = self._gain("cost"), self._gain("kwh_over_capacity")
         aim = "a lower bill" if self._grid.prices is not None else "a flatter load"
         if self._grid.prices is not None and self._grid.capacity is None:
@@ -105,10 +119,14 @@ class Backtest:
                 "above the capacity. A higher confidence keeps a wider margin."
             )
         if relief == 0 and not (self._gain("cost", "optimal") > 0):
-            return "NOTHING TO LEARN: on these days, no data was about as good as the optimum."
+            return (
+                "NOTHING TO LEARN: no data was about as good as the optimum. The fleet is too "
+                "small to gain on this grid, or is already like the examples."
+            )
         return (
             f"TOO SMALL TO GAIN: at epsilon = {self.guarantee.epsilon:g}, learning from this fleet "
-            "did no better than using no data. More people, or a larger epsilon, would help."
+            "did not do clearly better than using no data. More people would help, as would a "
+            "larger epsilon."
         )
 
     def __str__(self) -> str:
@@ -136,9 +154,10 @@ class Backtest:
         """By how much `way` is below no data in a day, or 0 if that is unclear or negligible."""
         if figure not in self._days:
             return 0.0
-        gains = self._daily("no-data", figure) - self._daily(way, figure)
+        daily = self._daily("no-data", figure) - self._daily(way, figure)
+        gains = np.array([daily[draw::DRAWS].mean() for draw in range(DRAWS)])
         at_stake = (self._daily("uncontrolled", figure) - self._daily("optimal", figure)).mean()
-        doubt = max(_CLEAR * gains.std() / math.sqrt(len(gains)), _WORTHWHILE * abs(at_stake))
+        doubt = max(_CLEAR * gains.std(ddof=1) / math.sqrt(DRAWS), _WORTHWHILE * abs(at_stake))
         return float(gains.mean()) if abs(gains.mean()) > doubt else 0.0
 
     def _method(self) -> str:

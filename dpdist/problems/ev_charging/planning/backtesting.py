@@ -1,6 +1,7 @@
 """Learning from the first part of a log, and replaying the rest day by day. Not private."""
 
 import datetime as dt
+import itertools
 import warnings
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
@@ -16,15 +17,16 @@ from dpdist.limits import as_confidence
 from dpdist.model.problem import Problem
 from dpdist.model.users import Users
 from dpdist.population import Population
-from dpdist.problems.ev_charging.charging import EVCharging
-from dpdist.problems.ev_charging.planning.backtest_result import Backtest, ReplayedDay
+from dpdist.problems.ev_charging.planning.backtest_result import DRAWS, Backtest, ReplayedDay
 from dpdist.problems.ev_charging.planning.checks import require_curves, require_log
 from dpdist.problems.ev_charging.planning.comparison import compare_with
 from dpdist.problems.ev_charging.planning.daily_population import DailyPopulation
+from dpdist.problems.ev_charging.planning.daily_signal import DailySignal
 from dpdist.problems.ev_charging.planning.fleet import DEFAULT_ENERGY_LIMIT, Fleet
 from dpdist.problems.ev_charging.planning.grid import Grid
 from dpdist.problems.ev_charging.planning.horizon import Horizon
 from dpdist.problems.ev_charging.planning.learning import Protected, folded, learn_population
+from dpdist.problems.ev_charging.planning.responding import answers_to
 from dpdist.problems.ev_charging.planning.scheduling import doubts_about_log
 from dpdist.solver import Solver
 
@@ -57,8 +59,9 @@ def backtest(
 ) -> Backtest:
     """Would the daily job have worked on this log? **Not private**, and it charges no budget.
 
-    It learns once from the sessions that ended before `first_day`. Each day from then on gets a
-    signal, which that day's sessions answer. It needs the ``cli`` extra.
+    It learns from the sessions that ended before `first_day`. Each day from then on gets a signal,
+    which that day's sessions answer. Days take turns among five draws of the population, so that
+    one lucky draw of noise does not decide. It needs the ``cli`` extra.
 
     Parameters
     ----------
@@ -69,7 +72,7 @@ def backtest(
     first_day
         The first day to replay. If it has no date, that is the day of the log's median arrival.
     epsilon, seed
-        Of the one run that learns.
+        Of learning.
     days
         How many to replay. By default all up to the log's last arrival.
     shift_weeks
@@ -97,6 +100,7 @@ def backtest(
     require_log(log, first_day)
     require_curves(base_load, prices, is_naive=log.naive and not first_day.zoned)
     confidence, day = as_confidence(confidence), folded(first_day)
+    seed = None if seed is None else whole("seed", seed, least=0)
     fleet_size = None if fleet_size is None else whole("fleet_size", fleet_size)
     if not len(log.sessions):
         raise InputError("The log has no usable session. See dpdist inspect.")
@@ -113,15 +117,17 @@ def backtest(
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # they are among the notes
-        solver = Solver(epsilon, seed=seed, progress=False)
         options: dict[str, Any] = {"max_rate": max_rate, "energy_limit": energy_limit}
-        learned = learn_population(past, day, solver, protect=protect, **options)
-    replay = _Replay(log, learned, max_rate, energy_limit, confidence)
+        seeds = [None if seed is None else DRAWS * seed + draw for draw in range(DRAWS)]
+        solvers = [Solver(epsilon, seed=each, progress=False) for each in seeds[: len(dates)]]
+        draws = [learn_population(past, day, each, protect=protect, **options) for each in solvers]
     sizes = [fleet_size] * len(dates) if fleet_size else list(_expected(everyone, dates))
-    replayed = []
+    replayed, unlearned = [], _unlearned(draws[0])
     with reporter(progress, "day") as report:
-        for grid, size in zip(grids, sizes, strict=True):
-            replayed.append(replay.day(grid, size))
+        for grid, size, learned in zip(grids, sizes, itertools.cycle(draws), strict=False):
+            ways = {"no-data": unlearned, "private": learned}
+            signals = {way: each._signal_on(grid, size, confidence) for way, each in ways.items()}
+            replayed.append(_replayed(log, grid, signals, max_rate))
             report(len(replayed), len(grids))
     if not any(each.cars for each in replayed):
         raise InputError(f"Nobody charges from {dates[0]} to {dates[-1]}. Give other days.")
@@ -129,50 +135,37 @@ def backtest(
     return Backtest(
         replayed=tuple(replayed),
         learned_from=(len(past.sessions), int(people.nunique()) if log.has_users else None),
-        guarantee=learned.guarantee,
+        guarantee=draws[0].guarantee,
         confidence=confidence,
         shift_weeks=shift_weeks,
         warnings=tuple(notes),
     )
 
 
-class _Replay:
-    """Plans a day with the learned population and with an unlearned one, and compares."""
+def _unlearned(learned: DailyPopulation) -> DailyPopulation:
+    """The same examples, with equal weights."""
+    (examples,) = learned.population._examples.kinds
+    return DailyPopulation(Population(Users(examples.constraint, examples.params)), learned.day)
 
-    def __init__(
-        self,
-        log: "SessionLog",
-        learned: DailyPopulation,
-        max_rate: float | None,
-        energy_limit: float,
-        confidence: float,
-    ) -> None:
-        self._log, self._max_rate, self._confidence = log, max_rate, confidence
-        self._charging = EVCharging(slot_hours=learned.day.slot_hours, energy_limit=energy_limit)
-        (examples,) = learned.population._examples.kinds
-        unlearned = DailyPopulation(Population(Users(self._charging, examples.params)), learned.day)
-        self._populations = {"no-data": unlearned, "private": learned}
 
-    def day(self, grid: Grid, size: int) -> ReplayedDay:
-        horizon, sessions = grid.horizon, self._log.sessions
-        today = _part(
-            self._log, (sessions["start"] < horizon.end) & (sessions["end"] > horizon.start)
-        )
-        fleet = Fleet.from_log(today, horizon, self._max_rate, soonest=True)
-        users, charging = fleet.users(self._charging), {"uncontrolled": fleet.uncontrolled()}
-        for way, population in self._populations.items():
-            charging[way] = np.zeros(horizon.slots)
-            if users.size:
-                signal = population._signal_on(grid, size, self._confidence)
-                charging[way] = signal.signal.respond(users).sum(axis=0)
-        problem = Problem(grid.objective, users, size=size, limits=grid.limits)
-        return ReplayedDay(
-            grid=grid,
-            comparison=compare_with(charging, problem, grid),
-            cars=users.size,
-            expected=size,
-            wanted_kwh=float(fleet.scheduled.sum() + fleet.shortfall.sum()),
-        )
+def _replayed(
+    log: "SessionLog", grid: Grid, signals: dict[str, DailySignal], max_rate: float | None
+) -> ReplayedDay:
+    """Let one day's sessions answer the signal of each way."""
+    horizon, sessions, private = grid.horizon, log.sessions, signals["private"]
+    today = _part(log, (sessions["start"] < horizon.end) & (sessions["end"] > horizon.start))
+    fleet = Fleet.from_log(today, horizon, max_rate, soonest=True)
+    users, charging = fleet.users(private._charging), {"uncontrolled": fleet.uncontrolled()}
+    for way, signal in signals.items():
+        charging[way] = answers_to(signal, users)[0].sum(axis=0)
+    problem = Problem(grid.objective, users, size=private.fleet_size, limits=grid.limits)
+    return ReplayedDay(
+        grid=grid,
+        comparison=compare_with(charging, problem, grid),
+        cars=users.size,
+        expected=private.fleet_size,
+        wanted_kwh=float(fleet.scheduled.sum() + fleet.shortfall.sum()),
+    )
 
 
 def _part(log: "SessionLog", wanted: Any) -> "SessionLog":

@@ -77,7 +77,7 @@ def respond_sessions(
     max_rate = signal._max_rate if max_rate is None else number("max_rate", max_rate)
     fleet = Fleet.from_log(log, horizon, max_rate, soonest=not signal._is_of_a_run)
     users = fleet.users(signal._charging)
-    allocations, cause = _answers(signal, users)
+    allocations, cause = answers_to(signal, users)
     is_failed = ~np.isfinite(allocations).all(axis=1)
     failed = fleet.sessions_of(np.flatnonzero(is_failed))
     failed_lines = tuple(log.sessions["line"].iloc[failed].tolist())
@@ -105,7 +105,7 @@ def respond_sessions(
     )
 
 
-def _answers(signal: DailySignal, users: Users) -> tuple[Array, str | None]:
+def answers_to(signal: DailySignal, users: Users) -> tuple[Array, str | None]:
     """The allocations, and the first cause if some of them failed."""
     if not users.size:
         return np.zeros((0, signal.horizon.slots)), None

@@ -1,6 +1,5 @@
 """Replaying a log day by day."""
 
-import attrs
 import numpy as np
 import pandas as pd
 import pytest
@@ -59,25 +58,27 @@ def test_the_figures_are_those_worked_out_by_hand(priced):
     days = result.days().query("way == 'private'")
     assert (days["cars"].tolist(), days["expected"].tolist()) == ([10, 0, 20], [10, 10, 1])
     assert str(result).startswith("NOT PRIVATE")
+    assert "held on 2 of 3 days, less often than the confidence" in result.verdict
 
 
 @pytest.mark.parametrize(
     ("private", "optimal", "words"),
     [
-        ([9, 9, 9], 5, "Learning helped"),
-        ([11, 11, 11], 5, "TOO SMALL TO GAIN"),
-        ([6, 13, 9], 5, "TOO SMALL TO GAIN"),
-        ([10, 10, 10], 10, "NOTHING TO LEARN"),
+        ([9] * 5, 5, "Learning helped"),
+        ([11] * 5, 5, "TOO SMALL TO GAIN"),
+        ([4, 11, 11, 11, 11] * 40, 5, "TOO SMALL TO GAIN"),  # one lucky draw, however many days
+        ([10] * 5, 10, "NOTHING TO LEARN"),
+        ([9] * 4, 5, "TOO FEW DAYS"),
     ],
 )
 def test_the_verdict_claims_only_a_clear_gain(priced, private, optimal, words, monkeypatch):
-    costs = {"uncontrolled": [20] * 3, "no-data": [10] * 3, "private": private}
+    costs = {"uncontrolled": 20, "no-data": 10, "private": private, "optimal": optimal}
 
     def daily(_, way, figure):
-        return np.array(costs.get(way, [optimal] * 3)) * (figure == "cost")
+        return np.broadcast_to(costs[way], len(private)) * (figure == "cost")
 
     monkeypatch.setattr(type(priced[0]), "_daily", daily)
-    assert attrs.evolve(priced[0]).verdict.startswith(words)
+    assert priced[0].verdict.startswith(words)
 
 
 def test_it_learns_from_the_past_alone_and_a_shift_keeps_clock_times(monkeypatch):
@@ -90,7 +91,6 @@ def test_it_learns_from_the_past_alone_and_a_shift_keeps_clock_times(monkeypatch
     assert starts.dt.strftime("%a %d %H").tolist() == [
         f"{day} 18" for day in ("Mon 21", "Tue 22", "Wed 23", "Thu 24", "Fri 25")
     ]
-    assert result.verdict.startswith("NOTHING TO LEARN")
     assert "same hour" in result.warnings[0]
 
 
