@@ -5,7 +5,9 @@ The file shows every flag's value, so take none from a log.
 """
 
 import argparse
+import re
 
+from dpdist import InputError
 from dpdist.cli import planning
 from dpdist.cli._values import count
 from dpdist.cli.reading import add_reading_arguments, load_from, prices_from, read_all
@@ -49,6 +51,8 @@ def run(args: argparse.Namespace) -> int:
         args.timezone = str(day.timezone)
     end = args.end or (None if day.end.time() == day.start.time() else day.end.time())
     minutes = args.slot_minutes or day.slot_minutes
+    if re.fullmatch(r"\s*\d\d?:[\d:]+\s*", args.start):
+        raise InputError(f"A signal is for one date. Give it, as in '2025-01-15 {args.start}'.")
     horizon = Horizon(args.start, end, slot_minutes=minutes, timezone=args.timezone)
     base_load, prices = read_all(lambda: load_from(args, args.base_load), lambda: prices_from(args))
     signal = population.signal_for(

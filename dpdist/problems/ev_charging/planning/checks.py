@@ -16,16 +16,17 @@ def require_type(name: str, value: Any, kind: Any, maker: str) -> None:
         raise InputError(f"{name} is of type {type(value).__name__}. Give {maker}.")
 
 
-def require_log(log: "SessionLog", horizon: Horizon) -> None:
+def require_log(log: "SessionLog", horizon: Horizon, *, of_a_signal: bool = False) -> None:
     """Refuse anything but a log whose clock times mean what the horizon's do."""
     from dpdist.problems.ev_charging.readers import SessionLog  # it loads pandas
 
     require_type("log", log, SessionLog, "read_sessions(...)")
     require_type("horizon", horizon, Horizon, "Horizon(start)")
     if not horizon.zoned and (log.clock == "zoned" or log.timezone not in _UTC_NAMES):
+        remedy = "Make the signal again" if of_a_signal else "Give it one"
         raise InputError(
             "The log's times have a zone or offsets, and the horizon has none. The horizon is "
-            "public, so it never takes its zone from the log. Give it one with timezone "
+            f"public, so it never takes its zone from the log. {remedy} with timezone "
             f"(--timezone {log.timezone or 'ZONE'})."
         )
     if log.naive and any(edge.utcoffset() for edge in (horizon.start, horizon.end)):

@@ -72,7 +72,7 @@ def respond_sessions(
     require_type("signal", signal, DailySignal, "DailySignal.load(path)")
     require_type("station", station, Station | None, "Station(...)")
     horizon = signal.horizon
-    require_log(log, horizon)
+    require_log(log, horizon, of_a_signal=True)
     _require_overlap(log, horizon)
     max_rate = signal._max_rate if max_rate is None else number("max_rate", max_rate)
     fleet = Fleet.from_log(log, horizon, max_rate, soonest=not signal._is_of_a_run)

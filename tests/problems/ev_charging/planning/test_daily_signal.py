@@ -159,6 +159,13 @@ def test_a_signal_for_another_day_is_refused():
         signal.respond(departure=dt.datetime(2025, 1, 17), **stay)
 
 
+def test_a_signal_with_no_zone_must_be_made_again_for_a_log_that_has_one():
+    unzoned = DailyPopulation(NIGHTS.population, Horizon("12:00", slot_minutes=60, fold_days=True))
+    signal = unzoned.signal_for(LOAD, Horizon("2025-01-15 12:00", slot_minutes=60), fleet_size=5)
+    with pytest.raises(InputError, match="Make the signal again with timezone"):
+        respond_sessions(signal, log_of(random_rows(0, 5), timezone=OSLO))
+
+
 def test_one_session_needs_no_pandas(tmp_path):
     signal = signal_on("2024-10-26", prices=PRICES, capacity=500)
     signal.save(tmp_path / "signal.json")
