@@ -5,11 +5,14 @@ Every figure is a round guess. Each maker takes a seed and a number of users.
 
 from collections.abc import Callable
 
+import attrs
 import numpy as np
 from accuracy_fleets import Array, Fleet, fleet
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import shortest_path
 
-from dpdist import Limit, Problem, Sensitivity, Users
-from dpdist.problems import BoundedSum, Linear, Located, Tracking, WithCost
+from dpdist import Limit, Objective, Population, Problem, Sensitivity, Users
+from dpdist.problems import BoundedSum, Linear, Located, Mapped, Tracking, WithCost
 from dpdist.problems.ev_charging import EVCharging
 
 ROWS = 2000  # distinct users; more share these rows
@@ -110,6 +113,69 @@ def substation(seed: int, size: int) -> Problem:
     ]
     prices = np.tile(_prices(source, rng), len(sizes))
     return Problem(Linear(prices, time_series=True), users, limits=limits)
+
+
+@attrs.frozen(eq=False)
+class Congestion(Objective):
+    """Beckmann's cost for travel times that grow with the fourth power of the flow, up to a jam."""
+
+    free_time: Array
+    capacity: Array
+    JAM = 3.0  # in capacities; beyond it the time grows in a straight line
+
+    @property
+    def dimension(self) -> int:
+        return len(self.capacity)
+
+    @property
+    def lipschitz(self) -> float:
+        return float((self.free_time * 0.6 * self.JAM**3 / self.capacity).max())
+
+    def value(self, x: Array) -> float:
+        full, over = np.clip(x / self.capacity, 0, self.JAM), self._over(x)
+        delay = 0.03 * full**5 + 0.15 * self.JAM**4 * over + 0.3 * self.JAM**3 * over**2
+        return float(self.free_time @ (x + self.capacity * delay))
+
+    def gradient(self, x: Array) -> Array:
+        full = np.clip(x / self.capacity, 0, self.JAM)
+        return self.free_time * (1 + 0.15 * full**4 + 0.6 * self.JAM**3 * self._over(x))
+
+    def _over(self, x: Array) -> Array:
+        return np.maximum(x / self.capacity - self.JAM, 0)
+
+
+def roads(seed: int, size: int) -> tuple[Problem, Population]:
+    """Trips on a grid of one-way streets, each over eight routes. The prior has every pair of ends."""
+    rng, side, routes = np.random.default_rng([seed, 8]), 4 + seed % 2, 8
+    places = np.arange(side * side).reshape(side, side)
+    pairs = [(places[:, :-1], places[:, 1:]), (places[:-1], places[1:])]
+    tails, heads = np.hstack(
+        [[a.ravel(), b.ravel()] for pair in pairs for a, b in (pair, pair[::-1])]
+    )
+    link = {ends: index for index, ends in enumerate(zip(tails, heads, strict=True))}
+    free_time = rng.uniform(2, 8, len(link))
+    trips = [(a, b) for a in places.flat for b in places.flat if a != b]
+    matrix = np.zeros((len(trips), len(link), routes))
+    for route in range(routes):
+        times = free_time * rng.lognormal(0, 0.7 * (route > 0), len(link))
+        before = shortest_path(csr_array((times, (tails, heads))), return_predecessors=True)[1]
+        for trip, (origin, place) in enumerate(trips):
+            while place != origin:
+                matrix[trip, link[before[origin, place], place], route] = 1
+                place = before[origin, place]
+    draw = rng.lognormal(0, 0.6, places.size)
+    wanted = np.array([draw[a] * draw[b] for a, b in trips]) / matrix[:, :, 0].sum(axis=1)
+    counts = np.ceil(size * wanted / wanted.sum())
+    flow = counts @ matrix.mean(axis=2)
+    capacity = (flow + flow.mean()) / 2 * rng.uniform(0.25, 0.7, len(link))
+    longest = Sensitivity.clipped(l1=matrix.sum(axis=1).max(), lower=0.0)
+    split = Mapped(BoundedSum(clip=Sensitivity.clipped(l1=1.0)), len(link), longest)
+    one = np.ones(len(trips))
+    params = {"upper": np.ones((len(trips), routes)), "min_total": one, "max_total": one}
+    order = rng.permutation(len(trips))  # a prior that begins like the users is refused
+    everyone = Users(split, {**params, "matrix": matrix[order]})
+    users = Users(split, {**params, "matrix": matrix}, counts=counts)
+    return Problem(Congestion(free_time, capacity), users), Population(everyone)
 
 
 WITH_LIMITS: dict[str, Callable[[int, int], Problem]] = {

@@ -561,8 +561,9 @@ class Setup:
         Whether every group's set has :attr:`~ConstraintSet.fixed_sum`.
     limits, confidence
         Each :class:`Limit` of the problem, and how often all of them should hold.
-    has_costs
-        Whether some users have private costs, which count only if a signal has a ``cost_weight``.
+    has_costs, has_maps
+        Whether some users have private costs, and maps. Costs count only if a signal has a
+        ``cost_weight``.
     nodes
         The number of nodes if every group is located on the same number, and otherwise 1.
     epsilon, delta
@@ -589,6 +590,7 @@ class Setup:
     limits: tuple[Limit, ...]
     confidence: float
     has_costs: bool
+    has_maps: bool
     nodes: int
     epsilon: float
     delta: float

@@ -20,7 +20,7 @@ from dpdist.coordinator.result import guarantee_from
 from dpdist.errors import InputError, warn
 from dpdist.interfaces import ConstraintSet, Objective
 from dpdist.limits import Limit, LimitRows, as_confidence, as_limits, doubts_about
-from dpdist.model.answers import common_nodes
+from dpdist.model.answers import common_nodes, traits_of
 from dpdist.model.description import as_objective
 from dpdist.model.examples import Kind, WeightedExamples
 from dpdist.model.priors import Prior, thinned
@@ -119,9 +119,17 @@ class Population(Prior):
         nodes = common_nodes(kind.constraint for kind in self._examples.kinds)
         examples = thinned(self._examples, _MOST_EXAMPLES * nodes)
         fixed_sum = all(kind.constraint.fixed_sum for kind in examples.kinds)
+        has_maps = any(traits_of(kind.constraint).has_map for kind in examples.kinds)
         with one_thread():
             question, outlooks = signal_for(
-                examples, guarded, size, rows, confidence, nodes=nodes, fixed_sum=fixed_sum
+                examples,
+                guarded,
+                size,
+                rows,
+                confidence,
+                nodes=nodes,
+                fixed_sum=fixed_sum,
+                has_maps=has_maps,
             )
         if doubts := doubts_about(outlooks):
             warn(doubts)

@@ -118,6 +118,7 @@ class Planner:
             limits=copy.deepcopy(self._description.limits),
             confidence=options.confidence,
             has_costs=any(each.has_cost for each in self._traits),
+            has_maps=any(each.has_map for each in self._traits),
             nodes=self._description._nodes,
             epsilon=self._epsilon,
             delta=options.delta,

@@ -13,10 +13,10 @@ import numpy as np
 
 from dpdist._support.checks import Array
 from dpdist.algorithms.mirror_descent.constants import FITTED, Constants
-from dpdist.algorithms.mirror_descent.run import Run, has_stand_ins, is_priced
+from dpdist.algorithms.mirror_descent.run import Run, is_priced
 from dpdist.algorithms.mirror_descent.similarity import even_edges
 from dpdist.algorithms.mirror_descent.steering import LONGEST_PATH
-from dpdist.algorithms.mirror_descent.survey import stages_of
+from dpdist.algorithms.mirror_descent.survey import has_stand_ins, stages_of
 from dpdist.errors import InputError
 from dpdist.interfaces import Algorithm, Plan, Question, Setup, Vote
 
@@ -42,14 +42,10 @@ class MirrorDescent(Algorithm):
         precisions = {name: self._precision(setup, name) for name in names}
         mechanism = max(precisions, key=precisions.__getitem__)  # Laplace wins a tie
         releases = self._releases(setup, precisions[mechanism])
-        c = self._constants
-        shares = np.geomspace(1, c.priced_share if setup.limits else c.last_share, releases)
-        if setup.has_costs and releases > 2:
-            shares = np.append([c.survey_share] * 2, np.geomspace(1, c.cost_share, releases - 2))
         steps = [LONGEST_PATH] * (releases + 1)
         if setup.schedule is not None:
             steps = [setup.schedule.step(k) for k in range(1, releases + 2)]
-        return Plan(shares / shares.sum(), mechanism=mechanism, steps=steps)
+        return Plan(self._shares(setup, releases), mechanism=mechanism, steps=steps)
 
     def run(self, setup: Setup) -> Generator[Question | Vote, Array, Question]:
         return (yield from Run(setup, self._constants).questions())
@@ -57,15 +53,27 @@ class MirrorDescent(Algorithm):
     def _releases(self, setup: Setup, precision: float) -> int:
         if setup.rounds is not None:
             return setup.rounds - 1
-        constants = self._constants
+        constants, stages = self._constants, stages_of(setup)
         per_node = precision / (_USUAL_PRECISION * setup.nodes)
         wanted = constants.releases * per_node**constants.releases_power
         if has_stand_ins(setup):
             wanted **= _STAND_IN_POWER
-        if is_priced(setup):
-            wanted *= constants.more_costs if setup.has_costs else constants.more
-        wanted += len(stages_of(setup)) - (setup.nodes > 1)
-        return max(1, round(min(wanted, _MOST_RELEASES)))
+        if setup.has_costs:
+            wanted *= constants.releases_with_costs
+        elif stages and not setup.limits:
+            wanted *= constants.releases_after_survey
+        return len(stages) + max(1, round(min(wanted, _MOST_RELEASES)))
+
+    def _shares(self, setup: Setup, releases: int) -> Array:
+        """Equal parts for the survey. Then they grow, since the last answers count most."""
+        constants, surveyed = self._constants, stages_of(setup, releases)
+        steered = releases - len(surveyed)
+        last = constants.last_share
+        if surveyed:
+            last = min(constants.growth_after_survey ** (steered - 1), constants.last_after_survey)
+        growing = np.geomspace(1, last, steered)
+        first = [constants.survey_shares[stage] for stage in surveyed]
+        return np.append(first, growing / growing.sum() * (1 - sum(first)))
 
     def _precision(self, setup: Setup, mechanism: str) -> float:
         """Users times epsilon, or what that would have to be for Laplace noise to be as small."""

@@ -1,5 +1,7 @@
 """The constants of the default method. ``benchmarks/fit.py`` fits them on synthetic problems."""
 
+from collections.abc import Mapping
+
 import attrs
 
 
@@ -23,20 +25,25 @@ class Constants:
     tails: float = 10.0  # the degrees of freedom of the errors' Student distribution
     finer: float = 1.0
     last_sums: float = 1.0
-    more: float = 1.0
     node_trust: float = 8.0
     dear: float = 2.0
     trust_in_costs: float = 0.05
-    cost_regions: float = 4.5
-    cost_error: float = 0.012
+    trust_after_costs: float = 1.5
     damp: float = 0.8
     push: float = 4.0
     fear: float = 0.2
-    cost_trust: float = 200.0
-    more_costs: float = 1.6
-    priced_share: float = 5.0
-    cost_share: float = 12.0
-    survey_share: float = 1.0
+    map_cells: float = 3.0
+    releases_with_costs: float = 1.6
+    releases_after_survey: float = 0.6
+    growth_after_survey: float = 2.0
+    last_after_survey: float = 12.0
+    survey_shares: Mapping[str, float] = {
+        "nodes": 0.08,
+        "habits": 0.14,
+        "maps": 0.3,
+        "size of costs": 0.035,
+        "costs": 0.035,
+    }
 
 
 FITTED = Constants()

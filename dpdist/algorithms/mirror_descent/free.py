@@ -23,6 +23,7 @@ def signal_for(
     *,
     nodes: int,
     fixed_sum: bool,
+    has_maps: bool,
 ) -> tuple[Question, list[Outlook]]:
     """The signal for about that many users, who are drawn like the `examples`."""
     slots = objective.dimension // nodes
@@ -49,7 +50,9 @@ def signal_for(
         belief = Network(beliefs, shares)
     cost = MeanCost(objective, users, size, fixed_sums=fixed_sum * nodes)
     if not (limits or belief.typical_cost()):
-        steering = Steering(cost, belief, np.zeros(objective.dimension), FITTED.caution)
+        steering = Steering(
+            cost, belief, np.zeros(objective.dimension), FITTED.caution, has_maps=has_maps
+        )
         return Question(steering.descend().signal), []
     pricing = Pricing(cost, belief, limits, confidence, FITTED)
     forecast = pricing.choose(math.inf, is_last=True)

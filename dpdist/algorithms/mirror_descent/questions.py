@@ -57,7 +57,12 @@ class Asking:
         slots = belief.slots
         slope = ramp(slots, _typical_norm(belief, forecast)) * _PROBE_SLOPE / slots**2
         probes = [Question(each, cost_weight=forecast.cost_weight) for each in (slope, -slope)]
-        return self._vote(belief, forecast, probes, even_edges(slots))
+        return self._vote(
+            belief,
+            forecast,
+            probes,
+            even_edges(slots, slots) if self.setup.has_maps else even_edges(slots),
+        )
 
     def vote_on_costs(self, belief: Belief, forecast: Detail) -> Vote:
         """A vote that finds how large the costs are, by the weights at which users give in."""
@@ -82,6 +87,12 @@ class Asking:
     ) -> Vote:
         """Cells that are finest where the weight is."""
         cells = min(_MOST_CELLS, 2 + self.constants.cells / math.sqrt(self._vote_noise() + 1e-12))
+        if self.setup.has_maps:
+            cells = min(
+                800,
+                self.constants.map_cells
+                * (2 + self.constants.cells / math.sqrt(self._vote_noise() + 1e-12)),
+            )
         probed = (belief.examples.respond(each.point, each.cost_weight) for each in probes)
         answers = [forecast.answers, *probed]
         profiles = np.hstack([np.add.reduceat(each, edges[:-1], axis=1) for each in answers])

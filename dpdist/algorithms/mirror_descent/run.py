@@ -13,7 +13,7 @@ from dpdist.algorithms.mirror_descent.network import Network
 from dpdist.algorithms.mirror_descent.pricing import Pricing
 from dpdist.algorithms.mirror_descent.questions import Asking
 from dpdist.algorithms.mirror_descent.steering import MeanCost, Steering
-from dpdist.algorithms.mirror_descent.survey import Survey, stages_of
+from dpdist.algorithms.mirror_descent.survey import Survey, has_stand_ins, stages_of
 from dpdist.interfaces import Examples, Question, Setup, Vote
 from dpdist.limits import LimitRows
 
@@ -29,10 +29,6 @@ _MOST_ENTRIES = 600_000  # examples times slots
 
 def is_priced(setup: Setup) -> bool:
     return bool(setup.limits) or setup.has_costs
-
-
-def has_stand_ins(setup: Setup) -> bool:
-    return setup.examples(_FEWEST_EXAMPLES).are_stand_ins
 
 
 class Run:
@@ -56,7 +52,7 @@ class Run:
         self._has_given_up_examples = False
 
     def questions(self) -> Generator[Question | Vote, Array, Question]:
-        stages = stages_of(self._setup)[: max(self._releases - 1, 0)]  # one is kept for steering
+        stages = stages_of(self._setup, self._releases)
         self._believe((yield from self._survey.votes(self._examples(), stages)))
         for release in range(len(stages) + 1, self._releases + 1):
             asking, forecast = Asking(self._setup, release, self._constants), self._steer(release)
@@ -82,7 +78,9 @@ class Run:
             limits = LimitRows(setup.limits, len(self._signal))
             self._steering = Pricing(self._cost, belief, limits, setup.confidence, self._constants)
         else:
-            self._steering = Steering(self._cost, belief, self._signal, self._constants.caution)
+            self._steering = Steering(
+                self._cost, belief, self._signal, self._constants.caution, has_maps=setup.has_maps
+            )
 
     def _steer(self, release: int) -> Forecast:
         """Choose the next signal, and publish what is known by now."""

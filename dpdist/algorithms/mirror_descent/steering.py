@@ -13,6 +13,7 @@ from dpdist.interfaces import Objective
 CHECKS = (2, 5, 10, 18, 32, 56)
 #: With momentum, k steps go about as far as k**2 / 8 plain ones.
 LONGEST_PATH = CHECKS[-1] ** 2 / 8
+_MORE_STEPS_WITH_MAPS = 4  # a map can be far stronger in some directions than in others
 _LEAST_GAIN = 0.15  # beside the cost of the variance, for a path to go on
 _DRAWS = 300  # the examples that the steps are taken on
 _TAKEN_BACK = 0.75
@@ -83,11 +84,14 @@ class MeanCost:
 class Steering:
     """Chooses each signal, and takes back most of a move that turns out to have raised the cost."""
 
-    def __init__(self, cost: MeanCost, belief: Model, signal: Array, caution: float) -> None:
+    def __init__(
+        self, cost: MeanCost, belief: Model, signal: Array, caution: float, *, has_maps: bool
+    ) -> None:
         self._cost = cost
         self._belief = belief
         self._signal = signal
         self._caution = caution
+        self._checks = [steps * (_MORE_STEPS_WITH_MAPS if has_maps else 1) for steps in CHECKS]
         self._best: Forecast | None = None  # of the signals whose load was measured
         self._reach = np.inf  # how far a signal may move
 
@@ -112,9 +116,11 @@ class Steering:
         """
         few = self._belief.sample(_DRAWS)
         gain = few.gain()
-        paths = [self._along(_Descent(self._cost, few, gain, self._signal), CHECKS)]
+        paths = [self._along(_Descent(self._cost, few, gain, self._signal), self._checks)]
         if 0 < np.linalg.norm(self._signal) < self._reach:
-            paths.append(self._along(_Descent(self._cost, few, gain, 0 * self._signal), CHECKS[1:]))
+            paths.append(
+                self._along(_Descent(self._cost, few, gain, 0 * self._signal), self._checks[1:])
+            )
         forecast = min(itertools.chain(*paths), key=lambda each: each[0])[1]
         self._signal = forecast.signal
         return forecast

@@ -20,13 +20,21 @@ from dpdist.interfaces import Examples, Setup, Vote
 
 _MOST_KEPT, _FEWEST_KEPT = 2000, 100  # examples per node, after a survey
 _MOST_ENTRIES = 1_500_000  # those of all nodes, times their slots
-_MODELS_FOR_COSTS = 1000
+_EVEN_SHARES = np.arange(0.5, 1000) / 1000
 
 
-def stages_of(setup: Setup) -> list[str]:
-    """What each vote of the survey is about."""
-    costs = ["size of costs", "costs"] * setup.has_costs
-    return ["nodes", *costs, "habits", "habits"] if setup.nodes > 1 else costs
+def has_stand_ins(setup: Setup) -> bool:
+    return setup.examples(_FEWEST_KEPT).are_stand_ins
+
+
+def stages_of(setup: Setup, releases: int | None = None) -> list[str]:
+    """What each vote of the survey is about. Of so many `releases`, one is left for steering."""
+    stages = ["size of costs", "costs"] * setup.has_costs
+    if setup.nodes > 1:
+        stages = ["nodes", *stages, "habits", "habits"]
+    elif setup.has_maps and not (stages or has_stand_ins(setup)):
+        stages = ["maps"]
+    return stages if releases is None else stages[: max(releases - 1, 0)]
 
 
 @attrs.frozen
@@ -40,9 +48,8 @@ class Survey:
         known = examples.certainty
         if setup.has_costs and known == 1:
             known = constants.trust_in_costs
-        size_error = EXACT if setup.size_is_exact else 1.0
         single, in_regions = known * constants.trust, known * constants.trust_in_regions
-        trust = Trust(single, in_regions, constants.model_error, size_error)
+        trust = Trust(single, in_regions, constants.model_error, self._size_error)
         slots, size = setup.objective.dimension // setup.nodes, setup.bounds.l1
         regions = neighbourhoods(examples, examples.weights, slots, size)
         return Belief(examples, regions, slots, size, trust)
@@ -60,14 +67,14 @@ class Survey:
                 count = Vote(zeros, [[0.0]], edges=(0, pooled.slots), by_node=True)
                 shares, share_noise = (yield count) / setup.size, asking.noise(count)
                 continue
-            ask = asking.vote_on_habits if stage == "habits" else asking.vote_on_costs
+            ask = asking.vote_on_costs if "costs" in stage else asking.vote_on_habits
             vote = ask(pooled, pooled.forecast(np.zeros(pooled.slots)))
             asked = _at_every_node(vote, setup.nodes)
             votes = (yield asked) / setup.size
             pooled.learn_votes(release, vote, votes, asking.noise(asked))
             if stage == "size of costs":  # few examples were near it, so give it to them all
-                models = spread_draws(pooled.weights, _MODELS_FOR_COSTS)
-                rows = np.repeat(models[0], np.rint(models[1] / models[1].min()).astype(np.int64))
+                marks = np.cumsum(pooled.weights)
+                rows = np.searchsorted(marks, marks[-1] * _EVEN_SHARES)
                 examples = examples.with_costs_like(rows, shuffled=not setup.objective.time_series)
                 pooled = self.unsurveyed(examples)
                 pooled.learn_votes(release, vote, votes, asking.noise(asked))
@@ -75,13 +82,26 @@ class Survey:
             return self._network(pooled, *_likely_shares(shares, share_noise, setup.size))
         if not stages or setup.learning:
             return pooled
-        c = self.constants
-        return self._copies(pooled, [Trust(c.cost_trust, c.cost_regions, c.cost_error, EXACT)])[0]
+        (belief,) = self._copies(pooled, [self._trust_after(pooled)])
+        return belief
+
+    def _trust_after(self, pooled: Belief) -> Trust:
+        """Votes on costs say little about habits, so after them the weights are as free as before."""
+        constants, known = self.constants, _known(pooled)
+        if self.setup.has_costs:
+            known = pooled.examples.certainty * constants.trust_after_costs
+        single, in_regions = known * constants.trust, known * constants.trust_in_regions
+        return Trust(single, in_regions, constants.model_error, self._size_error)
+
+    @property
+    def _size_error(self) -> float:
+        return EXACT if self.setup.size_is_exact else 1.0
 
     def _network(self, pooled: Belief, shares: Array, error: float) -> Network:
         """Each node's users are like a draw from all users, whose habits may differ a little."""
-        constants = self.constants
-        known = pooled.forecast(np.zeros(pooled.slots)).certainty * pooled.examples.certainty
+        constants, known = self.constants, _known(pooled)
+        if self.setup.has_costs:
+            known *= constants.trust_in_costs
         in_regions = min(known, constants.node_trust) * constants.trust_in_regions
         trusts = []
         for share in shares:
@@ -99,6 +119,11 @@ class Survey:
         regions = neighbourhoods(examples, weights / weights.sum(), pooled.slots, pooled.size)
         kind = SurchargedBelief if self.setup.has_costs else Belief
         return [kind(examples, regions, pooled.slots, pooled.size, trust) for trust in trusts]
+
+
+def _known(pooled: Belief) -> float:
+    """By what factor all answers, in this run and before it, have cut the variance of the load."""
+    return pooled.forecast(np.zeros(pooled.slots)).certainty * pooled.examples.certainty
 
 
 def _of_every_group(pooled: Belief, draws: int) -> tuple[IntArray, Array]:
