@@ -23,7 +23,7 @@ MOST_ANSWERS = 320
 EXACT = 1e-3
 _DRIFT_CAUTION = 2.0  # the drift is only guessed, so a forecast allows for more of it
 _MOST_FEARED_ERROR = 0.5  # a forecast that allowed for more would make every move look bad
-_MOST_ERROR_IN_MARGINS = 0.025  # with more, a margin would grow faster than the move that makes it
+_MOST_ERROR_IN_MARGINS = 0.05  # with more, a margin would grow faster than the move that makes it
 _SAMPLED_SLOTS = 32  # the weights' variance is costly, so these stand for their neighbours
 _ROUNDING = 1e-6  # the error of an answer with no noise, relative to a user's size
 _SLOPE_DOUBT = 20.0  # the weight of a move that all examples make, beside moves that cancel
@@ -118,6 +118,11 @@ class Belief:
     @property
     def residual(self) -> Array:
         return self._residual_at(self._walked)
+
+    @property
+    def fits_well(self) -> bool:
+        """Whether the examples explain the answers so far, up to a small residual."""
+        return self._error <= _MOST_ERROR_IN_MARGINS**2
 
     @property
     def height(self) -> float:

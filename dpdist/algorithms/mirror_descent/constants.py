@@ -29,7 +29,9 @@ class Constants:
     dear: float = 2.0
     trust_in_costs: float = 0.05
     trust_after_costs: float = 1.5
-    damp: float = 0.8
+    steady: float = 4.0
+    reluctance: float = 0.05
+    least_left: float = 0.2
     push: float = 4.0
     fear: float = 0.2
     map_cells: float = 3.0

@@ -2,56 +2,45 @@
 
 The signal is ``-t`` times a price: the objective's gradient plus the limits' shadow prices. For a
 given ``t`` that price is solved for on the weighted examples, with a margin from each limit. A
-larger ``t`` comes closer to the optimum, but makes the load harder to foresee. So ``t`` doubles for
-as long as the expected cost falls.
+larger ``t`` comes closer to the optimum, but makes the load harder to foresee. So ``t`` doubles only
+while that is expected to pay.
 """
 
 import math
 
 import attrs
 import numpy as np
-import scipy.sparse
-import scipy.special
+import scipy
 
 from dpdist._support.checks import Array
 from dpdist.algorithms.mirror_descent.constants import Constants
 from dpdist.algorithms.mirror_descent.model import Forecast, Model
+from dpdist.algorithms.mirror_descent.prices import Ascent, Prices, Rows
 from dpdist.algorithms.mirror_descent.steering import MeanCost
 from dpdist.limits import LimitRows, Outlook
 
 _MOST_DOUBLINGS = 16
-_LEAST_GAIN = 1e-5  # for t to double again, beside the cost that is at stake
-_SAMPLED_ENTRIES, _FEWEST_DRAWS = 20_000, 300  # the examples that the steps are taken on
+_LEAST_GAIN = 1e-5  # for t to change, beside the cost that is at stake
+_SAMPLED_ENTRIES, _FEWEST_DRAWS = 10_000, 300  # the examples that the steps are taken on
 _PASSES, _LAST_PASSES = 2, 6  # how often margins and the sample's error are brought up to date
-_MOST_STEPS = 60  # in one pass
 _PRECISION = 0.05  # of a solution, in deviations of the load
 _KEPT = 0.75  # a margin counts as kept if this part of it is
-_GROWTH, _SLACK, _LONGEST_STEP = 1.3, 1.5, 1e3  # of a step that follows the slope met so far
 _DEAREST = 10.0  # a missed limit is charged at most this many typical prices
+_STEEPNESS = (0.5, 8.0)  # how much steeper than the examples the users may be taken to be
 _TINY = 1e-300
 
 
 @attrs.frozen(eq=False)
-class _Prices:
-    """The parts of a signal, which is ``pull - matrix.T @ push`` at the weight `t`."""
-
-    t: float
-    pull: Array  # -t times the objective's gradient
-    push: Array  # t times the shadow prices
-
-    def times(self, factor: float) -> "_Prices":
-        return _Prices(factor * self.t, factor * self.pull, factor * self.push)
-
-
-@attrs.frozen(eq=False)
 class _Trial:
-    """Prices, and what they are expected to do. `beyond` is negative below a lower limit."""
+    """Prices, and what they are expected to do."""
 
-    prices: _Prices
+    prices: Prices
     forecast: Forecast
-    margin: Array
-    needed: Array
+    load: Array  # that of the forecast, corrected for steepness
+    margin: Array  # that was aimed at
+    needed: Array  # the margin if this signal were the last
     cost: float
+    risk: float  # what the uncertainty costs
 
 
 class Pricing:
@@ -68,104 +57,114 @@ class Pricing:
         self._cost = cost
         self._belief = belief
         self._limits = limits
+        self._rows = Rows(limits, cost.users)
         self._confidence = confidence
         self._constants = constants
-        largest = abs(limits.matrix).max(axis=1).toarray().ravel() if limits else np.zeros(0)
-        self._units = np.where(largest > 0, largest, 1.0)
-        self._matrix = scipy.sparse.diags_array(1 / self._units) @ limits.matrix
-        self._transpose = self._matrix.T.tocsr()
-        self._lower = limits.lower / (self._units * cost.users)
-        self._upper = limits.upper / (self._units * cost.users)
-        # Steps this short are safe however the rows overlap.
-        sizes = abs(self._matrix)
-        self._overlap = np.maximum(sizes @ sizes.sum(axis=0), 1.0)
         self._last: _Trial | None = None
+        self._measured: Forecast | None = None  # the latest signal whose sums are known
+        self._steepness = 1.0
+
+    def take_in_sums(self) -> None:
+        """If the load moved further than the examples did, expect that of the next move too."""
+        if self._last is None:
+            return
+        belief, before, asked = self._belief, self._measured, self._last.forecast
+        now = self._measured = belief.forecast(asked.signal, asked.cost_weight)
+        if before is not None:
+            foreseen = now.load - belief.load(before.signal, before.cost_weight)
+            doubt = self._constants.steady * (before.variance + now.variance).sum() / len(now.load)
+            agreement = foreseen @ (now.load - before.load) + doubt * self._steepness
+            self._steepness = float(np.clip(agreement / (foreseen @ foreseen + doubt), *_STEEPNESS))
 
     def choose(self, noise_to_come: float, *, is_last: bool) -> Forecast:
-        """The next signal. One that will be measured aims where the last is expected to end up."""
-        belief, zeros = self._belief, np.zeros(self._matrix.shape[1])
+        """The next signal. It aims at the margins that the last release's noise will call for."""
+        belief, zeros = self._belief, np.zeros(self._rows.matrix.shape[1])
         self._noise_to_come = noise_to_come
         self._is_last = is_last
         self._sample = belief.sample(max(_SAMPLED_ENTRIES // len(zeros), _FEWEST_DRAWS))
-        self._gain = self._slope = self._sample.gain()
-        load = belief.load(zeros)
-        gradient = self._cost.prices(load)
-        self._price = max(float(np.abs(gradient).max()), belief.typical_cost()) or 1.0
-        self._at_stake = self._price * self._cost.users * float(np.abs(load).sum() or belief.height)
-        t = belief.height / self._price
-        start = _Prices(t, 0 * gradient, np.zeros(len(self._limits)))
+        self._ascent = Ascent(self._cost, self._rows, self._steepness * self._sample.gain())
+        load, height = belief.load(zeros), belief.height
+        self._price = max(np.abs(self._cost.prices(load)).max(), belief.typical_cost()) or 1.0
+        start = Prices(height / self._price, zeros, np.zeros(len(self._limits)))
         if self._last is not None and not self._shortfall(self._last).any():
             start = self._last.prices
-        best = self._tried(start, _PASSES)
-        for factor in (2.0, 0.5):
-            first = best
-            for _ in range(_MOST_DOUBLINGS):
-                trial = self._tried(best.prices.times(factor), _PASSES)
-                if trial.cost > best.cost - _LEAST_GAIN * self._at_stake:
-                    break
-                best = trial
-            if best is not first:
-                break
-        before = self._last
+        at_stake = self._price * self._cost.users * float(np.abs(load).sum() or height)
+        best = self._best_weight(self._tried(start, _PASSES), _LEAST_GAIN * at_stake)
         self._last = self._tried(best.prices, _LAST_PASSES)
-        if before is not None and not is_last and self._constants.damp < 1:
-            new, d = self._last.prices, self._constants.damp
-            old = before.prices.times(new.t / before.prices.t)
-            self._last = self._tried(
-                _Prices(
-                    new.t, d * new.pull + (1 - d) * old.pull, d * new.push + (1 - d) * old.push
-                ),
-                0,
-            )
-        if is_last:
+        if is_last:  # a step away from a limit is safe, so its own variance needs no further margin
             self._last = self._tried(self._last.prices, _LAST_PASSES, self._last.needed)
         return self._last.forecast
 
     def outlooks(self) -> list[Outlook]:
         """For the signal that was chosen last, in the units of the problem."""
-        last, units = self._last, self._units * self._cost.users
+        last, units = self._last, self._rows.scales * self._cost.users
         assert last is not None
-        prices = last.prices.push / (last.prices.t * self._units)
+        prices = last.prices.push / (last.prices.t * self._rows.scales)
         columns = (prices, last.margin * units, self._shortfall(last) * units)
         return [
             Outlook(prices=prices, margin=margin, shortfall=shortfall)
             for prices, margin, shortfall in zip(*map(self._limits.split, columns), strict=True)
         ]
 
-    def _shortfall(self, trial: _Trial) -> Array:
-        values = self._matrix @ trial.forecast.load
-        short = trial.margin + np.maximum(values - self._upper, self._lower - values)
-        return np.where(short > (1 - _KEPT) * trial.margin, short, 0.0)
+    def _best_weight(self, first: _Trial, least_gain: float) -> _Trial:
+        """Double t for as long as that pays, or else halve it."""
+        best = first
+        for factor in (2.0, 0.5):
+            for _ in range(_MOST_DOUBLINGS):
+                trial = self._tried(best.prices.times(factor), _PASSES)
+                if trial.cost > best.cost - least_gain - self._constants.reluctance * best.risk:
+                    break
+                best = trial
+            if best is not first:
+                break
+        return best
 
-    def _signal(self, pull: Array, push: Array) -> Array:
-        return np.asarray(pull - self._transpose @ push)
-
-    def _tried(self, prices: _Prices, passes: int, fixed: Array | None = None) -> _Trial:
+    def _tried(self, prices: Prices, passes: int, fixed_margin: Array | None = None) -> _Trial:
         """Solve at this ``t``. The margins depend on the solution, so that takes a few passes."""
+        rows, t = self._rows, prices.t
         for left in range(passes, -1, -1):
-            forecast = self._belief.forecast(self._signal(prices.pull, prices.push), prices.t)
-            deviations = np.sqrt(self._belief.variance_of(forecast, self._matrix))
+            forecast = self._belief.forecast(prices.signal(rows), t)
+            origin = forecast.load if self._measured is None else self._measured.load
+            load = origin + self._steepness * (forecast.load - origin)
+            deviations = np.sqrt(self._belief.variance_of(forecast, rows.matrix))
             needed = self._width(prices.push) * deviations
-            margin = needed * self._narrowing(deviations) if fixed is None else fixed
-            middle = np.minimum(margin, (self._upper - self._lower) / 2)
-            band = self._lower + middle, self._upper - middle
+            margin = needed * self._part_left(deviations) if fixed_margin is None else fixed_margin
             if not left:
                 break
-            solved = self._solved(prices, forecast, band, _PRECISION * deviations)
+            missed = load - self._steepness * self._sample.load(forecast.signal, t)
+            solved = self._ascent.solved(
+                prices,
+                lambda signal, missed=missed: self._steepness * self._sample.load(signal, t) + missed,
+                rows.narrowed(margin),
+                (_PRECISION * math.sqrt(forecast.variance.sum()), _PRECISION * deviations),
+            )
             if solved is prices:
                 break
             prices = solved
-        values = self._matrix @ forecast.load
+        return self._weighed(prices, forecast, load, margin, needed)
+
+    def _weighed(
+        self, prices: Prices, forecast: Forecast, load: Array, margin: Array, needed: Array
+    ) -> _Trial:
+        """With its expected cost, in which the shadow prices charge for what is not yet right."""
+        values, bounds = self._rows.matrix @ load, self._rows.narrowed(margin)
         # A row that is pushed on should lie on its bound.
-        aim = np.select([prices.push > 0, prices.push < 0], band[::-1], np.clip(values, *band))
-        dearest = _DEAREST * self._price
-        shadow = np.clip(prices.push / prices.t, -dearest, dearest)
-        missed = shadow @ (values - aim) + (
-            1.0 if self._is_last else self._constants.fear
-        ) * np.abs(shadow) @ (needed - margin)
-        cost = self._cost.expected(forecast.load, self._constants.caution * forecast.variance)
-        cost += self._cost.users * (self._belief.private_cost(forecast) + missed)
-        return _Trial(prices, forecast, margin, needed, cost)
+        aim = np.select([prices.push < 0, prices.push > 0], bounds, np.clip(values, *bounds))
+        shadow = np.clip(prices.push / prices.t, -_DEAREST * self._price, _DEAREST * self._price)
+        users, constants = self._cost.users, self._constants
+        sure = self._cost.expected(load, 0 * load)
+        of_variance = self._cost.expected(load, constants.caution * forecast.variance) - sure
+        per_margin = users * np.abs(shadow)
+        fear = 1.0 if self._is_last else constants.fear
+        cost = sure + users * (self._belief.private_cost(forecast) + shadow @ (values - aim))
+        cost += of_variance + fear * per_margin @ (needed - margin)
+        risk = of_variance + per_margin @ needed
+        return _Trial(prices, forecast, load, margin, needed, float(cost), float(risk))
+
+    def _shortfall(self, trial: _Trial) -> Array:
+        values = self._rows.matrix @ trial.load
+        short = trial.margin + np.maximum(values - self._rows.upper, self._rows.lower - values)
+        return np.where(short > (1 - _KEPT) * trial.margin, short, 0.0)
 
     def _width(self, push: Array) -> float:
         """Of a margin, in deviations. The rows that bind share the risk, and tails are heavy."""
@@ -173,42 +172,10 @@ class Pricing:
         width = -float(scipy.special.stdtrit(self._constants.tails, risk))
         return self._constants.margin * max(width, 0.0)
 
-    def _narrowing(self, deviations: Array) -> Array | float:
-        """The part of each deviation that will be left after the last release."""
+    def _part_left(self, deviations: Array) -> Array | float:
+        """Of each deviation, after the last release."""
         if math.isinf(self._noise_to_come):
             return 1.0
-        noise = self._noise_to_come * np.sqrt(self._matrix.power(2).sum(axis=1))
-        return np.asarray(noise / np.maximum(np.hypot(deviations, noise), _TINY))
-
-    def _solved(
-        self, start: _Prices, forecast: Forecast, band: tuple[Array, ...], tolerance: Array
-    ) -> _Prices:
-        """Dual ascent with momentum, on a sample. It returns `start` if that is a solution."""
-        t, slots = start.t, len(start.pull)
-        curvature = t * self._cost.curvature(forecast.load)
-        pull_tolerance = _PRECISION * float(np.linalg.norm(np.sqrt(forecast.variance)))
-        signal, load = forecast.signal, forecast.load
-        missed = load - self._sample.load(signal, t)
-        now = ahead = np.concatenate([start.pull, start.push])
-        run = 0
-        for steps in range(_MOST_STEPS):
-            pull, push = ahead[:slots], ahead[slots:]
-            stiffness = curvature * self._slope
-            share = 1 / (1 + 2 * stiffness)
-            length = (1 - share * stiffness) / (self._slope * self._overlap)
-            wanted = push / length + self._matrix @ load
-            pull_step = share * (-t * self._cost.prices(load) - pull)
-            push_step = length * (wanted - np.clip(wanted, *band)) - push
-            is_steady = self._slope * np.linalg.norm(pull_step) <= share**0.5 * pull_tolerance
-            if is_steady and (np.abs(push_step) <= length * tolerance).all():
-                return _Prices(t, now[:slots], now[slots:]) if steps else start
-            step = np.concatenate([pull_step, push_step])
-            move, now = ahead + step - now, ahead + step
-            run = run + 1 if step @ move > 0 else 0
-            ahead = now + move * max(run - 1, 0) / (run + 2)
-            last_signal, signal = signal, self._signal(ahead[:slots], ahead[slots:])
-            last_load, load = load, self._sample.load(signal, t) + missed
-            met = np.linalg.norm(load - last_load) / (np.linalg.norm(signal - last_signal) + _TINY)
-            slope = max(_SLACK * float(met), self._slope / _GROWTH)
-            self._slope = float(np.clip(slope, self._gain / _LONGEST_STEP, self._gain))
-        return _Prices(t, now[:slots], now[slots:])
+        noise = self._noise_to_come * self._rows.lengths
+        left = noise / np.maximum(np.hypot(deviations, noise), _TINY)
+        return np.asarray(np.maximum(left, self._constants.least_left))

@@ -119,8 +119,10 @@ class Asking:
         clipped = attrs.evolve(
             question, radius=constants.radius * typical * ratio**constants.radius_power
         )
-        # Only true examples can tell how much load a smaller radius hides.
-        if self.noise(clipped) < noise and not nodes[0][0].examples.are_stand_ins:
+        # Only good examples can tell how much load a smaller radius hides, which a limit must know.
+        fitting = shares @ [belief.fits_well or not self.setup.limits for belief, _ in nodes]
+        can_tell = fitting > shares.sum() / 2 and not nodes[0][0].examples.are_stand_ins
+        if can_tell and self.noise(clipped) < noise:
             question, noise = clipped, self.noise(clipped)
         if not is_series:
             return question

@@ -86,6 +86,8 @@ class Run:
         """Choose the next signal, and publish what is known by now."""
         setup, belief, steering = self._setup, self._belief, self._steering
         if isinstance(steering, Pricing):
+            if self._is_measured:
+                steering.take_in_sums()
             last = Asking(setup, self._releases, self._constants)
             noise = last.noise(Question(self._signal)) if self._releases else math.inf
             forecast = steering.choose(noise, is_last=release > self._releases)

@@ -115,7 +115,9 @@ class Weights:
         growth = (self._members @ factors - 1) * (self._trust / self._trust_in_regions)
         regions = self._region_weights * np.exp(np.minimum(growth, _LARGEST_EXPONENT))
         fit = multipliers @ (self._errors @ multipliers / 2 - self._answers)
-        return float(self._trust_in_regions * regions.sum() + fit), factors, regions
+        is_capped = max(exponents.max(), growth.max()) > _LARGEST_EXPONENT
+        value = np.inf if is_capped else self._trust_in_regions * regions.sum() + fit
+        return float(value), factors, regions
 
     def _newton(self, factors: Array, regions: Array) -> tuple[Array, Array]:
         """Move to these weights, and return the dual's gradient and the Newton step there."""
