@@ -30,15 +30,15 @@ class Constants:
     trust_in_costs: float = 0.05
     trust_after_costs: float = 1.5
     steady: float = 4.0
-    reluctance: float = 0.05
-    least_left: float = 0.2
+    reluctance: float = 0.03
+    least_left: float = 0.1
     push: float = 4.0
-    fear: float = 0.2
+    fear: float = 0.15
     map_cells: float = 3.0
-    releases_with_costs: float = 1.6
+    releases_with_costs: float = 1.9
     releases_after_survey: float = 0.6
     growth_after_survey: float = 2.0
-    last_after_survey: float = 12.0
+    last_after_survey: float = 32.0
     survey_shares: Mapping[str, float] = {
         "nodes": 0.08,
         "habits": 0.14,

@@ -158,7 +158,7 @@ class Pricing:
         fear = 1.0 if self._is_last else constants.fear
         cost = sure + users * (self._belief.private_cost(forecast) + shadow @ (values - aim))
         cost += of_variance + fear * per_margin @ (needed - margin)
-        risk = of_variance + per_margin @ needed
+        risk = of_variance + per_margin @ margin
         return _Trial(prices, forecast, load, margin, needed, float(cost), float(risk))
 
     def _shortfall(self, trial: _Trial) -> Array:
