@@ -145,7 +145,7 @@ class Congestion(Objective):
 
 
 def roads(seed: int, size: int) -> tuple[Problem, Population]:
-    """Trips on a grid of one-way streets, each over eight routes. The prior has every pair of ends."""
+    """Trips on a grid of streets, each over eight routes. The prior has every pair of ends."""
     rng, side, routes = np.random.default_rng([seed, 8]), 4 + seed % 2, 8
     places = np.arange(side * side).reshape(side, side)
     pairs = [(places[:, :-1], places[:, 1:]), (places[:-1], places[1:])]

@@ -1,12 +1,14 @@
 """Time and peak memory of a whole default solve, from 10,000 to 1,000,000 distinct vehicles.
 
-    python benchmarks/scaling.py [--users 10000 100000 1000000] [--repeats 10]
+    python benchmarks/scaling.py [--users 10000 100000 1000000] [--repeats 10] [--nodes 1 100]
 
-Each size runs in a process of its own. It needs the ``fast`` extra, Linux or macOS, and 2 GB.
+With ``--nodes`` the same vehicles are located on that many feeders, each to be flattened.
+Each row runs in a process of its own. It needs the ``fast`` extra, Linux or macOS, and 2 GB.
 To time another version beside this one, run it again with that checkout as ``PYTHONPATH``.
 """
 
 import argparse
+import itertools
 import multiprocessing
 import resource
 import sys
@@ -17,6 +19,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dpdist import Problem, Solver, Users
+from dpdist.problems import Located, Tracking
 from dpdist.problems.ev_charging import (
     EVCharging,
     LoadVariance,
@@ -38,12 +41,20 @@ def large_fleet(users: int) -> Fleet:
     return fleet
 
 
-def solve(fleet: Fleet) -> tuple[float, int, float]:
+def problem_of(fleet: Fleet, nodes: int | None) -> Problem:
+    users, base_load = len(fleet["energy"]), synthetic_base_load()
+    if nodes is None:
+        return Problem(LoadVariance(base_load, households=2 * users), Users(CHARGING, fleet))
+    rng = np.random.default_rng(0)
+    bases = np.outer(rng.uniform(1.5, 2.5, nodes) * users / nodes, base_load)
+    located = Users(Located(CHARGING, nodes), fleet | {"node": rng.integers(nodes, size=users)})
+    return Problem(Tracking(-bases.ravel(), time_series=True), located)
+
+
+def solve(fleet: Fleet, nodes: int | None) -> tuple[float, int, float]:
     """The seconds to check the params, solve and produce every allocation; the rounds; the cost."""
     start = time.perf_counter()
-    objective = LoadVariance(synthetic_base_load(), households=2 * len(fleet["energy"]))
-    problem = Problem(objective, Users(CHARGING, fleet))
-    result = Solver(epsilon=1.0, progress=False).solve(problem)
+    result = Solver(epsilon=1.0, progress=False).solve(problem_of(fleet, nodes))
     _ = result.private.allocations
     return time.perf_counter() - start, result.public.settings.rounds, result.private.cost
 
@@ -53,14 +64,14 @@ def peak_bytes() -> int:
     return peak if sys.platform == "darwin" else 1024 * peak
 
 
-def measure(users: int, repeats: int) -> str:
+def measure(users: int, repeats: int, nodes: int | None = None) -> str:
     """A row of the table, with the best time and the mean cost."""
-    solve(synthetic_fleet(100))  # loads the kernel
+    solve(synthetic_fleet(100), None)  # loads the kernel
     fleet = large_fleet(users)
-    times, rounds, costs = zip(*(solve(fleet) for _ in range(repeats)), strict=True)
+    times, rounds, costs = zip(*(solve(fleet, nodes) for _ in range(repeats)), strict=True)
     data = 2 * fleet["max_rate"].nbytes + fleet["energy"].nbytes
     return (
-        f"| {users:,} | {rounds[0]} | {min(times):.2f} | {np.mean(costs):.6f} "
+        f"| {users:,} | {nodes or 1} | {rounds[0]} | {min(times):.2f} | {np.mean(costs):.8g} "
         f"| {data / 1e6:,.0f} | {(peak_bytes() - data) / 1e6:.0f} |"
     )
 
@@ -69,14 +80,15 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--users", type=int, nargs="+", default=[10_000, 100_000, 1_000_000])
     parser.add_argument("--repeats", type=int, default=10)
+    parser.add_argument("--nodes", type=int, nargs="+", default=[None])
     args = parser.parse_args()
     spawn = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(1, spawn, max_tasks_per_child=1) as pool:
         pool.submit(measure, 100, 1).result()  # fills numba's cache: compiling takes memory too
-        print("| Vehicles | Rounds | Seconds | Cost ", end="")
-        print("| Inputs and outputs, MB | Peak beyond them, MB |\n" + "|---:" * 6 + "|")
-        for users in args.users:
-            print(pool.submit(measure, users, args.repeats).result())
+        print("| Vehicles | Nodes | Rounds | Seconds | Cost ", end="")
+        print("| Inputs and outputs, MB | Peak beyond them, MB |\n" + "|---:" * 7 + "|")
+        for users, nodes in itertools.product(args.users, args.nodes):
+            print(pool.submit(measure, users, args.repeats, nodes).result())
 
 
 if __name__ == "__main__":

@@ -166,8 +166,8 @@ class ConstraintSet(ABC):
         Every row of ``points`` is `point`, shape (T,); `counts` has shape (n,), and the result
         is int64 of shape (T,). This method does the clipping itself, so the guarantee rests on
         it. The default returns None, and dpdist takes the steps one by one. Whether it
-        returns None must not depend on the values of the params. A count may be 0. It is not used
-        for a set with a map, or while a private cost has a weight.
+        returns None may depend on the point and the encoding alone. It is not used for a set with
+        a map, or while a private cost has a weight.
         """
         return None
 

@@ -133,5 +133,6 @@ class Shard:
     def by_owner(self, allocations: Array) -> Array:
         if self.starts is None:
             return allocations
-        with np.errstate(over="ignore", invalid="ignore"):
-            return np.add.reduceat(allocations, self.starts, axis=0)
+        # It adds each owner's rows in their order, and is much faster than np.add.reduceat.
+        members = (np.ones(self.rows), np.arange(self.rows), np.append(self.starts, self.rows))
+        return np.asarray(scipy.sparse.csr_array(members) @ allocations)

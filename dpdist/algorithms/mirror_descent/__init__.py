@@ -16,12 +16,23 @@ from dpdist.algorithms.mirror_descent.constants import FITTED, Constants
 from dpdist.algorithms.mirror_descent.run import Run, is_priced
 from dpdist.algorithms.mirror_descent.similarity import even_edges
 from dpdist.algorithms.mirror_descent.steering import LONGEST_PATH
-from dpdist.algorithms.mirror_descent.survey import has_stand_ins, stages_of
+from dpdist.algorithms.mirror_descent.survey import has_stand_ins, learns_surcharge, stages_of
 from dpdist.errors import InputError
 from dpdist.interfaces import Algorithm, Plan, Question, Setup, Vote
 
 _MOST_RELEASES = 32
 _USUAL_PRECISION = 1000
+_SURVEY_SHARES = {
+    "size of costs": 0.035,
+    "costs": 0.035,
+    "nodes": 0.08,
+    "habits": 0.14,
+    "maps": 0.3,
+}
+#: After a survey each share is this many times the one before, up to this many times the first.
+_GROWTH_AFTER_SURVEY, _LAST_AFTER_SURVEY = 2.0, 32.0
+#: Factors on the number of releases: after a survey of habits, and where a surcharge is learned.
+_RELEASES_AFTER_SURVEY, _RELEASES_WITH_COSTS = 0.6, 1.9
 _STAND_IN_POWER = 1.7  # stand-ins foresee less, so the number of releases is raised to this
 
 
@@ -58,10 +69,10 @@ class MirrorDescent(Algorithm):
         wanted = constants.releases * per_node**constants.releases_power
         if has_stand_ins(setup):
             wanted **= _STAND_IN_POWER
-        if setup.has_costs:
-            wanted *= constants.releases_with_costs
-        elif stages and not setup.limits:
-            wanted *= constants.releases_after_survey
+        if learns_surcharge(setup):
+            wanted *= _RELEASES_WITH_COSTS
+        elif stages and not is_priced(setup):
+            wanted *= _RELEASES_AFTER_SURVEY
         return len(stages) + max(1, round(min(wanted, _MOST_RELEASES)))
 
     def _shares(self, setup: Setup, releases: int) -> Array:
@@ -70,9 +81,9 @@ class MirrorDescent(Algorithm):
         steered = releases - len(surveyed)
         last = constants.last_share
         if surveyed:
-            last = min(constants.growth_after_survey ** (steered - 1), constants.last_after_survey)
+            last = min(_GROWTH_AFTER_SURVEY ** (steered - 1), _LAST_AFTER_SURVEY)
         growing = np.geomspace(1, last, steered)
-        first = [constants.survey_shares[stage] for stage in surveyed]
+        first = [_SURVEY_SHARES[stage] for stage in surveyed]
         return np.append(first, growing / growing.sum() * (1 - sum(first)))
 
     def _precision(self, setup: Setup, mechanism: str) -> float:

@@ -23,7 +23,8 @@ MOST_ANSWERS = 320
 EXACT = 1e-3
 _DRIFT_CAUTION = 2.0  # the drift is only guessed, so a forecast allows for more of it
 _MOST_FEARED_ERROR = 0.5  # a forecast that allowed for more would make every move look bad
-_MOST_ERROR_IN_MARGINS = 0.05  # with more, a margin would grow faster than the move that makes it
+_MOST_ERROR_IN_MARGINS = 0.05  # with more, a margin would undo the move that it is for
+_DOUBT_OF_HIDDEN = 0.1  # the relative error of the load that is thought to be clipped away
 _SAMPLED_SLOTS = 32  # the weights' variance is costly, so these stand for their neighbours
 _ROUNDING = 1e-6  # the error of an answer with no noise, relative to a user's size
 _SLOPE_DOUBT = 20.0  # the weight of a move that all examples make, beside moves that cancel
@@ -99,6 +100,7 @@ class Belief:
         self._error = self._vote_error = trust.model_error**2
         self._fit = Weights(regions, trust.single, trust.regions)
         self._is_loosened = False
+        self._hidden = 0.0  # the part of the load that clipping is thought to hide from the sums
         self._last: Detail | None = None
         self._walked = np.zeros(slots)  # the residual's variance at the last sum
         self._settled = np.zeros(slots)  # the part of it that the fit no longer holds
@@ -170,8 +172,9 @@ class Belief:
         squares = matrix.power(2)
         left = np.maximum(prior + self._error * (squares @ self._walked) - told, 0.0)
         drift = squares @ np.maximum(forecast.walked - self._walked, 0.0)
+        hidden = _DOUBT_OF_HIDDEN * self._hidden * (matrix @ forecast.load)
         return np.asarray(
-            left + _DRIFT_CAUTION * min(self._error, _MOST_ERROR_IN_MARGINS**2) * drift
+            left + hidden**2 + _DRIFT_CAUTION * min(self._error, _MOST_ERROR_IN_MARGINS**2) * drift
         )
 
     def learn_votes(self, release: int, vote: Vote, shares: Array, noise: float) -> None:
@@ -192,6 +195,8 @@ class Belief:
             rows = self.examples.answers(attrs.evolve(question, point=point)).T
         variance = noise**2 + (_ROUNDING * self.size) ** 2
         self._walked = forecast.walked
+        whole = np.add.reduceat(forecast.load - self.residual, question.edges[:-1])
+        self._hidden = np.abs(whole - rows @ self.weights).sum() / (np.abs(whole).sum() or 1.0)
         self._last = forecast
         merged = np.array(even_edges(len(means), MOST_ANSWERS // 2))  # if too many for the fit
         coarse_rows, coarse_means = (np.add.reduceat(each, merged[:-1]) for each in (rows, means))

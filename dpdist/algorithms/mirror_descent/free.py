@@ -54,7 +54,7 @@ def signal_for(
             cost, belief, np.zeros(objective.dimension), FITTED.caution, has_maps=has_maps
         )
         return Question(steering.descend().signal), []
-    pricing = Pricing(cost, belief, limits, confidence, FITTED)
+    pricing = Pricing(cost, belief, limits, confidence, FITTED.caution)
     forecast = pricing.choose(math.inf, is_last=True)
     return Question(forecast.signal, cost_weight=forecast.cost_weight), pricing.outlooks()
 

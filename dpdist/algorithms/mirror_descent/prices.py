@@ -67,7 +67,7 @@ class Ascent:
         bounds: tuple[Array, Array],
         tolerances: tuple[float, Array],
     ) -> Prices:
-        """It returns `start` if that is a solution. The tolerances are for the load and each row."""
+        """It returns `start` if that will do. The tolerances are for the load and for each row."""
         t, slots, rows = start.t, len(start.pull), self._rows
         signal = start.signal(rows)
         load = load_at(signal)

@@ -2,18 +2,18 @@
 
 The signal is ``-t`` times a price: the objective's gradient plus the limits' shadow prices. For a
 given ``t`` that price is solved for on the weighted examples, with a margin from each limit. A
-larger ``t`` comes closer to the optimum, but makes the load harder to foresee. So ``t`` doubles only
-while that is expected to pay.
+larger ``t`` comes closer to the optimum, but makes the load harder to foresee. So ``t`` doubles
+only while that is expected to pay.
 """
 
 import math
+from collections.abc import Callable
 
 import attrs
 import numpy as np
 import scipy
 
 from dpdist._support.checks import Array
-from dpdist.algorithms.mirror_descent.constants import Constants
 from dpdist.algorithms.mirror_descent.model import Forecast, Model
 from dpdist.algorithms.mirror_descent.prices import Ascent, Prices, Rows
 from dpdist.algorithms.mirror_descent.steering import MeanCost
@@ -27,6 +27,11 @@ _PRECISION = 0.05  # of a solution, in deviations of the load
 _KEPT = 0.75  # a margin counts as kept if this part of it is
 _DEAREST = 10.0  # a missed limit is charged at most this many typical prices
 _STEEPNESS = (0.5, 8.0)  # how much steeper than the examples the users may be taken to be
+_STEADINESS = 4.0  # a move tells that only if its square exceeds this many variances
+_TAILS = 10.0  # the degrees of freedom of the Student distribution that sets a margin
+_LEAST_LEFT = 0.1  # of a margin, that is expected to remain after the last release
+_FEAR = 0.2  # the weight of the present margins, in choosing a signal that is not the last
+_RELUCTANCE = 0.03  # a change of t must gain this part of what the uncertainty costs
 _TINY = 1e-300
 
 
@@ -52,14 +57,14 @@ class Pricing:
         belief: Model,
         limits: LimitRows,
         confidence: float,
-        constants: Constants,
+        caution: float,
     ) -> None:
         self._cost = cost
         self._belief = belief
         self._limits = limits
         self._rows = Rows(limits, cost.users)
         self._confidence = confidence
-        self._constants = constants
+        self._caution = caution
         self._last: _Trial | None = None
         self._measured: Forecast | None = None  # the latest signal whose sums are known
         self._steepness = 1.0
@@ -72,7 +77,7 @@ class Pricing:
         now = self._measured = belief.forecast(asked.signal, asked.cost_weight)
         if before is not None:
             foreseen = now.load - belief.load(before.signal, before.cost_weight)
-            doubt = self._constants.steady * (before.variance + now.variance).sum() / len(now.load)
+            doubt = _STEADINESS * (before.variance + now.variance).sum() / len(now.load)
             agreement = foreseen @ (now.load - before.load) + doubt * self._steepness
             self._steepness = float(np.clip(agreement / (foreseen @ foreseen + doubt), *_STEEPNESS))
 
@@ -86,8 +91,10 @@ class Pricing:
         load, height = belief.load(zeros), belief.height
         self._price = max(np.abs(self._cost.prices(load)).max(), belief.typical_cost()) or 1.0
         start = Prices(height / self._price, zeros, np.zeros(len(self._limits)))
-        if self._last is not None and not self._shortfall(self._last).any():
-            start = self._last.prices
+        if self._last is not None:
+            # Where a limit could not be met, its price has grown without end.
+            kept = 0.0 if self._shortfall(self._last).any() else 1.0
+            start = attrs.evolve(self._last.prices, push=kept * self._last.prices.push)
         at_stake = self._price * self._cost.users * float(np.abs(load).sum() or height)
         best = self._best_weight(self._tried(start, _PASSES), _LEAST_GAIN * at_stake)
         self._last = self._tried(best.prices, _LAST_PASSES)
@@ -112,7 +119,7 @@ class Pricing:
         for factor in (2.0, 0.5):
             for _ in range(_MOST_DOUBLINGS):
                 trial = self._tried(best.prices.times(factor), _PASSES)
-                if trial.cost > best.cost - least_gain - self._constants.reluctance * best.risk:
+                if trial.cost > best.cost - least_gain - _RELUCTANCE * best.risk:
                     break
                 best = trial
             if best is not first:
@@ -131,10 +138,9 @@ class Pricing:
             margin = needed * self._part_left(deviations) if fixed_margin is None else fixed_margin
             if not left:
                 break
-            missed = load - self._steepness * self._sample.load(forecast.signal, t)
             solved = self._ascent.solved(
                 prices,
-                lambda signal, missed=missed: self._steepness * self._sample.load(signal, t) + missed,
+                self._load_near(forecast, load),
                 rows.narrowed(margin),
                 (_PRECISION * math.sqrt(forecast.variance.sum()), _PRECISION * deviations),
             )
@@ -142,6 +148,12 @@ class Pricing:
                 break
             prices = solved
         return self._weighed(prices, forecast, load, margin, needed)
+
+    def _load_near(self, forecast: Forecast, load: Array) -> Callable[[Array], Array]:
+        """A quick forecast for other signals, by the sample. At this one it gives `load`."""
+        sample, t = self._sample, forecast.cost_weight
+        here = sample.load(forecast.signal, t)
+        return lambda signal: load + self._steepness * (sample.load(signal, t) - here)
 
     def _weighed(
         self, prices: Prices, forecast: Forecast, load: Array, margin: Array, needed: Array
@@ -151,11 +163,11 @@ class Pricing:
         # A row that is pushed on should lie on its bound.
         aim = np.select([prices.push < 0, prices.push > 0], bounds, np.clip(values, *bounds))
         shadow = np.clip(prices.push / prices.t, -_DEAREST * self._price, _DEAREST * self._price)
-        users, constants = self._cost.users, self._constants
+        users = self._cost.users
         sure = self._cost.expected(load, 0 * load)
-        of_variance = self._cost.expected(load, constants.caution * forecast.variance) - sure
+        of_variance = self._cost.expected(load, self._caution * forecast.variance) - sure
         per_margin = users * np.abs(shadow)
-        fear = 1.0 if self._is_last else constants.fear
+        fear = 1.0 if self._is_last else _FEAR
         cost = sure + users * (self._belief.private_cost(forecast) + shadow @ (values - aim))
         cost += of_variance + fear * per_margin @ (needed - margin)
         risk = of_variance + per_margin @ margin
@@ -169,8 +181,8 @@ class Pricing:
     def _width(self, push: Array) -> float:
         """Of a margin, in deviations. The rows that bind share the risk, and tails are heavy."""
         risk = (1 - self._confidence) / max(int(np.count_nonzero(push)), 1)
-        width = -float(scipy.special.stdtrit(self._constants.tails, risk))
-        return self._constants.margin * max(width, 0.0)
+        width = -float(scipy.special.stdtrit(_TAILS, risk))
+        return max(width, 0.0)
 
     def _part_left(self, deviations: Array) -> Array | float:
         """Of each deviation, after the last release."""
@@ -178,4 +190,4 @@ class Pricing:
             return 1.0
         noise = self._noise_to_come * self._rows.lengths
         left = noise / np.maximum(np.hypot(deviations, noise), _TINY)
-        return np.asarray(np.maximum(left, self._constants.least_left))
+        return np.asarray(np.maximum(left, _LEAST_LEFT))

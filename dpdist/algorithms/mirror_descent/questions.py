@@ -14,12 +14,17 @@ from dpdist.algorithms.mirror_descent.similarity import cell_centres, even_edges
 from dpdist.interfaces import Question, Setup, Vote
 
 _MOST_CELLS = 200
+_CELLS_WITH_MAPS = 3  # a factor, since users with other maps have little in common
+_MOST_MAP_BLOCKS = 256
+_RADIUS_WITH_LIMITS = 1.3  # a factor, since a limit must know the load that clipping hides
 _NEGLIGIBLE = 1e-9  # noise, beside a typical norm
 _PROBE_SLOPE = 8.0  # a probe runs from minus to plus this many mean loads of a slot
 _IDLE = 0.02  # a slot with no load counts as one with this part of the mean
-#: Probes weigh the costs so that they just move the examples at these quantiles of cost.
-_COST_QUANTILES = (0.03, 0.12, 0.3, 0.5, 0.7, 0.88, 0.97)
-_BLOCKS_FOR_COSTS = 3
+#: Probes set prices at these quantiles of the examples' costs. A user goes by their best entry,
+#: which is worth about twice the mean.
+_COST_QUANTILES, _BEST_OVER_MEAN = (0.03, 0.12, 0.3, 0.5, 0.7, 0.88, 0.97), 2.0
+_COST_PROBE = 4.0  # the size of such a probe, in heights of a user
+_BLOCKS_FOR_COSTS = 3  # where a user's sum is fixed, and so says nothing
 
 
 @attrs.frozen
@@ -46,9 +51,10 @@ class Asking:
         if setup.learning:
             return self.vote_on_habits(belief, forecast)
         is_last = setup.plan is not None and self.release == len(setup.plan.shares)
-        if setup.has_costs or (setup.limits and is_last and self.constants.last_sums):
+        if setup.has_costs or setup.has_maps or (setup.limits and is_last):
             return sums
-        if (self.noise(sums) / typical) ** 2 <= self.constants.vote_above * self._vote_noise():
+        sum_noise = self.noise(sums) / (typical * self._widening)
+        if sum_noise**2 <= self.constants.vote_above * self._vote_noise():
             return sums
         return self._vote(belief, forecast, [], even_edges(belief.slots))
 
@@ -57,26 +63,23 @@ class Asking:
         slots = belief.slots
         slope = ramp(slots, _typical_norm(belief, forecast)) * _PROBE_SLOPE / slots**2
         probes = [Question(each, cost_weight=forecast.cost_weight) for each in (slope, -slope)]
-        return self._vote(
-            belief,
-            forecast,
-            probes,
-            even_edges(slots, slots) if self.setup.has_maps else even_edges(slots),
-        )
+        is_unordered_map = self.setup.has_maps and not self.setup.objective.time_series
+        edges = even_edges(slots, _MOST_MAP_BLOCKS) if is_unordered_map else even_edges(slots)
+        return self._vote(belief, forecast, probes, edges)
 
     def vote_on_costs(self, belief: Belief, forecast: Detail) -> Vote:
-        """A vote that finds how large the costs are, by the weights at which users give in."""
-        slots, height = belief.slots, belief.height
+        """A vote that finds how large the costs are, by the prices at which users give in."""
+        slots, size = belief.slots, _COST_PROBE * belief.height
         costs = unit_costs(belief.examples, belief.weights, slots, belief.size, _COST_QUANTILES)
-        push = self.constants.push * height
-        shape = np.linspace(-1, 1, slots) if self.setup.fixed_sum else np.ones(slots)
-        probes = [
-            Question(sign * push * shape, cost_weight=push / (self.constants.dear * cost))
-            for cost in costs[costs > 0]
-            for sign in (-1, 1)
-        ]
+        point = size * (np.linspace(-1, 1, slots) if self.setup.fixed_sum else np.ones(slots))
+        prices = _BEST_OVER_MEAN * costs[costs > 0]
+        probes = [Question(sign * point, cost_weight=size / p) for p in prices for sign in (-1, 1)]
         blocks = _BLOCKS_FOR_COSTS if self.setup.fixed_sum else 1
         return self._vote(belief, forecast, probes, even_edges(slots, blocks))
+
+    @property
+    def _widening(self) -> float:
+        return _RADIUS_WITH_LIMITS if self.setup.limits else 1.0
 
     def _vote_noise(self) -> float:
         zeros = np.zeros(self.setup.objective.dimension)
@@ -87,12 +90,7 @@ class Asking:
     ) -> Vote:
         """Cells that are finest where the weight is."""
         cells = min(_MOST_CELLS, 2 + self.constants.cells / math.sqrt(self._vote_noise() + 1e-12))
-        if self.setup.has_maps:
-            cells = min(
-                800,
-                self.constants.map_cells
-                * (2 + self.constants.cells / math.sqrt(self._vote_noise() + 1e-12)),
-            )
+        cells *= _CELLS_WITH_MAPS if self.setup.has_maps else 1
         probed = (belief.examples.respond(each.point, each.cost_weight) for each in probes)
         answers = [forecast.answers, *probed]
         profiles = np.hstack([np.add.reduceat(each, edges[:-1], axis=1) for each in answers])
@@ -117,7 +115,8 @@ class Asking:
             return each_slot
         ratio = typical * float(shares @ shares) / noise  # on a typical user's node
         clipped = attrs.evolve(
-            question, radius=constants.radius * typical * ratio**constants.radius_power
+            question,
+            radius=self._widening * constants.radius * typical * ratio**constants.radius_power,
         )
         # Only good examples can tell how much load a smaller radius hides, which a limit must know.
         fitting = shares @ [belief.fits_well or not self.setup.limits for belief, _ in nodes]
@@ -130,8 +129,9 @@ class Asking:
         for (belief, part), share in zip(nodes, shares, strict=True):
             heights = belief.weights @ np.abs(part.answers)
             density = np.sqrt(heights + _IDLE * (heights.mean() or 1.0))
-            fineness = constants.blocks * (constants.finer if self.setup.limits else 1)
-            blocks = min(belief.slots, 2 + int(fineness * math.sqrt(share * typical / noise)))
+            blocks = min(
+                belief.slots, 2 + int(constants.blocks * math.sqrt(share * typical / noise))
+            )
             own = _edges(density, blocks, shifted=self.release % 2 == 0)
             edges += [edges[-1] + edge for edge in own[1:]]
         return attrs.evolve(question, edges=edges)

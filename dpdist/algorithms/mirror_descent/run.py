@@ -76,7 +76,9 @@ class Run:
         setup, self._belief = self._setup, belief
         if is_priced(setup):
             limits = LimitRows(setup.limits, len(self._signal))
-            self._steering = Pricing(self._cost, belief, limits, setup.confidence, self._constants)
+            self._steering = Pricing(
+                self._cost, belief, limits, setup.confidence, self._constants.caution
+            )
         else:
             self._steering = Steering(
                 self._cost, belief, self._signal, self._constants.caution, has_maps=setup.has_maps

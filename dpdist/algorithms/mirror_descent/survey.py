@@ -20,6 +20,9 @@ from dpdist.interfaces import Examples, Setup, Vote
 
 _MOST_KEPT, _FEWEST_KEPT = 2000, 100  # examples per node, after a survey
 _MOST_ENTRIES = 1_500_000  # those of all nodes, times their slots
+#: Factors on the usual trust in the weights: of costs that are wild guesses, of costs that were
+#: voted on, and the most that other nodes' users add to the trust in a node's habits.
+_TRUST_IN_COSTS, _TRUST_AFTER_COSTS, _TRUST_IN_NODES = 0.05, 1.5, 8.0
 _EVEN_SHARES = np.arange(0.5, 1000) / 1000
 
 
@@ -37,28 +40,28 @@ def stages_of(setup: Setup, releases: int | None = None) -> list[str]:
     return stages if releases is None else stages[: max(releases - 1, 0)]
 
 
+def learns_surcharge(setup: Setup) -> bool:
+    """Costs in a time series are mostly smooth, and a noisy surcharge would make them ragged."""
+    return setup.has_costs and not setup.objective.time_series
+
+
 @attrs.frozen
 class Survey:
     setup: Setup
     constants: Constants
 
-    def unsurveyed(self, examples: Examples) -> Belief:
+    def unsurveyed(self, examples: Examples, *, for_costs: bool = False) -> Belief:
         """What is believed before any answer."""
-        setup, constants = self.setup, self.constants
-        known = examples.certainty
-        if setup.has_costs and known == 1:
-            known = constants.trust_in_costs
-        single, in_regions = known * constants.trust, known * constants.trust_in_regions
-        trust = Trust(single, in_regions, constants.model_error, self._size_error)
-        slots, size = setup.objective.dimension // setup.nodes, setup.bounds.l1
+        known = examples.certainty * (_TRUST_IN_COSTS if for_costs else 1.0)
+        slots, size = self.setup.objective.dimension // self.setup.nodes, self.setup.bounds.l1
         regions = neighbourhoods(examples, examples.weights, slots, size)
-        return Belief(examples, regions, slots, size, trust)
+        return Belief(examples, regions, slots, size, self._trust(known))
 
     def votes(
         self, examples: Examples, stages: list[str]
     ) -> Generator[Vote, Array, Belief | Network]:
         """Ask a vote for each stage, and return what is then believed."""
-        setup, pooled = self.setup, self.unsurveyed(examples)
+        setup, pooled = self.setup, self.unsurveyed(examples, for_costs="size of costs" in stages)
         shares, share_noise = shares_of_nodes(examples, setup.nodes), 1.0
         for release, stage in enumerate(stages, start=1):
             asking = Asking(setup, release, self.constants)
@@ -70,46 +73,46 @@ class Survey:
             ask = asking.vote_on_costs if "costs" in stage else asking.vote_on_habits
             vote = ask(pooled, pooled.forecast(np.zeros(pooled.slots)))
             asked = _at_every_node(vote, setup.nodes)
-            votes = (yield asked) / setup.size
-            pooled.learn_votes(release, vote, votes, asking.noise(asked))
-            if stage == "size of costs":  # few examples were near it, so give it to them all
-                marks = np.cumsum(pooled.weights)
-                rows = np.searchsorted(marks, marks[-1] * _EVEN_SHARES)
-                examples = examples.with_costs_like(rows, shuffled=not setup.objective.time_series)
-                pooled = self.unsurveyed(examples)
-                pooled.learn_votes(release, vote, votes, asking.noise(asked))
+            answer = release, vote, (yield asked) / setup.size, asking.noise(asked)
+            pooled.learn_votes(*answer)
+            if stage == "size of costs":
+                pooled = self.unsurveyed(self._with_likely_costs(pooled), for_costs=True)
+                pooled.learn_votes(*answer)
+            elif stage == "costs" and not learns_surcharge(setup):
+                pooled = self.unsurveyed(self._with_likely_costs(pooled))
         if setup.nodes > 1:
             return self._network(pooled, *_likely_shares(shares, share_noise, setup.size))
-        if not stages or setup.learning:
-            return pooled
-        (belief,) = self._copies(pooled, [self._trust_after(pooled)])
-        return belief
+        if stages and learns_surcharge(setup) and not setup.learning:
+            known = examples.certainty * _TRUST_AFTER_COSTS
+            return self._copies(pooled, [self._trust(known)])[0]
+        if "maps" in stages:  # the vote has too many cells to be fitted again with each sum
+            return self._copies(pooled, [self._trust(_known(pooled))])[0]
+        return pooled
 
-    def _trust_after(self, pooled: Belief) -> Trust:
-        """Votes on costs say little about habits, so after them the weights are as free as before."""
-        constants, known = self.constants, _known(pooled)
-        if self.setup.has_costs:
-            known = pooled.examples.certainty * constants.trust_after_costs
+    def _with_likely_costs(self, pooled: Belief) -> Examples:
+        """Few examples have costs like the users', so give costs like theirs to all."""
+        marks = np.cumsum(pooled.weights)
+        rows = np.searchsorted(marks, marks[-1] * _EVEN_SHARES)
+        return pooled.examples.with_costs_like(rows, shuffled=not self.setup.objective.time_series)
+
+    def _trust(self, known: float) -> Trust:
+        constants, size_error = self.constants, EXACT if self.setup.size_is_exact else 1.0
         single, in_regions = known * constants.trust, known * constants.trust_in_regions
-        return Trust(single, in_regions, constants.model_error, self._size_error)
-
-    @property
-    def _size_error(self) -> float:
-        return EXACT if self.setup.size_is_exact else 1.0
+        return Trust(single, in_regions, constants.model_error, size_error)
 
     def _network(self, pooled: Belief, shares: Array, error: float) -> Network:
         """Each node's users are like a draw from all users, whose habits may differ a little."""
         constants, known = self.constants, _known(pooled)
-        if self.setup.has_costs:
-            known *= constants.trust_in_costs
-        in_regions = min(known, constants.node_trust) * constants.trust_in_regions
+        if learns_surcharge(self.setup):
+            known = pooled.examples.certainty * _TRUST_AFTER_COSTS
+        shared = min(known, _TRUST_IN_NODES)
         trusts = []
         for share in shares:
             single = 1 / (1 / (known * constants.trust) + 1 / (share * self.setup.size))
             # Which group is on which node is not known.
             size_error = 1.0 if pooled.examples.groups.any() else max(error / share, EXACT)
-            trusts.append(Trust(single, in_regions, constants.model_error, size_error))
-        return Network(self._copies(pooled, trusts), shares, min(known, constants.node_trust))
+            trusts.append(attrs.evolve(self._trust(shared), single=single, size_error=size_error))
+        return Network(self._copies(pooled, trusts), shares, shared / pooled.examples.certainty)
 
     def _copies(self, pooled: Belief, trusts: list[Trust]) -> list[Belief]:
         """New beliefs that start from its weights, on the examples that matter."""
@@ -117,7 +120,7 @@ class Survey:
         rows, weights = _of_every_group(pooled, int(kept))
         examples = pooled.examples.take(rows)
         regions = neighbourhoods(examples, weights / weights.sum(), pooled.slots, pooled.size)
-        kind = SurchargedBelief if self.setup.has_costs else Belief
+        kind = SurchargedBelief if learns_surcharge(self.setup) else Belief
         return [kind(examples, regions, pooled.slots, pooled.size, trust) for trust in trusts]
 
 

@@ -20,7 +20,7 @@ _SPREAD = 2.5  # the deviation of the logarithm of the examples' costs
 _SIGNS = (0.5, 0.25, 0.25)
 _VARIATION = 0.25  # of the logarithm, between an example and those that are made to be like it
 _STIFF = 0.25  # the share of the examples with a quadratic cost
-_SMOOTH = 0.3  # the share whose cost changes slowly from entry to entry
+_SMOOTH = 0.9  # the share whose cost changes slowly from entry to entry
 
 
 @attrs.frozen
@@ -168,8 +168,10 @@ def _terms(params: dict[str, Any], width: int | None) -> tuple[Any, Any, Any]:
 def _patterns(shape: tuple[int, ...], rng: np.random.Generator) -> Array:
     """Made-up costs of size about one: round guesses at many kinds of preference."""
     rows, width = shape
-    waves = rng.uniform(0.25, 2.0, (rows, 1)) * np.arange(width) / width + rng.random((rows, 1))
-    smooth = 1 + np.cos(2 * np.pi * waves)
-    heights = np.where(rng.random((rows, 1)) < _SMOOTH, smooth, rng.uniform(0.0, 2.0, shape))
+    waves = rng.uniform(0.25, 1.5, (rows, 1)) * np.arange(width) / width + rng.random((rows, 1))
+    ranks = np.cos(2 * np.pi * waves).argsort(axis=1).argsort(axis=1)
+    heights = rng.uniform(0.0, 2.0, shape)
+    smooth = np.take_along_axis(np.sort(heights, axis=1), ranks, axis=1)
+    heights = np.where(rng.random((rows, 1)) < _SMOOTH, smooth, heights)
     kind = rng.choice(len(_SIGNS), (rows, 1), p=_SIGNS)
     return np.asarray(np.choose(kind, [-heights, heights, heights - 1]))
