@@ -3,8 +3,6 @@
 Every figure is a round guess. Each maker takes a seed and a number of users.
 """
 
-from collections.abc import Callable
-
 import attrs
 import numpy as np
 from accuracy_fleets import Array, Fleet, fleet
@@ -176,8 +174,3 @@ def roads(seed: int, size: int) -> tuple[Problem, Population]:
     everyone = Users(split, {**params, "matrix": matrix[order]})
     users = Users(split, {**params, "matrix": matrix}, counts=counts)
     return Problem(Congestion(free_time, capacity), users), Population(everyone)
-
-
-WITH_LIMITS: dict[str, Callable[[int, int], Problem]] = {
-    maker.__name__: maker for maker in (tariff, assignment, impatience, substation)
-}

@@ -470,7 +470,10 @@ class Examples(Protocol):
         """The same examples, all on one node. Signals and answers then have one node's slots."""
 
     def respond(self, point: Array, cost_weight: float = 0.0) -> Array:
-        """Shape (m, T): what each example adds to the total for a signal."""
+        """Shape (m, T): what each example adds to the total for a signal.
+
+        After :meth:`at_one_node` each may get a signal of its own, in a `point` of shape (m, T).
+        """
 
     def costs(self, point: Array, cost_weight: float = 0.0) -> Array:
         """Shape (m,): each example's private cost of its allocation for a signal."""

@@ -129,7 +129,10 @@ class WeightedExamples:
         return attrs.evolve(self, kinds=kinds)
 
     def respond(self, point: Array, cost_weight: float = 0.0) -> Array:
-        return _stacked([kind.respond(point, cost_weight) for kind in self.kinds if kind.rows])
+        ends = np.cumsum([kind.rows for kind in self.kinds])
+        points = np.split(point, ends[:-1]) if point.ndim == 2 else [point] * len(ends)
+        asked = zip(self.kinds, points, strict=True)
+        return _stacked([kind.respond(own, cost_weight) for kind, own in asked if kind.rows])
 
     def costs(self, point: Array, cost_weight: float = 0.0) -> Array:
         return np.concatenate([kind.costs(point, cost_weight) for kind in self.kinds if kind.rows])

@@ -47,7 +47,7 @@ def signal_for(
             _belief(examples.take(rows), slots, size, max(share * users, 1.0))
             for rows, share in zip(parts, shares, strict=True)
         ]
-        belief = Network(beliefs, shares)
+        belief = Network(examples, parts, beliefs, shares)
     cost = MeanCost(objective, users, size, fixed_sums=fixed_sum * nodes)
     if not (limits or belief.typical_cost()):
         steering = Steering(
@@ -55,7 +55,7 @@ def signal_for(
         )
         return Question(steering.descend().signal), []
     pricing = Pricing(cost, belief, limits, confidence, FITTED.caution)
-    forecast = pricing.choose(math.inf, is_last=True)
+    forecast = pricing.choose(math.inf, releases_left=0)
     return Question(forecast.signal, cost_weight=forecast.cost_weight), pricing.outlooks()
 
 

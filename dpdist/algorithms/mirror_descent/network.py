@@ -5,10 +5,12 @@ from typing import Any
 
 import attrs
 import numpy as np
+import scipy.sparse
 
-from dpdist._support.checks import Array
+from dpdist._support.checks import Array, IntArray
 from dpdist.algorithms.mirror_descent.belief import Belief, Detail
 from dpdist.algorithms.mirror_descent.model import Forecast, Sample
+from dpdist.algorithms.mirror_descent.similarity import spread_draws
 from dpdist.interfaces import Examples, Question
 
 _FEWEST_DRAWS = 40  # per node
@@ -21,16 +23,22 @@ class _Forecasts(Forecast):
 
 
 @attrs.frozen(eq=False)
-class _Samples:
-    shares: Array
-    parts: Sequence[Sample]
+class _Sample:
+    """A few examples for each node, which all answer in one call."""
+
+    examples: Examples
+    nodes: IntArray
+    weights: Any  # sparse, with a row per node
+    surcharges: Array
+    steepest: float
 
     def load(self, signal: Array, cost_weight: float = 0.0) -> Array:
-        points = zip(self.parts, np.split(signal, len(self.parts)), strict=True)
-        return _joined(self.shares, [part.load(point, cost_weight) for part, point in points])
+        points = signal.reshape(self.surcharges.shape) - cost_weight * self.surcharges
+        answers = self.examples.respond(points[self.nodes], cost_weight)
+        return np.asarray(self.weights @ answers).ravel()
 
     def gain(self) -> float:
-        return float(self.shares.max()) * self.parts[int(self.shares.argmax())].gain()
+        return self.steepest
 
 
 def shares_of_nodes(examples: Examples, nodes: int) -> Array:
@@ -45,32 +53,50 @@ def _joined(factors: Array, parts: Sequence[Array]) -> Array:
 class Network:
     """A `Model` of all nodes. `shares` are their parts of the users.
 
-    Each belief is about the mean load of its own node's users. They started with that `certainty`.
+    Each belief is about the mean load of its own node's users, and holds its `rows` of the
+    `examples`. The beliefs started with that `certainty`.
     """
 
+    examples: Examples
+    rows: Sequence[IntArray]
     beliefs: Sequence[Belief]
     shares: Array
     certainty: float = 1.0
 
     @property
-    def examples(self) -> Examples:
-        return self.beliefs[0].examples
+    def weights(self) -> Array:
+        """Shape (nodes, m): the share of all users that each example stands for on each node."""
+        weights = np.zeros((len(self.beliefs), len(self.examples.weights)))
+        for node, belief in enumerate(self.beliefs):
+            weights[node, self.rows[node]] = self.shares[node] * belief.weights
+        return weights
 
     @property
-    def weights(self) -> Array:
-        """Shape (nodes, m), if all nodes have the same examples."""
-        return np.asarray(self.shares[:, None] * [each.weights for each in self.beliefs])
+    def _largest(self) -> Belief:
+        return self.beliefs[int(self.shares.argmax())]
 
     @property
     def height(self) -> float:
-        return self.beliefs[int(self.shares.argmax())].height
+        return self._largest.height
 
     def typical_cost(self) -> float:
-        return self.beliefs[int(self.shares.argmax())].typical_cost()
+        return self._largest.typical_cost()
 
-    def sample(self, draws: int) -> _Samples:
+    def sample(self, draws: int) -> Sample:
         each = max(_FEWEST_DRAWS, round(draws / len(self.beliefs) ** 0.5))
-        return _Samples(self.shares, [belief.sample(each) for belief in self.beliefs])
+        drawn = [spread_draws(belief.weights, each) for belief in self.beliefs]
+        rows = np.concatenate([own[some] for own, (some, _) in zip(self.rows, drawn, strict=True)])
+        nodes = np.repeat(np.arange(len(drawn)), [len(some) for some, _ in drawn])
+        weights = self.shares[nodes] * np.concatenate([weights for _, weights in drawn])
+        order = np.argsort(rows, kind="stable")
+        places = nodes[order], np.arange(len(rows))
+        return _Sample(
+            self.examples.take(rows[order]),
+            nodes[order],
+            scipy.sparse.csr_array((weights[order], places), shape=(len(drawn), len(rows))),
+            np.array([belief.surcharge for belief in self.beliefs]),
+            float(self.shares.max()) * self._largest.sample(each).gain(),
+        )
 
     def load(self, signal: Array, cost_weight: float = 0.0) -> Array:
         return _joined(

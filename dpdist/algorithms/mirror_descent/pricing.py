@@ -30,8 +30,10 @@ _STEEPNESS = (0.5, 8.0)  # how much steeper than the examples the users may be t
 _STEADINESS = 4.0  # a move tells that only if its square exceeds this many variances
 _TAILS = 10.0  # the degrees of freedom of the Student distribution that sets a margin
 _LEAST_LEFT = 0.1  # of a margin, that is expected to remain after the last release
-_FEAR = 0.2  # the weight of the present margins, in choosing a signal that is not the last
-_RELUCTANCE = 0.03  # a change of t must gain this part of what the uncertainty costs
+#: The weight of the present margins in the choice of t, by the releases that are left. It is low
+#: where t is best raised: once the prices are about right, and while there is time to correct them.
+_FEARS = (1.0, 0.4, 0.2, 0.02, 0.2)
+_RELUCTANCE = 0.01  # a change of t must gain this part of what the uncertainty costs
 _TINY = 1e-300
 
 
@@ -81,11 +83,11 @@ class Pricing:
             agreement = foreseen @ (now.load - before.load) + doubt * self._steepness
             self._steepness = float(np.clip(agreement / (foreseen @ foreseen + doubt), *_STEEPNESS))
 
-    def choose(self, noise_to_come: float, *, is_last: bool) -> Forecast:
+    def choose(self, noise_to_come: float, releases_left: int) -> Forecast:
         """The next signal. It aims at the margins that the last release's noise will call for."""
         belief, zeros = self._belief, np.zeros(self._rows.matrix.shape[1])
         self._noise_to_come = noise_to_come
-        self._is_last = is_last
+        self._fear = _FEARS[min(releases_left, len(_FEARS) - 1)]
         self._sample = belief.sample(max(_SAMPLED_ENTRIES // len(zeros), _FEWEST_DRAWS))
         self._ascent = Ascent(self._cost, self._rows, self._steepness * self._sample.gain())
         load, height = belief.load(zeros), belief.height
@@ -98,7 +100,9 @@ class Pricing:
         at_stake = self._price * self._cost.users * float(np.abs(load).sum() or height)
         best = self._best_weight(self._tried(start, _PASSES), _LEAST_GAIN * at_stake)
         self._last = self._tried(best.prices, _LAST_PASSES)
-        if is_last:  # a step away from a limit is safe, so its own variance needs no further margin
+        if (
+            not releases_left
+        ):  # a step away from a limit is safe, so its own variance needs no further margin
             self._last = self._tried(self._last.prices, _LAST_PASSES, self._last.needed)
         return self._last.forecast
 
@@ -167,9 +171,8 @@ class Pricing:
         sure = self._cost.expected(load, 0 * load)
         of_variance = self._cost.expected(load, self._caution * forecast.variance) - sure
         per_margin = users * np.abs(shadow)
-        fear = 1.0 if self._is_last else _FEAR
         cost = sure + users * (self._belief.private_cost(forecast) + shadow @ (values - aim))
-        cost += of_variance + fear * per_margin @ (needed - margin)
+        cost += of_variance + self._fear * per_margin @ (needed - margin)
         risk = of_variance + per_margin @ margin
         return _Trial(prices, forecast, load, margin, needed, float(cost), float(risk))
 

@@ -23,7 +23,7 @@ _STAND_INS = 600
 _STAND_INS_PER_EXAMPLE = 1 / 3  # they are rough, so more of them would gain nothing
 _EXAMPLES_PER_SLOT = 80
 _MOST_EXAMPLES, _FEWEST_EXAMPLES = 2000, 100  # per group
-_EXAMPLES_WITH_COSTS = 6000
+_EXAMPLES_WITH_COSTS = 4000
 _MOST_ENTRIES = 600_000  # examples times slots
 
 
@@ -92,7 +92,7 @@ class Run:
                 steering.take_in_sums()
             last = Asking(setup, self._releases, self._constants)
             noise = last.noise(Question(self._signal)) if self._releases else math.inf
-            forecast = steering.choose(noise, is_last=release > self._releases)
+            forecast = steering.choose(noise, self._releases + 1 - release)
             setup.expect(steering.outlooks())
         elif setup.schedule is not None:
             load = belief.load(self._signal) if release > 1 else 0 * self._signal

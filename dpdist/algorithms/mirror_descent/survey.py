@@ -19,11 +19,12 @@ from dpdist.algorithms.mirror_descent.surcharge import SurchargedBelief
 from dpdist.interfaces import Examples, Setup, Vote
 
 _MOST_KEPT, _FEWEST_KEPT = 2000, 100  # examples per node, after a survey
-_MOST_ENTRIES = 1_500_000  # those of all nodes, times their slots
+_MOST_ENTRIES = 1_000_000  # those of all nodes, times their slots
 #: Factors on the usual trust in the weights: of costs that are wild guesses, of costs that were
 #: voted on, and the most that other nodes' users add to the trust in a node's habits.
-_TRUST_IN_COSTS, _TRUST_AFTER_COSTS, _TRUST_IN_NODES = 0.05, 1.5, 8.0
-_EVEN_SHARES = np.arange(0.5, 1000) / 1000
+_TRUST_IN_COSTS, _TRUST_AFTER_COSTS, _TRUST_IN_NODES = 0.05, 4.0, 8.0
+_SMALL_NODE = 3000  # users times epsilon. Larger nodes learn enough from their own sums
+_EVEN_SHARES = np.arange(0.5, 4000) / 4000
 
 
 def has_stand_ins(setup: Setup) -> bool:
@@ -34,7 +35,8 @@ def stages_of(setup: Setup, releases: int | None = None) -> list[str]:
     """What each vote of the survey is about. Of so many `releases`, one is left for steering."""
     stages = ["size of costs", "costs"] * setup.has_costs
     if setup.nodes > 1:
-        stages = ["nodes", *stages, "habits", "habits"]
+        is_small = setup.size * setup.epsilon / setup.nodes < _SMALL_NODE
+        stages = ["nodes", *stages, *["habits"] * (1 + is_small)]
     elif setup.has_maps and not (stages or has_stand_ins(setup)):
         stages = ["maps"]
     return stages if releases is None else stages[: max(releases - 1, 0)]
@@ -54,7 +56,7 @@ class Survey:
         """What is believed before any answer."""
         known = examples.certainty * (_TRUST_IN_COSTS if for_costs else 1.0)
         slots, size = self.setup.objective.dimension // self.setup.nodes, self.setup.bounds.l1
-        regions = neighbourhoods(examples, examples.weights, slots, size)
+        regions = neighbourhoods(examples, examples.weights / examples.weights.sum(), slots, size)
         return Belief(examples, regions, slots, size, self._trust(known))
 
     def votes(
@@ -75,11 +77,8 @@ class Survey:
             asked = _at_every_node(vote, setup.nodes)
             answer = release, vote, (yield asked) / setup.size, asking.noise(asked)
             pooled.learn_votes(*answer)
-            if stage == "size of costs":
-                pooled = self.unsurveyed(self._with_likely_costs(pooled), for_costs=True)
-                pooled.learn_votes(*answer)
-            elif stage == "costs" and not learns_surcharge(setup):
-                pooled = self.unsurveyed(self._with_likely_costs(pooled))
+            if "costs" in stage:
+                pooled = self._renewed(pooled, answer, is_last=stage == "costs")
         if setup.nodes > 1:
             return self._network(pooled, *_likely_shares(shares, share_noise, setup.size))
         if stages and learns_surcharge(setup) and not setup.learning:
@@ -89,11 +88,23 @@ class Survey:
             return self._copies(pooled, [self._trust(_known(pooled))])[0]
         return pooled
 
-    def _with_likely_costs(self, pooled: Belief) -> Examples:
-        """Few examples have costs like the users', so give costs like theirs to all."""
-        marks = np.cumsum(pooled.weights)
-        rows = np.searchsorted(marks, marks[-1] * _EVEN_SHARES)
-        return pooled.examples.with_costs_like(rows, shuffled=not self.setup.objective.time_series)
+    def _renewed(
+        self, pooled: Belief, answer: tuple[int, Vote, Array, float], *, is_last: bool
+    ) -> Belief:
+        """Few examples have costs like the users', so give costs like theirs to many."""
+        marks, examples = np.cumsum(pooled.weights), pooled.examples
+        likely = np.searchsorted(marks, marks[-1] * _EVEN_SHARES)
+        if not learns_surcharge(self.setup):
+            examples = examples.with_costs_like(likely, shuffled=False)
+            if is_last:  # the vote says too little about habits to narrow them down
+                return self.unsurveyed(examples)
+        elif is_last:
+            examples = examples.take(likely).with_costs_like(np.arange(len(likely)), shuffled=True)
+        else:
+            examples = examples.with_costs_like(likely, shuffled=True)
+        renewed = self.unsurveyed(examples, for_costs=True)
+        renewed.learn_votes(*answer)
+        return renewed
 
     def _trust(self, known: float) -> Trust:
         constants, size_error = self.constants, EXACT if self.setup.size_is_exact else 1.0
@@ -112,7 +123,10 @@ class Survey:
             # Which group is on which node is not known.
             size_error = 1.0 if pooled.examples.groups.any() else max(error / share, EXACT)
             trusts.append(attrs.evolve(self._trust(shared), single=single, size_error=size_error))
-        return Network(self._copies(pooled, trusts), shares, shared / pooled.examples.certainty)
+        beliefs = self._copies(pooled, trusts)
+        examples = beliefs[0].examples
+        rows = [np.arange(len(examples.weights))] * len(beliefs)
+        return Network(examples, rows, beliefs, shares, shared / examples.certainty)
 
     def _copies(self, pooled: Belief, trusts: list[Trust]) -> list[Belief]:
         """New beliefs that start from its weights, on the examples that matter."""

@@ -142,7 +142,9 @@ def costs_like(
         return {}
     rows, factor = rng.integers(rows_in(models), size=count), rng.lognormal(0.0, _VARIATION, count)
     cost = factor[:, None] * models["cost"][rows]
-    costs = {"cost": rng.permuted(cost, axis=1) if shuffled else cost}
+    if shuffled:
+        cost = rng.permuted(cost, axis=1) * rng.lognormal(0.0, _VARIATION / 3, cost.shape)
+    costs = {"cost": cost}
     if "stiffness" in models:
         costs["stiffness"] = factor * models["stiffness"][rows]
     return costs
