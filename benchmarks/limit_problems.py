@@ -59,7 +59,12 @@ def assignment(seed: int, size: int) -> Problem:
     shape = (size, goods)
     tastes = [rng.random(shape), rng.lognormal(0, 0.5, shape), rng.beta(2, 4, shape)][seed % 3]
     wealth = rng.lognormal(0, rng.choice([0, 0.3]), (size, 1))
-    value = tastes * wealth * rng.uniform(0.5, 1, goods) * 10 ** rng.uniform(-1.5, 1.5)
+    value = (
+        tastes
+        * wealth
+        * rng.uniform(rng.uniform(0.3, 0.9), 1, goods)
+        * 10 ** rng.uniform(-1.5, 1.5)
+    )
     supply = size * rng.uniform(0.3, 0.8) * rng.dirichlet(np.full(goods, 20.0))
     bidder = WithCost(BoundedSum(clip=Sensitivity.clipped(l1=1.0, lower=0.0)))
     users = Users(bidder, {"upper": np.ones(shape), "max_total": np.ones(size), "cost": -value})

@@ -26,7 +26,7 @@ _PASSES, _LAST_PASSES = 2, 6  # how often margins and the sample's error are bro
 _PRECISION = 0.05  # of a solution, in deviations of the load
 _KEPT = 0.75  # a margin counts as kept if this part of it is
 _DEAREST = 10.0  # a missed limit is charged at most this many typical prices
-_STEEPNESS = (0.5, 8.0)  # how much steeper than the examples the users may be taken to be
+_STEEPEST = 8.0  # how much more steeply than the examples the users may be taken to respond
 _STEADINESS = 4.0  # a move tells that only if its square exceeds this many variances
 _TAILS = 10.0  # the degrees of freedom of the Student distribution that sets a margin
 _LEAST_LEFT = 0.1  # of a margin, that is expected to remain after the last release
@@ -81,7 +81,9 @@ class Pricing:
             foreseen = now.load - belief.load(before.signal, before.cost_weight)
             doubt = _STEADINESS * (before.variance + now.variance).sum() / len(now.load)
             agreement = foreseen @ (now.load - before.load) + doubt * self._steepness
-            self._steepness = float(np.clip(agreement / (foreseen @ foreseen + doubt), *_STEEPNESS))
+            self._steepness = float(
+                np.clip(agreement / (foreseen @ foreseen + doubt), 1, _STEEPEST)
+            )
 
     def choose(self, noise_to_come: float, releases_left: int) -> Forecast:
         """The next signal. It aims at the margins that the last release's noise will call for."""

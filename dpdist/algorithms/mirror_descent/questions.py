@@ -11,6 +11,7 @@ from dpdist.algorithms.mirror_descent.constants import Constants
 from dpdist.algorithms.mirror_descent.model import Forecast
 from dpdist.algorithms.mirror_descent.network import Network
 from dpdist.algorithms.mirror_descent.similarity import cell_centres, even_edges, ramp, unit_costs
+from dpdist.algorithms.mirror_descent.surcharge import SurchargedBelief
 from dpdist.interfaces import Question, Setup, Vote
 
 _MOST_CELLS = 200
@@ -120,8 +121,8 @@ class Asking:
         )
         # Only good examples can tell how much load a smaller radius hides, which a limit must know.
         fitting = shares @ [belief.fits_well or not self.setup.limits for belief, _ in nodes]
-        can_tell = fitting > shares.sum() / 2 and not nodes[0][0].examples.are_stand_ins
-        if can_tell and self.noise(clipped) < noise:
+        is_rough = nodes[0][0].examples.are_stand_ins or isinstance(nodes[0][0], SurchargedBelief)
+        if fitting > shares.sum() / 2 and not is_rough and self.noise(clipped) < noise:
             question, noise = clipped, self.noise(clipped)
         if not is_series:
             return question

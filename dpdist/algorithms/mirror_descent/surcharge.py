@@ -13,9 +13,12 @@ from dpdist.algorithms.mirror_descent.belief import Belief, Detail, Trust
 from dpdist.interfaces import Examples, Question
 
 _DRAWS = 2000
+_LUMP = 1 / _DRAWS  # no match is finer than one example
+_SLOPE_DOUBT = 0.6  # the relative error of a move that the examples foresee
+_TINY = 1e-300
 _MOST_EVALUATIONS = 40
 _PRECISION = 0.2  # of the match, in deviations of the load
-_USUAL_CHANGE = 2.0  # one of this many typical costs is worth missing the load by a deviation
+_USUAL_CHANGE = 0.5  # one of this many typical costs is worth missing the load by a deviation
 
 
 class SurchargedBelief(Belief):
@@ -25,31 +28,41 @@ class SurchargedBelief(Belief):
         super().__init__(examples, regions, slots, size, trust)
         self._regions = regions
         self._trust = trust
+        self._matched = np.zeros(slots)  # the estimate of the load at the last sum
+        self._doubt = np.zeros(slots)  # its variance
         self._sums: list[tuple[int, Question, Array, float]] = []
 
     def learn_sums(
         self, release: int, question: Question, forecast: Detail, means: Array, noise: float
     ) -> None:
-        """Find the surcharge at which the first weights give this load, then fit all sums anew."""
-        super().learn_sums(release, question, forecast, means, noise)
-        self._sums.append((release, question, means, noise))
-        found = self.forecast(question.point, question.cost_weight)
+        """Find the surcharge at which the first weights give this load, then fit all sums anew.
+
+        The question must ask for each slot by itself, with no radius.
+        """
+        move = forecast.load - self._matched
+        doubt = self._doubt + _SLOPE_DOUBT**2 * (move**2 + np.mean(move**2))
+        gain = doubt / (doubt + noise**2 + _TINY)
+        self._matched = forecast.load + gain * (means - forecast.load)
+        self._doubt = (1 - gain) * doubt
         self._start(self._regions, self._trust)
-        self.surcharge = self.surcharge + self._change_to_match(found)
+        self.surcharge = self.surcharge + self._change_to_match(question)
+        self._sums.append((release, question, means, noise))
         for release, asked, means, noise in self._sums:
             again = self.forecast(asked.point, asked.cost_weight)
             super().learn_sums(release, asked, again, means, noise)
 
-    def _change_to_match(self, found: Detail) -> Array:
-        sample, t = self.sample(_DRAWS), found.cost_weight
-        deviation = float(np.sqrt(found.variance.mean()))
+    def _change_to_match(self, question: Question) -> Array:
+        sample, t = self.sample(_DRAWS), question.cost_weight
+        deviation = max(float(np.sqrt(self._doubt.mean())), _LUMP * self.height)
         unit = self.height / t + self.typical_cost()
 
         def mismatch(change: Array) -> Array:
-            load = sample.load(found.signal - t * unit * change, t)
-            return (found.load - load) / deviation + change / _USUAL_CHANGE
+            load = sample.load(question.point - t * unit * change, t)
+            return (self._matched - load) / deviation + change / _USUAL_CHANGE
 
         options = {"maxfev": _MOST_EVALUATIONS, "fatol": _PRECISION * self.slots**0.5, "ftol": 0}
         options["sigma_0"] = deviation / (t * unit * sample.gain())  # a safe first step
-        root = scipy.optimize.root(mismatch, 0 * found.load, method="df-sane", options=options)
+        root = scipy.optimize.root(
+            mismatch, np.zeros(self.slots), method="df-sane", options=options
+        )
         return np.asarray(unit * root.x)

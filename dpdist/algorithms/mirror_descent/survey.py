@@ -22,7 +22,7 @@ _MOST_KEPT, _FEWEST_KEPT = 2000, 100  # examples per node, after a survey
 _MOST_ENTRIES = 1_000_000  # those of all nodes, times their slots
 #: Factors on the usual trust in the weights: of costs that are wild guesses, of costs that were
 #: voted on, and the most that other nodes' users add to the trust in a node's habits.
-_TRUST_IN_COSTS, _TRUST_AFTER_COSTS, _TRUST_IN_NODES = 0.05, 4.0, 8.0
+_TRUST_IN_COSTS, _TRUST_AFTER_COSTS, _TRUST_IN_NODES = 0.05, 2.5, 8.0
 _SMALL_NODE = 3000  # users times epsilon. Larger nodes learn enough from their own sums
 _EVEN_SHARES = np.arange(0.5, 4000) / 4000
 
