@@ -30,9 +30,9 @@ _SURVEY_SHARES = {
     "maps": 0.3,
 }
 #: After a survey each share is this many times the one before, up to this many times the first.
-_GROWTH_AFTER_SURVEY, _LAST_AFTER_SURVEY = 2.0, 32.0
+_GROWTH_AFTER_SURVEY, _LAST_AFTER_SURVEY = 1.75, 32.0
 #: Factors on the number of releases: after a survey of habits, and where a surcharge is learned.
-_RELEASES_AFTER_SURVEY, _RELEASES_WITH_COSTS = 0.6, 1.9
+_RELEASES_AFTER_SURVEY, _RELEASES_WITH_COSTS = 0.6, 2.2
 _STAND_IN_POWER = 1.7  # stand-ins foresee less, so the number of releases is raised to this
 
 

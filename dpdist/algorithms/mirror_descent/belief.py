@@ -44,6 +44,7 @@ class Trust:
     regions: float
     model_error: float
     size_error: float  # relative, of each group's number of users
+    comers: float = math.inf  # if finite, about that many users will come, each by chance
 
 
 @attrs.frozen(eq=False)
@@ -99,6 +100,7 @@ class Belief:
         examples, slots = self.examples, self.slots
         self._error = self._vote_error = trust.model_error**2
         self._fit = Weights(regions, trust.single, trust.regions)
+        self._comers = trust.comers
         self._is_loosened = False
         self._hidden = 0.0  # the part of the load that clipping is thought to hide from the sums
         self._last: Detail | None = None
@@ -162,20 +164,20 @@ class Belief:
         prior, variance = (np.repeat(each, stride)[: len(signal)] for each in (prior, left))
         variance += _DRIFT_CAUTION * min(self._error, _MOST_FEARED_ERROR**2) * drift
         certainty = max(prior.sum() / variance.sum(), 1.0)
+        if math.isfinite(self._comers):
+            variance += self.weights @ answers**2 / self._comers
         load = self.weights @ answers + self.residual
         walked = self._walked + drift
         return Detail(signal, cost_weight, load, variance, certainty, answers, walked)
 
     def variance_of(self, forecast: Detail, matrix: Any) -> Array:
-        shared = self._error * (matrix @ self._with_residual.T).T
-        prior, told = self._fit.variance((matrix @ forecast.answers.T).T, shared)
-        squares = matrix.power(2)
+        answers, squares = (matrix @ forecast.answers.T).T, matrix.power(2)
+        prior, told = self._fit.variance(answers, self._error * (matrix @ self._with_residual.T).T)
         left = np.maximum(prior + self._error * (squares @ self._walked) - told, 0.0)
         drift = squares @ np.maximum(forecast.walked - self._walked, 0.0)
-        hidden = _DOUBT_OF_HIDDEN * self._hidden * (matrix @ forecast.load)
-        return np.asarray(
-            left + hidden**2 + _DRIFT_CAUTION * min(self._error, _MOST_ERROR_IN_MARGINS**2) * drift
-        )
+        of_drift = _DRIFT_CAUTION * min(self._error, _MOST_ERROR_IN_MARGINS**2) * drift
+        of_clipping = (_DOUBT_OF_HIDDEN * self._hidden * (matrix @ forecast.load)) ** 2
+        return np.asarray(left + of_drift + of_clipping + self.weights @ answers**2 / self._comers)
 
     def learn_votes(self, release: int, vote: Vote, shares: Array, noise: float) -> None:
         """Take in each cell's noisy share of the users."""

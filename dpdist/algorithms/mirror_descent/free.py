@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from dpdist.algorithms.mirror_descent.belief import Belief, Trust
+from dpdist.algorithms.mirror_descent.belief import EXACT, Belief, Trust
 from dpdist.algorithms.mirror_descent.constants import FITTED
 from dpdist.algorithms.mirror_descent.network import Network, shares_of_nodes
 from dpdist.algorithms.mirror_descent.pricing import Pricing
@@ -12,6 +12,9 @@ from dpdist.algorithms.mirror_descent.similarity import neighbourhoods
 from dpdist.algorithms.mirror_descent.steering import MeanCost, Steering
 from dpdist.interfaces import Examples, Objective, Question
 from dpdist.limits import LimitRows, Outlook
+
+#: No sum checks the signal, and votes have coarse cells, so a limit allows for this model error.
+_ERROR_AT_LIMITS = 0.025
 
 
 def signal_for(
@@ -32,9 +35,10 @@ def signal_for(
     if not size:  # users take nothing unless they are asked to
         size = float(examples.weights @ np.abs(examples.respond(np.full(slots, 1e9))).sum(axis=1))
     size = size or 1.0
+    error = _ERROR_AT_LIMITS if limits else FITTED.model_error
     belief: Belief | Network
     if nodes == 1:
-        belief = _belief(examples, slots, size, users)
+        belief = _belief(examples, slots, size, users, error)
     else:
         shares = shares_of_nodes(examples, nodes)
         # Nobody is expected on a node with no examples, so any belief will do there.
@@ -44,7 +48,7 @@ def signal_for(
             for rows, share in zip(parts, shares, strict=True)
         ]
         beliefs = [
-            _belief(examples.take(rows), slots, size, max(share * users, 1.0))
+            _belief(examples.take(rows), slots, size, max(share * users, 1.0), error)
             for rows, share in zip(parts, shares, strict=True)
         ]
         belief = Network(examples, parts, beliefs, shares)
@@ -59,10 +63,9 @@ def signal_for(
     return Question(forecast.signal, cost_weight=forecast.cost_weight), pricing.outlooks()
 
 
-def _belief(examples: Examples, slots: int, size: float, users: float) -> Belief:
+def _belief(examples: Examples, slots: int, size: float, users: float, error: float) -> Belief:
     """However well the weights are known, who comes, and how many, is chance."""
-    single = 1 / (1 / (examples.certainty * FITTED.trust) + 1 / users)
-    regions = examples.certainty * FITTED.trust_in_regions
-    trust = Trust(single, regions, FITTED.model_error, size_error=1 / math.sqrt(users))
+    known = examples.certainty
+    trust = Trust(known * FITTED.trust, known * FITTED.trust_in_regions, error, EXACT, users)
     first = neighbourhoods(examples, examples.weights / examples.weights.sum(), slots, size)
     return Belief(examples, first, slots, size, trust)

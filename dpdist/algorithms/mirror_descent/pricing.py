@@ -25,6 +25,7 @@ _SAMPLED_ENTRIES, _FEWEST_DRAWS = 10_000, 300  # the examples that the steps are
 _PASSES, _LAST_PASSES = 2, 6  # how often margins and the sample's error are brought up to date
 _PRECISION = 0.05  # of a solution, in deviations of the load
 _KEPT = 0.75  # a margin counts as kept if this part of it is
+_EASING = 0.1  # what is given up beyond the shortfall, as a part of it and the margin
 _DEAREST = 10.0  # a missed limit is charged at most this many typical prices
 _STEEPEST = 8.0  # how much more steeply than the examples the users may be taken to respond
 _STEADINESS = 4.0  # a move tells that only if its square exceeds this many variances
@@ -95,18 +96,25 @@ class Pricing:
         load, height = belief.load(zeros), belief.height
         self._price = max(np.abs(self._cost.prices(load)).max(), belief.typical_cost()) or 1.0
         start = Prices(height / self._price, zeros, np.zeros(len(self._limits)))
-        if self._last is not None:
-            # Where a limit could not be met, its price has grown without end.
-            kept = 0.0 if self._shortfall(self._last).any() else 1.0
-            start = attrs.evolve(self._last.prices, push=kept * self._last.prices.push)
+        start = start if self._last is None else self._last.prices
         at_stake = self._price * self._cost.users * float(np.abs(load).sum() or height)
         best = self._best_weight(self._tried(start, _PASSES), _LEAST_GAIN * at_stake)
-        self._last = self._tried(best.prices, _LAST_PASSES)
-        if (
-            not releases_left
-        ):  # a step away from a limit is safe, so its own variance needs no further margin
-            self._last = self._tried(self._last.prices, _LAST_PASSES, self._last.needed)
+        trial = self._tried(best.prices, _LAST_PASSES)
+        if not releases_left:
+            # A step away from a limit is safe, so its own variance needs no further margin.
+            trial = self._tried(trial.prices, _LAST_PASSES, trial.needed)
+        self._last = self._within_reach(trial)
         return self._last.forecast
+
+    def _within_reach(self, trial: _Trial) -> _Trial:
+        """Where there is no room, prices grow without end. So ask for what can be had instead."""
+        short = self._shortfall(trial)
+        if not short.any():
+            return trial
+        given_up = short + _EASING * np.where(short > 0, trial.margin + short, 0.0)
+        afresh = attrs.evolve(trial.prices, push=0 * trial.prices.push)
+        eased = self._tried(afresh, _LAST_PASSES, trial.margin - given_up)
+        return attrs.evolve(eased, margin=trial.margin)
 
     def outlooks(self) -> list[Outlook]:
         """For the signal that was chosen last, in the units of the problem."""

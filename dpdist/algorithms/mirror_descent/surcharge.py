@@ -18,6 +18,7 @@ _SLOPE_DOUBT = 0.6  # the relative error of a move that the examples foresee
 _TINY = 1e-300
 _MOST_EVALUATIONS = 40
 _PRECISION = 0.2  # of the match, in deviations of the load
+_MOST_CHANGE = 0.3  # in typical costs. Where the load is zero, any larger one would match it too
 _USUAL_CHANGE = 0.5  # one of this many typical costs is worth missing the load by a deviation
 
 
@@ -65,4 +66,4 @@ class SurchargedBelief(Belief):
         root = scipy.optimize.root(
             mismatch, np.zeros(self.slots), method="df-sane", options=options
         )
-        return np.asarray(unit * root.x)
+        return np.asarray(unit * np.clip(root.x, -_MOST_CHANGE, _MOST_CHANGE))
