@@ -24,6 +24,7 @@ KINDS = {
     "impatience": (impatience, 10_000),
     "substation": (substation, 10_000),
     "learned": (tariff, 10_000),
+    "learned-small": (tariff, 500),
 }
 DAYS = 10  # for each learned population
 
@@ -68,7 +69,7 @@ def outcomes(kind: str, seed: int) -> list[list[float]]:
     problem = make(seed, size)
     least = optimum(problem, tolerance=1e-5).cost
     idle = Solver(1.0, algorithm=Silent()).solve(problem).private.cost
-    run = planned if kind == "learned" else solved
+    run = planned if kind.startswith("learned") else solved
     found = [run(problem, seed, confidence) for confidence in CONFIDENCES]
     return [[held, doubted, (idle - cost) / (idle - least)] for held, doubted, cost in found]
 

@@ -23,14 +23,13 @@ from dpdist.interfaces import Algorithm, Plan, Question, Setup, Vote
 _MOST_RELEASES = 32
 _USUAL_PRECISION = 1000
 _SURVEY_SHARES = {
-    "size of costs": 0.035,
-    "costs": 0.035,
+    "size of costs": 0.03,
+    "costs": 0.03,
     "nodes": 0.08,
     "habits": 0.14,
     "maps": 0.3,
 }
-#: After a survey each share is this many times the one before, up to this many times the first.
-_GROWTH_AFTER_SURVEY, _LAST_AFTER_SURVEY = 1.75, 32.0
+_GROWTH_AFTER_SURVEY = 1.5  # the k-th share from the end is in proportion to k to minus this
 #: Factors on the number of releases: after a survey of habits, and where a surcharge is learned.
 _RELEASES_AFTER_SURVEY, _RELEASES_WITH_COSTS = 0.6, 2.2
 _STAND_IN_POWER = 1.7  # stand-ins foresee less, so the number of releases is raised to this
@@ -79,10 +78,9 @@ class MirrorDescent(Algorithm):
         """Equal parts for the survey. Then they grow, since the last answers count most."""
         constants, surveyed = self._constants, stages_of(setup, releases)
         steered = releases - len(surveyed)
-        last = constants.last_share
+        growing = np.geomspace(1, constants.last_share, steered)
         if surveyed:
-            last = min(_GROWTH_AFTER_SURVEY ** (steered - 1), _LAST_AFTER_SURVEY)
-        growing = np.geomspace(1, last, steered)
+            growing = np.arange(steered, 0, -1, dtype=np.float64) ** -_GROWTH_AFTER_SURVEY
         first = [_SURVEY_SHARES[stage] for stage in surveyed]
         return np.append(first, growing / growing.sum() * (1 - sum(first)))
 

@@ -13,8 +13,9 @@ from dpdist.algorithms.mirror_descent.steering import MeanCost, Steering
 from dpdist.interfaces import Examples, Objective, Question
 from dpdist.limits import LimitRows, Outlook
 
-#: No sum checks the signal, and votes have coarse cells, so a limit allows for this model error.
-_ERROR_AT_LIMITS = 0.025
+#: No sum checks the signal, so a limit allows for a larger model error. That falls as a population
+#: is learned, but not to zero, since votes have coarse cells.
+_FIRST_ERROR_AT_LIMITS, _LEAST_ERROR_AT_LIMITS = 0.35, 0.025
 
 
 def signal_for(
@@ -35,7 +36,9 @@ def signal_for(
     if not size:  # users take nothing unless they are asked to
         size = float(examples.weights @ np.abs(examples.respond(np.full(slots, 1e9))).sum(axis=1))
     size = size or 1.0
-    error = _ERROR_AT_LIMITS if limits else FITTED.model_error
+    error = FITTED.model_error
+    if limits:
+        error = max(_LEAST_ERROR_AT_LIMITS, _FIRST_ERROR_AT_LIMITS / math.sqrt(examples.certainty))
     belief: Belief | Network
     if nodes == 1:
         belief = _belief(examples, slots, size, users, error)

@@ -29,6 +29,8 @@ _EASING = 0.1  # what is given up beyond the shortfall, as a part of it and the 
 _DEAREST = 10.0  # a missed limit is charged at most this many typical prices
 _STEEPEST = 8.0  # how much more steeply than the examples the users may be taken to respond
 _STEADINESS = 4.0  # a move tells that only if its square exceeds this many variances
+_SPILL = 0.3  # the part of the moves in other slots that may show in a slot
+_MEMORY = 0.7  # the weight of an earlier move, beside the next
 _TAILS = 10.0  # the degrees of freedom of the Student distribution that sets a margin
 _LEAST_LEFT = 0.1  # of a margin, that is expected to remain after the last release
 #: The weight of the present margins in the choice of t, by the releases that are left. It is low
@@ -70,7 +72,8 @@ class Pricing:
         self._caution = caution
         self._last: _Trial | None = None
         self._measured: Forecast | None = None  # the latest signal whose sums are known
-        self._steepness = 1.0
+        self._steepness = np.ones(limits.matrix.shape[1])
+        self._evidence = np.zeros((2, len(self._steepness)))
 
     def take_in_sums(self) -> None:
         """If the load moved further than the examples did, expect that of the next move too."""
@@ -80,11 +83,13 @@ class Pricing:
         now = self._measured = belief.forecast(asked.signal, asked.cost_weight)
         if before is not None:
             foreseen = now.load - belief.load(before.signal, before.cost_weight)
-            doubt = _STEADINESS * (before.variance + now.variance).sum() / len(now.load)
-            agreement = foreseen @ (now.load - before.load) + doubt * self._steepness
-            self._steepness = float(
-                np.clip(agreement / (foreseen @ foreseen + doubt), 1, _STEEPEST)
-            )
+            variance = before.variance + now.variance + _SPILL**2 * np.mean(foreseen**2)
+            news = foreseen * [now.load - before.load, foreseen] / variance
+            agreement, size = self._evidence = _MEMORY * self._evidence + news
+            # Each slot has little evidence of its own, so it leans on that of all.
+            overall = (agreement.sum() + _STEADINESS) / (size.sum() + _STEADINESS)
+            steepness = (agreement + _STEADINESS * overall) / (size + _STEADINESS)
+            self._steepness = np.clip(steepness, 1, _STEEPEST)
 
     def choose(self, noise_to_come: float, releases_left: int) -> Forecast:
         """The next signal. It aims at the margins that the last release's noise will call for."""
@@ -92,7 +97,7 @@ class Pricing:
         self._noise_to_come = noise_to_come
         self._fear = _FEARS[min(releases_left, len(_FEARS) - 1)]
         self._sample = belief.sample(max(_SAMPLED_ENTRIES // len(zeros), _FEWEST_DRAWS))
-        self._ascent = Ascent(self._cost, self._rows, self._steepness * self._sample.gain())
+        self._ascent = Ascent(self._cost, self._rows, self._steepness.max() * self._sample.gain())
         load, height = belief.load(zeros), belief.height
         self._price = max(np.abs(self._cost.prices(load)).max(), belief.typical_cost()) or 1.0
         start = Prices(height / self._price, zeros, np.zeros(len(self._limits)))

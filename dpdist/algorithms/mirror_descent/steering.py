@@ -14,6 +14,7 @@ CHECKS = (2, 5, 10, 18, 32, 56)
 #: With momentum, k steps go about as far as k**2 / 8 plain ones.
 LONGEST_PATH = CHECKS[-1] ** 2 / 8
 _MORE_STEPS_WITH_MAPS = 4  # a map can be far stronger in some directions than in others
+_CAUTION_WITH_MAPS = 0.3  # a factor: the entries then err together, and less than each by itself
 _LEAST_GAIN = 0.15  # beside the cost of the variance, for a path to go on
 _DRAWS = 300  # the examples that the steps are taken on
 _TAKEN_BACK = 0.75
@@ -90,7 +91,7 @@ class Steering:
         self._cost = cost
         self._belief = belief
         self._signal = signal
-        self._caution = caution
+        self._caution = caution * (_CAUTION_WITH_MAPS if has_maps else 1)
         self._checks = [steps * (_MORE_STEPS_WITH_MAPS if has_maps else 1) for steps in CHECKS]
         self._best: Forecast | None = None  # of the signals whose load was measured
         self._reach = np.inf  # how far a signal may move
