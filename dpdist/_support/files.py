@@ -12,6 +12,8 @@ import attrs
 
 from dpdist.errors import BudgetError, InputError
 
+_BEFORE_JSON = b" \t\r\n\0\xef\xbb\xbf\xfe\xff"  # white space, and the marks of an encoding
+
 
 @contextlib.contextmanager
 def located(path: str | os.PathLike[str]) -> Iterator[Path]:
@@ -52,12 +54,13 @@ class JsonFormat:
     @contextlib.contextmanager
     def decoded(self, data: bytes) -> Iterator[dict[str, Any]]:
         """Any fault in the data, or in the block that reads it, is an `InputError`."""
+        is_another_kind = data.lstrip(_BEFORE_JSON)[:1] not in (b"", b"{")
         with self._blaming_damage():
-            document = json.loads(data)
+            document = {} if is_another_kind else json.loads(data)
         mark = document.get("format") if isinstance(document, dict) else None
         if mark != self._mark:
             found = f"Its format is {mark!r:.40}, so it" if mark else "It names no format, so it"
-            raise InputError(f"{found} is not a {self.noun}. Give a file that one was saved to.")
+            raise InputError(f"{found} is not a {self.noun}. Give the file of a saved {self.noun}.")
         version = document.get("format_version")
         if type(version) is int and version > self.version:
             raise InputError(

@@ -5,6 +5,7 @@ public side of a run of `dpdist schedule`, whose schedules are then made again.
 """
 
 import argparse
+import contextlib
 from pathlib import Path
 
 from dpdist import InputError
@@ -37,7 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     """Read, respond, write and summarise."""
     zone, station = timezone_from(args), station_from(args)
-    signal = DailySignal.load(args.signal, timezone=zone)
+    signal = _signal_from(args, zone)
     _require_expected(signal.horizon, args)
     with (
         stops_as_interrupts(),
@@ -53,6 +54,16 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
+def _signal_from(args: argparse.Namespace, zone: str | None) -> DailySignal:
+    try:
+        return DailySignal.load(args.signal, timezone=zone)
+    except InputError as error:
+        with contextlib.suppress(InputError):
+            DailySignal.load(args.sessions, timezone=zone)
+            error.add_note(f"{args.sessions} is a signal. Give it first, and the log second.")
+        raise
+
+
 def _require_expected(horizon: Horizon, args: argparse.Namespace) -> None:
     if args.slot_minutes not in (None, horizon.slot_minutes):
         raise InputError(
@@ -60,10 +71,10 @@ def _require_expected(horizon: Horizon, args: argparse.Namespace) -> None:
             f"{horizon}. Leave the flag out, or learn a population with those slots."
         )
     if args.start is not None:
-        expected = Horizon(
-            args.start, slot_minutes=1, timezone=horizon.timezone, fold_days=horizon.fold_days
-        )
-        if expected.labels[0] != horizon.labels[0]:
+        expected = Horizon(args.start, slot_minutes=1, timezone=horizon.timezone, fold_days=True)
+        have_dates = expected.dated and not horizon.fold_days
+        is_another_day = have_dates and expected.start.date() != horizon.start.date()
+        if is_another_day or expected.start.time() != horizon.start.time():
             raise InputError(
                 f"The signal is for another day or hour than --start {args.start}: it is for "
                 f"{horizon}. Make one for that start with dpdist signal."

@@ -68,7 +68,8 @@ class Budget:
         if self._ledger.total != total:
             raise BudgetError(
                 f"{self.path} holds a budget of {_words(self._ledger.total)}, not {_words(total)}. "
-                "A total cannot be changed: give the same one, or use Budget.open(path)."
+                "A total cannot be changed: give the same one, or use Budget.open(path) "
+                "(--budget without --budget-total)."
             )
 
     @classmethod

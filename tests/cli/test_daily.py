@@ -78,6 +78,27 @@ def test_the_three_commands_in_a_row_charge_once(run):
     assert "never replaced" in run(f"{SCHEDULE} --start 2024-10-26T12:00 --out out --overwrite", 2)
 
 
+def test_ordinary_mistakes_get_a_remedy_that_the_command_has(run):
+    learn = f"learn log.csv --start 12:00 --slot-minutes 60 {OSLO} --epsilon 1 --budget b.db"
+    run(f"{learn} --budget-total 3 --out out")
+    assert "without --budget-total" in run(f"{learn} --budget-total 4 --out more", 2)
+    plan = "--base-load load.csv --start 2024-10-25T12:00 --fleet-size 15 --out s.json"
+    assert "is not a population" in run(f"signal log.csv {plan}", 2)
+    assert "no population.json here" in run(f"signal . {plan}", 2)
+    run(f"signal out {plan}")
+    swapped = run("respond log.csv s.json --out day", 2)
+    assert "is not a signal" in swapped
+    assert "s.json is a signal. Give it first" in swapped
+    assert "Give it first" not in run("respond load.csv log.csv --out day", 2)
+
+    respond = "respond s.json missing.csv --out day --start"
+    for start in ("13:00", "2024-10-24T12:00", "2024-10-25T12:00Z"):
+        assert "another day or hour" in run(f"{respond} {start}", 2)
+    Path("s.json").write_text(Path("s.json").read_text(), encoding="utf-16")
+    for start in ("12:00", "2024-10-25T12:00", "2024-10-25T10:00Z"):
+        assert "missing.csv" in run(f"{respond} {start}", 2)
+
+
 @pytest.mark.parametrize(
     "flags",
     ["--start 2024-10-26T12:00 --prices prices.csv --capacity 60", "--start 12:00 --fold-days"],

@@ -115,6 +115,10 @@ class DailyPopulation:
         with located(path) as file:
             for name in ("public", FILE_NAME):
                 file = file / name if os.path.exists(file / name) else file
+            if file.is_dir():
+                raise InputError(
+                    f"There is no {FILE_NAME} here. Give the folder that dpdist learn wrote."
+                )
             with FORMAT.decoded(content_of(file)) as document:
                 population = Population._from_document(document)
                 day = horizon_from(entry(document, "day", dict)) if "day" in document else None
