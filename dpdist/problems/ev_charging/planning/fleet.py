@@ -89,7 +89,8 @@ class Fleet:
         pieces = pieces.where(~unpowered[pieces.session])
         due = end  # the energy is shared out over the time until then
         if soonest:
-            flat_out = np.fmin(np.ceil(demand / power * HOUR), end - start)
+            with np.errstate(over="ignore"):  # a power near zero takes the whole stay
+                flat_out = np.fmin(np.ceil(demand / power * HOUR), end - start)
             due = start + flat_out.clip(1).astype(np.int64)
             stay_day = rank(pieces.session, pieces.day)
             pieces = pieces.where(np.bincount(stay_day, _time_before(due, pieces))[stay_day] > 0)

@@ -190,6 +190,7 @@ def failure_of(lines: tuple[int, ...], cause: str | None) -> str:
 def doubts_about_log(log: "SessionLog", fleet: Fleet) -> Iterator[str]:
     """What the log's owner should check. It is private."""
     from dpdist._tables.context import line_list  # it loads pandas
+    from dpdist.problems.ev_charging.readers.sessions.doubts import likelier_unit
 
     lines = log.sessions["line"].to_numpy()
     yield from log.warnings
@@ -198,6 +199,9 @@ def doubts_about_log(log: "SessionLog", fleet: Fleet) -> Iterator[str]:
             "No time zone was given, so the horizon, and all times that state no zone, are in "
             "UTC. If they are local times, give --timezone."
         )
+    assumed = fleet.power[~(log.sessions["power_kw"].to_numpy() > 0)]
+    if likely := likelier_unit(assumed[:1], "power", "kW"):
+        yield f"max_rate (--max-rate) is {assumed[0]:,g} kW, and looks like {likely[0]}. Give kW."
     if fleet.unpowered.size:
         yield (
             f"NOT SCHEDULED: {fleet.shortfall[fleet.unpowered].sum():,.3f} kWh are a shortfall, as "

@@ -13,6 +13,7 @@ from dpdist.problems.ev_charging import EVCharging
 from dpdist.problems.ev_charging.planning import DailyPopulation, Horizon, learn_population
 from dpdist.problems.ev_charging.planning.fleet import Fleet
 from dpdist.problems.ev_charging.planning.learning import one_day_each
+from dpdist.problems.ev_charging.planning.scheduling import doubts_about_log
 from tests.problems.ev_charging.planning.logs import frame, log_of, random_rows
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
@@ -137,3 +138,16 @@ def test_a_run_that_stops_after_its_charge_keeps_its_population(tmp_path):
     assert "stopped after" in kept.guarantee.conditions[0]
     assert kept.guarantee.conditions[1] == "It was guessed."
     assert str(tmp_path / "public") in caught.value.__notes__[-1]
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_power_near_zero_raises_no_floating_point_warning():
+    (night,) = nights("ann", [5])
+    assert drawn([(*night[:-1], 1e-320)]).size == 1
+
+
+@pytest.mark.parametrize(("max_rate", "doubts"), [(7400, 1), (350, 0)])
+def test_a_max_rate_in_watts_is_doubted(max_rate, doubts):
+    log = log_of([(*night[:-1], np.nan) for night in nights("ann", [5, 6])])
+    fleet = Fleet.from_log(log, DAY, max_rate)
+    assert sum("kW, and looks like W" in each for each in doubts_about_log(log, fleet)) == doubts
