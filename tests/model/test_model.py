@@ -149,3 +149,13 @@ def test_a_description_states_the_size_once():
 
 def test_reprs_hold_no_data():
     assert "123.25" not in repr(caps_problem(upper=np.full((2, 3), 123.25)))
+
+
+def test_an_owners_rows_are_added_in_their_order_whatever_the_others_hold():
+    rng = np.random.default_rng(0)
+    owners = np.repeat(np.arange(5), [1, 40, 3, 200, 9])
+    values = rng.normal(size=(len(owners), 3)) * 10.0 ** rng.integers(-8, 8, (len(owners), 1))
+    values[0], values[41] = np.nan, np.inf
+    shard = Users(CLIPPED, {"upper": np.ones(values.shape)}, owners=owners)._shard()
+    expected = [values[owners == owner].cumsum(axis=0)[-1] for owner in range(5)]
+    np.testing.assert_array_equal(shard.by_owner(values), expected)
