@@ -131,6 +131,13 @@ def as_confidence(value: float) -> float:
     return confidence
 
 
+def as_variation(value: float) -> float:
+    variation = number("variation", value, zero=True)
+    if variation > 1:
+        raise InputError(f"variation is {value!r}. Give a share from 0 to 1, such as 0.2 for 20%.")
+    return variation
+
+
 class LimitRows:
     """Some limits as one table, ``lower <= matrix @ total <= upper``. It holds copies."""
 

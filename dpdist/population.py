@@ -19,7 +19,7 @@ from dpdist.coordinator.blas import one_thread
 from dpdist.coordinator.result import guarantee_from
 from dpdist.errors import InputError, warn
 from dpdist.interfaces import ConstraintSet, Objective
-from dpdist.limits import Limit, LimitRows, as_confidence, as_limits, doubts_about
+from dpdist.limits import Limit, LimitRows, as_confidence, as_limits, as_variation, doubts_about
 from dpdist.model.answers import common_nodes, traits_of
 from dpdist.model.description import as_objective
 from dpdist.model.examples import Kind, WeightedExamples
@@ -92,6 +92,7 @@ class Population(Prior):
         *,
         limits: Iterable[Limit] = (),
         confidence: float = 0.95,
+        variation: float = 0.0,
     ) -> Signal:
         """The signal for users who are like these. It reads no private data and spends nothing.
 
@@ -104,8 +105,11 @@ class Population(Prior):
             from public knowledge.
         limits, confidence
             As for :class:`Problem` and :class:`Solver`. The margin allows for what is unknown about
-            the population, and for chance in who comes and how many. It does not allow for a change
-            of habits, or for a wrong `size`.
+            the population, and for chance in who comes and how many.
+        variation
+            How much the load differs from one occasion to the next beyond that chance, as through a
+            wrong `size` or other habits. It is a standard deviation, as a share of the users' load
+            in each row of a limit: 0.2 is 20%. It widens the margin, and does nothing else.
 
         Warns
         -----
@@ -116,6 +120,7 @@ class Population(Prior):
         self._require_slots(guarded.dimension)
         rows = LimitRows(as_limits(limits), guarded.dimension)
         confidence = as_confidence(confidence)
+        variation = as_variation(variation)
         nodes = common_nodes(kind.constraint for kind in self._examples.kinds)
         examples = thinned(self._examples, _MOST_EXAMPLES * nodes)
         fixed_sum = all(kind.constraint.fixed_sum for kind in examples.kinds)
@@ -127,6 +132,7 @@ class Population(Prior):
                 size,
                 rows,
                 confidence,
+                variation=variation,
                 nodes=nodes,
                 fixed_sum=fixed_sum,
                 has_maps=has_maps,

@@ -102,6 +102,18 @@ def test_a_signal_for_another_objective_and_size_meets_the_closed_form():
     np.testing.assert_allclose(signal.values[0], [0.1, 0.7, 1.7], atol=0.05)
 
 
+def test_variation_adds_its_share_of_the_load_to_the_deviation_behind_a_margin():
+    far = [dpdist.Limit(upper=[10_000.0], matrix=[[1.0, 1.0, 1.0]])]
+    plain, varied = (
+        by_hand().signal_for(Distance(1000 * TARGET), size=1000, limits=far, variation=variation)
+        for variation in (0.0, 0.3)
+    )
+    load = 1000 * varied.respond(Users(BOX, caps(40, seed=1))).sum(axis=1).mean()
+    added = math.sqrt(varied.outlooks[0].margin[0] ** 2 - plain.outlooks[0].margin[0] ** 2)
+    student = 1.812  # the quantile of 95%, at 10 degrees of freedom
+    assert added == pytest.approx(student * 0.3 * load, rel=0.02)
+
+
 @pytest.mark.parametrize("size", [None, 90, "noisy"])
 @pytest.mark.parametrize("rows", [{"counts": np.full(60, 2)}, {"owners": np.arange(60) // 2}])
 def test_separate_sites_learn_what_one_does(size, rows):

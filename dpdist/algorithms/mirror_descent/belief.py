@@ -45,6 +45,7 @@ class Trust:
     model_error: float
     size_error: float  # relative, of each group's number of users
     comers: float = math.inf  # if finite, about that many users will come, each by chance
+    variation: float = 0.0  # the relative deviation of the load beyond that, for margins
 
 
 @attrs.frozen(eq=False)
@@ -101,6 +102,7 @@ class Belief:
         self._error = self._vote_error = trust.model_error**2
         self._fit = Weights(regions, trust.single, trust.regions)
         self._comers = trust.comers
+        self._variation = trust.variation
         self._is_loosened = False
         self._hidden = 0.0  # the part of the load that clipping is thought to hide from the sums
         self._last: Detail | None = None
@@ -177,7 +179,9 @@ class Belief:
         drift = squares @ np.maximum(forecast.walked - self._walked, 0.0)
         of_drift = _DRIFT_CAUTION * min(self._error, _MOST_ERROR_IN_MARGINS**2) * drift
         of_clipping = (_DOUBT_OF_HIDDEN * self._hidden * (matrix @ forecast.load)) ** 2
-        return np.asarray(left + of_drift + of_clipping + self.weights @ answers**2 / self._comers)
+        of_chance = self.weights @ answers**2 / self._comers
+        of_variation = (self._variation * (matrix @ forecast.load)) ** 2
+        return np.asarray(left + of_drift + of_clipping + of_chance + of_variation)
 
     def learn_votes(self, release: int, vote: Vote, shares: Array, noise: float) -> None:
         """Take in each cell's noisy share of the users."""

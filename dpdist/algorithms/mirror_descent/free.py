@@ -2,6 +2,7 @@
 
 import math
 
+import attrs
 import numpy as np
 
 from dpdist.algorithms.mirror_descent.belief import EXACT, Belief, Trust
@@ -25,6 +26,7 @@ def signal_for(
     limits: LimitRows,
     confidence: float,
     *,
+    variation: float,
     nodes: int,
     fixed_sum: bool,
     has_maps: bool,
@@ -39,9 +41,14 @@ def signal_for(
     error = FITTED.model_error
     if limits:
         error = max(_LEAST_ERROR_AT_LIMITS, _FIRST_ERROR_AT_LIMITS / math.sqrt(examples.certainty))
+    known = examples.certainty
+    # However well the weights are known, who comes, and how many, is chance.
+    trust = Trust(
+        known * FITTED.trust, known * FITTED.trust_in_regions, error, EXACT, users, variation
+    )
     belief: Belief | Network
     if nodes == 1:
-        belief = _belief(examples, slots, size, users, error)
+        belief = _belief(examples, slots, size, trust)
     else:
         shares = shares_of_nodes(examples, nodes)
         # Nobody is expected on a node with no examples, so any belief will do there.
@@ -51,8 +58,8 @@ def signal_for(
             for rows, share in zip(parts, shares, strict=True)
         ]
         beliefs = [
-            _belief(examples.take(rows), slots, size, max(share * users, 1.0), error)
-            for rows, share in zip(parts, shares, strict=True)
+            _belief(examples.take(rows), slots, size, attrs.evolve(trust, comers=comers))
+            for rows, comers in zip(parts, np.maximum(shares * users, 1.0), strict=True)
         ]
         belief = Network(examples, parts, beliefs, shares)
     cost = MeanCost(objective, users, size, fixed_sums=fixed_sum * nodes)
@@ -66,9 +73,6 @@ def signal_for(
     return Question(forecast.signal, cost_weight=forecast.cost_weight), pricing.outlooks()
 
 
-def _belief(examples: Examples, slots: int, size: float, users: float, error: float) -> Belief:
-    """However well the weights are known, who comes, and how many, is chance."""
-    known = examples.certainty
-    trust = Trust(known * FITTED.trust, known * FITTED.trust_in_regions, error, EXACT, users)
+def _belief(examples: Examples, slots: int, size: float, trust: Trust) -> Belief:
     first = neighbourhoods(examples, examples.weights / examples.weights.sum(), slots, size)
     return Belief(examples, first, slots, size, trust)
