@@ -27,7 +27,7 @@ _SURVEY_SHARES = {
     "costs": 0.03,
     "nodes": 0.08,
     "habits": 0.14,
-    "maps": 0.3,
+    "maps": 0.2,
 }
 _GROWTH_AFTER_SURVEY = 1.5  # the k-th share from the end is in proportion to k to minus this
 #: Factors on the number of releases: after a survey of habits, and where a surcharge is learned.

@@ -11,7 +11,7 @@ from dpdist._support.checks import Array, IntArray
 from dpdist.algorithms.mirror_descent.belief import Belief, Detail
 from dpdist.algorithms.mirror_descent.model import Forecast, Sample
 from dpdist.algorithms.mirror_descent.similarity import spread_draws
-from dpdist.interfaces import Examples, Question
+from dpdist.interfaces import Examples, Question, Vote
 
 _FEWEST_DRAWS = 40  # per node
 _COMMON = 0.1  # the part of their variance that comes from an error which all nodes share
@@ -136,6 +136,15 @@ class Network:
             )
             share = self.shares[node]
             belief.learn_sums(release, own, part, means[first:last] / share, noise / share)
+
+    def learn_votes(self, release: int, vote: Vote, shares: Array, noise: float) -> None:
+        """The vote must be by node, with the same signals for every node."""
+        slots = len(vote.point) // len(self.beliefs)
+        probes = [attrs.evolve(probe, point=probe.point[:slots]) for probe in vote.probes]
+        own = attrs.evolve(vote, point=vote.point[:slots], probes=probes, by_node=False)
+        counted = np.split(shares, len(self.beliefs))
+        for belief, share, votes in zip(self.beliefs, self.shares, counted, strict=True):
+            belief.learn_votes(release, own, votes / share, noise / share)
 
     def parts_of(self, forecast: Forecast) -> list[tuple[Belief, Detail]]:
         assert isinstance(forecast, _Forecasts)

@@ -55,7 +55,10 @@ class Prices:
 class Ascent:
     """Finds prices at which the load is within bounds. `gain` is the steepest that it can move."""
 
-    def __init__(self, cost: MeanCost, rows: Rows, gain: float) -> None:
+    def __init__(self, cost: MeanCost, rows: Rows, gain: float, kept: Array) -> None:
+        """No shadow price may be nearer to zero than its entry of `kept`."""
+        self._least = np.where(kept > 0, kept, -np.inf)
+        self._most = np.where(kept < 0, kept, np.inf)
         self._cost = cost
         self._rows = rows
         self._gain = self._slope = gain
@@ -81,7 +84,8 @@ class Ascent:
             length = (1 + share) / (2 * self._slope * rows.overlap)
             wanted = push / length + rows.matrix @ load
             pull_step = share * (-t * self._cost.prices(load) - pull)
-            push_step = length * (wanted - np.clip(wanted, *bounds)) - push
+            free = length * (wanted - np.clip(wanted, *bounds))
+            push_step = np.clip(free, t * self._least, t * self._most) - push
             is_steady = self._slope * norm(pull_step) <= share**0.5 * tolerances[0]
             if is_steady and (np.abs(push_step) <= length * tolerances[1]).all():
                 if not steps:

@@ -25,7 +25,8 @@ _SAMPLED_ENTRIES, _FEWEST_DRAWS = 10_000, 300  # the examples that the steps are
 _PASSES, _LAST_PASSES = 2, 6  # how often margins and the sample's error are brought up to date
 _PRECISION = 0.05  # of a solution, in deviations of the load
 _KEPT = 0.75  # a margin counts as kept if this part of it is
-_EASING = 0.1  # what is given up beyond the shortfall, as a part of it and the margin
+_EASING = 0.03  # what is given up beyond the shortfall, as a part of it and the margin
+_LEAST_REACH = 0.15  # of the last move, in heights of a user
 _DEAREST = 10.0  # a missed limit is charged at most this many typical prices
 _STEEPEST = 8.0  # how much more steeply than the examples the users may be taken to respond
 _STEADINESS = 4.0  # a move tells that only if its square exceeds this many variances
@@ -72,6 +73,7 @@ class Pricing:
         self._caution = caution
         self._last: _Trial | None = None
         self._measured: Forecast | None = None  # the latest signal whose sums are known
+        self._checked: list[Prices] = []  # of all signals whose sums are known
         self._steepness = np.ones(limits.matrix.shape[1])
         self._evidence = np.zeros((2, len(self._steepness)))
 
@@ -80,6 +82,7 @@ class Pricing:
         if self._last is None:
             return
         belief, before, asked = self._belief, self._measured, self._last.forecast
+        self._checked.append(self._last.prices)
         now = self._measured = belief.forecast(asked.signal, asked.cost_weight)
         if before is not None:
             foreseen = now.load - belief.load(before.signal, before.cost_weight)
@@ -97,8 +100,10 @@ class Pricing:
         self._noise_to_come = noise_to_come
         self._fear = _FEARS[min(releases_left, len(_FEARS) - 1)]
         self._sample = belief.sample(max(_SAMPLED_ENTRIES // len(zeros), _FEWEST_DRAWS))
-        self._ascent = Ascent(self._cost, self._rows, self._steepness.max() * self._sample.gain())
         load, height = belief.load(zeros), belief.height
+        kept = np.zeros(len(self._limits)) if releases_left else self._kept_prices(height)
+        gain = self._steepness.max() * self._sample.gain()
+        self._ascent = Ascent(self._cost, self._rows, gain, kept)
         self._price = max(np.abs(self._cost.prices(load)).max(), belief.typical_cost()) or 1.0
         start = Prices(height / self._price, zeros, np.zeros(len(self._limits)))
         start = start if self._last is None else self._last.prices
@@ -108,29 +113,43 @@ class Pricing:
         if not releases_left:
             # A step away from a limit is safe, so its own variance needs no further margin.
             trial = self._tried(trial.prices, _LAST_PASSES, trial.needed)
+        self._wanted = trial.margin
         self._last = self._within_reach(trial)
         return self._last.forecast
 
-    def _within_reach(self, trial: _Trial) -> _Trial:
-        """Where there is no room, prices grow without end. So ask for what can be had instead."""
-        short = self._shortfall(trial)
-        if not short.any():
-            return trial
-        given_up = short + _EASING * np.where(short > 0, trial.margin + short, 0.0)
-        afresh = attrs.evolve(trial.prices, push=0 * trial.prices.push)
-        eased = self._tried(afresh, _LAST_PASSES, trial.margin - given_up)
-        return attrs.evolve(eased, margin=trial.margin)
-
     def outlooks(self) -> list[Outlook]:
         """For the signal that was chosen last, in the units of the problem."""
-        last, units = self._last, self._rows.scales * self._cost.users
+        last, wanted, rows = self._last, self._wanted, self._rows
         assert last is not None
-        prices = last.prices.push / (last.prices.t * self._rows.scales)
-        columns = (prices, last.margin * units, self._shortfall(last) * units)
+        squeezed = np.maximum(wanted - (rows.upper - rows.lower) / 2, 0.0)
+        shortfall = squeezed + self._unreached(attrs.evolve(last, margin=wanted))
+        # A part of each push only makes up for t being finite. That part does not grow with t.
+        push, t = last.prices.push, last.prices.t
+        growth = self._tried(last.prices.times(2), _PASSES, last.margin).prices.push - push
+        prices = np.where(growth * push > 0, growth / t, 0.0) / rows.scales
+        columns = (prices, *(each * rows.scales * self._cost.users for each in (wanted, shortfall)))
         return [
             Outlook(prices=prices, margin=margin, shortfall=shortfall)
             for prices, margin, shortfall in zip(*map(self._limits.split, columns), strict=True)
         ]
+
+    def _kept_prices(self, height: float) -> Array:
+        """No sum checks the last move, so it lowers no price by over half the move before it."""
+        if not self._checked:
+            return np.zeros(len(self._limits))
+        before, last = self._checked[-2:][0], self._checked[-1]
+        move = np.abs(last.push - before.push * (last.t / before.t)).max(initial=0.0)
+        reach = max(move / 2, _LEAST_REACH * height)
+        return np.asarray((last.push - np.clip(last.push, -reach, reach)) / last.t)
+
+    def _within_reach(self, trial: _Trial) -> _Trial:
+        """Where there is no room, prices grow without end. So ask for what can be had instead."""
+        short = self._unreached(trial)
+        if not short.any():
+            return trial
+        given_up = short + _EASING * np.where(short > 0, trial.margin + short, 0.0)
+        afresh = attrs.evolve(trial.prices, push=0 * trial.prices.push)
+        return self._tried(afresh, _LAST_PASSES, trial.margin - given_up)
 
     def _best_weight(self, first: _Trial, least_gain: float) -> _Trial:
         """Double t for as long as that pays, or else halve it."""
@@ -191,10 +210,11 @@ class Pricing:
         risk = of_variance + per_margin @ margin
         return _Trial(prices, forecast, load, margin, needed, float(cost), float(risk))
 
-    def _shortfall(self, trial: _Trial) -> Array:
-        values = self._rows.matrix @ trial.load
-        short = trial.margin + np.maximum(values - self._rows.upper, self._rows.lower - values)
-        return np.where(short > (1 - _KEPT) * trial.margin, short, 0.0)
+    def _unreached(self, trial: _Trial) -> Array:
+        """How far each row is from where it was aimed, if that is more than a little."""
+        values, (lower, upper) = self._rows.matrix @ trial.load, self._rows.narrowed(trial.margin)
+        beyond = np.maximum(values - upper, lower - values)
+        return np.where(beyond > (1 - _KEPT) * np.abs(trial.margin), beyond, 0.0)
 
     def _width(self, push: Array) -> float:
         """Of a margin, in deviations. The rows that bind share the risk, and tails are heavy."""

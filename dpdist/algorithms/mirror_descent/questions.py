@@ -15,9 +15,11 @@ from dpdist.algorithms.mirror_descent.surcharge import SurchargedBelief
 from dpdist.interfaces import Question, Setup, Vote
 
 _MOST_CELLS = 200
-_CELLS_WITH_MAPS = 3  # a factor, since users with other maps have little in common
+#: Users with other maps have little in common, so they get this many times the cells, up to a cap.
+_CELLS_WITH_MAPS, _MOST_CELLS_WITH_MAPS = 5, 600
 _MOST_MAP_BLOCKS = 256
 _RADIUS_WITH_LIMITS = 1.3  # a factor, since a limit must know the load that clipping hides
+_RADIUS_WITH_MAPS = 0.85  # a factor, since the survey has shown what clipping hides
 _NEGLIGIBLE = 1e-9  # noise, beside a typical norm
 _PROBE_SLOPE = 8.0  # a probe runs from minus to plus this many mean loads of a slot
 _IDLE = 0.02  # a slot with no load counts as one with this part of the mean
@@ -42,6 +44,10 @@ class Asking:
 
     def about(self, belief: Belief | Network, forecast: Forecast) -> Question | Vote:
         """A vote while the noise is large, and otherwise sums, which have no coarse cells."""
+        if isinstance(belief, Network) and self.setup.learning:
+            largest = belief.parts_of(forecast)[int(belief.shares.argmax())]
+            vote = self.vote_on_habits(*largest, share=float(belief.shares.mean()))
+            return attrs.evolve(at_every_node(vote, len(belief.shares)), by_node=True)
         if isinstance(belief, Network):
             return self._sums(forecast, belief.parts_of(forecast), belief.shares)
         assert isinstance(forecast, Detail)
@@ -59,14 +65,14 @@ class Asking:
             return sums
         return self._vote(belief, forecast, [], even_edges(belief.slots))
 
-    def vote_on_habits(self, belief: Belief, forecast: Detail) -> Vote:
-        """A vote with probes, which tells users apart for many signals."""
+    def vote_on_habits(self, belief: Belief, forecast: Detail, share: float = 1.0) -> Vote:
+        """A vote with probes, which tells that `share` of the users apart for many signals."""
         slots = belief.slots
         slope = ramp(slots, _typical_norm(belief, forecast)) * _PROBE_SLOPE / slots**2
         probes = [Question(each, cost_weight=forecast.cost_weight) for each in (slope, -slope)]
         is_unordered_map = self.setup.has_maps and not self.setup.objective.time_series
         edges = even_edges(slots, _MOST_MAP_BLOCKS) if is_unordered_map else even_edges(slots)
-        return self._vote(belief, forecast, probes, edges)
+        return self._vote(belief, forecast, probes, edges, share)
 
     def vote_on_costs(self, belief: Belief, forecast: Detail) -> Vote:
         """A vote that finds how large the costs are, by the prices at which users give in."""
@@ -80,18 +86,27 @@ class Asking:
 
     @property
     def _widening(self) -> float:
-        return _RADIUS_WITH_LIMITS if self.setup.limits else 1.0
+        if self.setup.limits:
+            return _RADIUS_WITH_LIMITS
+        return _RADIUS_WITH_MAPS if self.setup.has_maps else 1.0
 
     def _vote_noise(self) -> float:
         zeros = np.zeros(self.setup.objective.dimension)
         return self.noise(Vote(zeros, np.zeros((_MOST_CELLS // 4, 1)), edges=(0, len(zeros))))
 
     def _vote(
-        self, belief: Belief, forecast: Detail, probes: list[Question], edges: tuple[int, ...]
+        self,
+        belief: Belief,
+        forecast: Detail,
+        probes: list[Question],
+        edges: tuple[int, ...],
+        share: float = 1.0,
     ) -> Vote:
         """Cells that are finest where the weight is."""
-        cells = min(_MOST_CELLS, 2 + self.constants.cells / math.sqrt(self._vote_noise() + 1e-12))
-        cells *= _CELLS_WITH_MAPS if self.setup.has_maps else 1
+        wanted = 2 + self.constants.cells / math.sqrt(self._vote_noise() / share + 1e-12)
+        cells = min(_MOST_CELLS, wanted)
+        if self.setup.has_maps:
+            cells = min(_MOST_CELLS_WITH_MAPS, _CELLS_WITH_MAPS * wanted)
         probed = (belief.examples.respond(each.point, each.cost_weight) for each in probes)
         answers = [forecast.answers, *probed]
         profiles = np.hstack([np.add.reduceat(each, edges[:-1], axis=1) for each in answers])
@@ -136,6 +151,12 @@ class Asking:
             own = _edges(density, blocks, shifted=self.release % 2 == 0)
             edges += [edges[-1] + edge for edge in own[1:]]
         return attrs.evolve(question, edges=edges)
+
+
+def at_every_node(vote: Vote, nodes: int) -> Vote:
+    """A vote with one node's slots, for users on any of the nodes."""
+    probes = [attrs.evolve(each, point=np.tile(each.point, nodes)) for each in vote.probes]
+    return attrs.evolve(vote, point=np.tile(vote.point, nodes), probes=probes)
 
 
 def _typical_norm(belief: Belief, forecast: Detail) -> float:

@@ -93,7 +93,8 @@ class Run:
             last = Asking(setup, self._releases, self._constants)
             noise = last.noise(Question(self._signal)) if self._releases else math.inf
             forecast = steering.choose(noise, self._releases + 1 - release)
-            setup.expect(steering.outlooks())
+            if setup.limits and release > self._releases:
+                setup.expect(steering.outlooks())
         elif setup.schedule is not None:
             load = belief.load(self._signal) if release > 1 else 0 * self._signal
             step = self._steps[release - 1] * self._cost.gradient(load)
@@ -112,7 +113,6 @@ class Run:
     ) -> None:
         belief, self._is_measured = self._belief, isinstance(asked, Question)
         if isinstance(asked, Vote):
-            assert isinstance(belief, Belief)
             belief.learn_votes(release, asked, means, noise)
             return
         model: Model = belief

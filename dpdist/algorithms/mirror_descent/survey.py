@@ -13,7 +13,7 @@ from dpdist._support.checks import Array, IntArray
 from dpdist.algorithms.mirror_descent.belief import EXACT, Belief, Trust
 from dpdist.algorithms.mirror_descent.constants import Constants
 from dpdist.algorithms.mirror_descent.network import Network, shares_of_nodes
-from dpdist.algorithms.mirror_descent.questions import Asking
+from dpdist.algorithms.mirror_descent.questions import Asking, at_every_node
 from dpdist.algorithms.mirror_descent.similarity import neighbourhoods, spread_draws
 from dpdist.algorithms.mirror_descent.surcharge import SurchargedBelief
 from dpdist.interfaces import Examples, Setup, Vote
@@ -74,7 +74,7 @@ class Survey:
                 continue
             ask = asking.vote_on_costs if "costs" in stage else asking.vote_on_habits
             vote = ask(pooled, pooled.forecast(np.zeros(pooled.slots)))
-            asked = _at_every_node(vote, setup.nodes)
+            asked = at_every_node(vote, setup.nodes)
             answer = release, vote, (yield asked) / setup.size, asking.noise(asked)
             pooled.learn_votes(*answer)
             if "costs" in stage:
@@ -160,9 +160,3 @@ def _likely_shares(counted: Array, noise: float, users: int) -> tuple[Array, flo
     error = noise * math.sqrt(1 - doubt)
     shares = counted + doubt * (counted.mean() - counted)
     return np.maximum(shares, max(min(error, 1 / nodes) / 2, 1 / users)), error
-
-
-def _at_every_node(vote: Vote, nodes: int) -> Vote:
-    """A vote with one node's slots, for users on any of the nodes."""
-    probes = [attrs.evolve(each, point=np.tile(each.point, nodes)) for each in vote.probes]
-    return attrs.evolve(vote, point=np.tile(vote.point, nodes), probes=probes)
