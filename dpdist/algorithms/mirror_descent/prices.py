@@ -13,7 +13,7 @@ from dpdist.limits import LimitRows
 
 _MOST_STEPS = 60
 #: The step follows the slope that was met last. It grows slowly, keeps some slack, and has an end.
-_GROWTH, _SLACK, _LONGEST_STEP = 1.3, 1.5, 1e3
+_GROWTH, _SLACK, _LONGEST_STEP = 1.3, 1.2, 1e3
 _TINY = 1e-300
 
 
@@ -97,9 +97,11 @@ class Ascent:
             ahead = now + move * max(run - 1, 0) / (run + 2)
             last_signal, signal = signal, Prices(t, ahead[:slots], ahead[slots:]).signal(rows)
             last_load, load = load, load_at(signal)
-            self._follow(float(norm(load - last_load) / (norm(signal - last_signal) + _TINY)))
+            self._follow(load - last_load, signal - last_signal)
         return Prices(t, now[:slots], now[slots:])
 
-    def _follow(self, slope: float) -> None:
+    def _follow(self, load_change: Array, signal_change: Array) -> None:
+        """This slope ignores the parts of a change that move nobody, which can be the largest."""
+        slope = float(load_change @ load_change / (abs(load_change @ signal_change) + _TINY))
         wanted = max(_SLACK * slope, self._slope / _GROWTH)
         self._slope = min(max(wanted, self._gain / _LONGEST_STEP), self._gain)
