@@ -6,6 +6,7 @@ Each problem is solved once at ε = 1. None of them was used to choose the solve
 """
 
 import argparse
+import functools
 import warnings
 from collections.abc import Generator
 from concurrent.futures import ProcessPoolExecutor
@@ -14,7 +15,7 @@ import numpy as np
 from accuracy_fleets import HELD_OUT, Array
 from limit_problems import assignment, impatience, substation, tariff
 
-from dpdist import Algorithm, Problem, Setup, Solver, optimum
+from dpdist import Algorithm, Objective, Population, Problem, Setup, Solver, optimum
 from dpdist.limits import LimitRows
 
 CONFIDENCES = (0.8, 0.95, 0.99)
@@ -36,11 +37,15 @@ def solved(problem: Problem, seed: int, confidence: float) -> list[float]:
     return [result.private.violation == 0, doubted, result.private.cost]
 
 
+@functools.lru_cache(1)
+def learned(objective: Objective, users: Users, seed: int) -> Population:
+    return Solver(1.0, seed=seed).learn(Problem(objective, users))
+
+
 def planned(problem: Problem, seed: int, confidence: float) -> list[float]:
     """The same for a signal from a learned population, on days when other vehicles come."""
     (users,), rng = problem.users, np.random.default_rng(seed)
-    population = Solver(1.0, seed=seed).learn(Problem(problem.objective, users))
-    signal = population.signal_for(
+    signal = learned(problem.objective, users, seed).signal_for(
         problem.objective, users.size, limits=problem.limits, confidence=confidence
     )
     rates, rows = signal.respond(users), LimitRows(problem.limits, problem.objective.dimension)

@@ -244,7 +244,7 @@ def doubts_about(outlooks: Sequence[Outlook]) -> str | None:
     if beyond := worst_row([each.shortfall - each.margin for each in outlooks]):
         return (
             f"The limits probably cannot be met: the total is expected to miss them by {beyond}. "
-            "Every user still gets a feasible allocation. Widen the limits."
+            "That is no upper bound. Every user still gets a feasible allocation. Widen the limits."
         )
     if short := worst_row([each.shortfall for each in outlooks]):
         return (

@@ -108,7 +108,9 @@ class Pricing:
         start = Prices(height / self._price, zeros, np.zeros(len(self._limits)))
         start = start if self._last is None else self._last.prices
         at_stake = self._price * self._cost.users * float(np.abs(load).sum() or height)
-        best = self._best_weight(self._tried(start, _PASSES), _LEAST_GAIN * at_stake)
+        # Once sums have been seen, t changes only as far as the releases that are left can check.
+        doublings = min(releases_left, _MOST_DOUBLINGS) if self._checked else _MOST_DOUBLINGS
+        best = self._best_weight(self._tried(start, _PASSES), doublings, _LEAST_GAIN * at_stake)
         trial = self._tried(best.prices, _LAST_PASSES)
         if not releases_left:
             # A step away from a limit is safe, so its own variance needs no further margin.
@@ -151,11 +153,11 @@ class Pricing:
         afresh = attrs.evolve(trial.prices, push=0 * trial.prices.push)
         return self._tried(afresh, _LAST_PASSES, trial.margin - given_up)
 
-    def _best_weight(self, first: _Trial, least_gain: float) -> _Trial:
+    def _best_weight(self, first: _Trial, doublings: int, least_gain: float) -> _Trial:
         """Double t for as long as that pays, or else halve it."""
         best = first
         for factor in (2.0, 0.5):
-            for _ in range(_MOST_DOUBLINGS):
+            for _ in range(doublings):
                 trial = self._tried(best.prices.times(factor), _PASSES)
                 if trial.cost > best.cost - least_gain - _RELUCTANCE * best.risk:
                     break
