@@ -5,6 +5,8 @@ Its docstring is its help.
 """
 
 import argparse
+import atexit
+import gc
 import importlib
 import importlib.metadata
 import io
@@ -31,6 +33,8 @@ COMMANDS = (
 BAD_INPUT = 2
 INTERRUPTED = 130  # a shell reports death by a signal as 128 plus its number
 PIPE_CLOSED = 141
+#: Imports make many objects that last. At Python's default, it searches them again and again.
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -42,6 +46,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     dpdist ...
     0
     """
+    if argv is None:  # the process is the command's own
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+        atexit.register(gc.freeze)  # what is left need not be searched at exit either
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # ε and ids, on an ASCII terminal
     try:

@@ -160,13 +160,14 @@ class Fleet:
         room = np.count_nonzero(self.max_rate)  # what stays untouched takes no memory
         power, slot = np.empty(room), np.empty(room, dtype=np.int32)
         starts = np.zeros(len(self.max_rate) + 1, dtype=np.int32)
+        all_slots = np.arange(self.horizon.slots, dtype=np.int32)
         for first, rows in chunks:
             last = first + len(rows)
             is_powered = (rows > 0) & (self.max_rate[first:last] > 0)
             starts[first + 1 : last + 1] = starts[first] + is_powered.sum(axis=1).cumsum()
             entries = slice(starts[first], starts[last])
-            where = np.flatnonzero(is_powered)
-            power[entries], slot[entries] = rows.take(where), where % self.horizon.slots
+            power[entries] = rows[is_powered]
+            slot[entries] = np.broadcast_to(all_slots, rows.shape)[is_powered]
         arrays = power[: starts[-1]], slot[: starts[-1]], starts
         return scipy.sparse.csr_array(arrays, self.max_rate.shape)
 

@@ -66,7 +66,9 @@ def _times(times: IntArray, zone: dt.tzinfo) -> Any:
 def _ids(column: Any) -> Any:
     """The ids, with an apostrophe before each that a spreadsheet would not keep as text."""
     pa, compute = require("pyarrow", extra="cli"), require("pyarrow.compute", extra="cli")
-    return compute.replace_substring_regex(pa.array(column, pa.string()), _FORMULA, r"'\1")
+    ids = pa.array(column, pa.string())
+    is_formula = compute.match_substring_regex(ids, _FORMULA)  # far quicker than replacing
+    return compute.if_else(is_formula, compute.binary_join_element_wise("'", ids, ""), ids)
 
 
 def _write_rows(columns: list[Any], file: BinaryIO) -> None:
