@@ -15,7 +15,7 @@ import numpy as np
 from accuracy_fleets import HELD_OUT, Array
 from limit_problems import assignment, impatience, substation, tariff
 
-from dpdist import Algorithm, Objective, Population, Problem, Setup, Solver, optimum
+from dpdist import Algorithm, Objective, Population, Problem, Setup, Solver, Users, optimum
 from dpdist.limits import LimitRows
 
 CONFIDENCES = (0.8, 0.95, 0.99)
