@@ -23,6 +23,16 @@ def share(text: str) -> float:
     raise argparse.ArgumentTypeError(f"{text!r} is not a number between 0 and 1, such as 0.95")
 
 
+def fraction(text: str) -> float:
+    """A number from 0 to 1, which may be either."""
+    try:
+        if 0 <= float(text) <= 1:
+            return float(text)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not a number from 0 to 1, such as 0.2")
+
+
 def count(text: str) -> int:
     """A whole number of at least 1."""
     return _whole(text, least=1, digits=12)

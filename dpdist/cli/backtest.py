@@ -28,7 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the command's arguments."""
     parser.usage = "%(prog)s LOG --base-load FILE --start TIME --epsilon E --out DIR [options]"
     planning.add_log_arguments(parser, "LOG")
-    planning.add_grid_arguments(parser)
+    planning.add_grid_arguments(parser, daily=True)
     start = "of the first day to replay; with a clock time alone, the log's second half is replayed"
     add = planning.add_time_arguments(parser, start).add_argument
     add("--days", metavar="N", type=count, help="default: up to the log's last arrival")
@@ -78,6 +78,7 @@ def run(args: argparse.Namespace) -> int:
             prices=prices,
             capacity=args.capacity,
             confidence=args.confidence,
+            variation=args.variation,
             protect=args.protect,
             max_rate=args.max_rate,
             energy_limit=args.energy_limit,

@@ -8,9 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from dpdist import Budget, DPDistError, Guarantee, InputError
-from dpdist.cli._values import count, positive, seed, share
+from dpdist.cli._values import count, fraction, positive, seed, share
 from dpdist.problems.ev_charging.planning import Schedule
 from dpdist.problems.ev_charging.planning.comparison import as_text
+from dpdist.problems.ev_charging.planning.daily_population import DEFAULT_VARIATION
 from dpdist.problems.ev_charging.planning.fleet import DEFAULT_ENERGY_LIMIT
 from dpdist.problems.ev_charging.planning.summary import (
     NOT_PRIVATE,
@@ -22,7 +23,7 @@ from dpdist.problems.ev_charging.planning.summary import (
 )
 
 
-def add_grid_arguments(parser: argparse.ArgumentParser) -> None:
+def add_grid_arguments(parser: argparse.ArgumentParser, *, daily: bool = False) -> None:
     """Add the flags for the base load and the capacity."""
     add = parser.add_argument_group("the grid").add_argument
     add(
@@ -48,6 +49,15 @@ def add_grid_arguments(parser: argparse.ArgumentParser) -> None:
         default=0.95,
         help="how often the capacity should hold; more keeps a wider margin (default: %(default)g)",
     )
+    if daily:
+        add(
+            "--variation",
+            metavar="V",
+            type=fraction,
+            default=DEFAULT_VARIATION,
+            help="how much the vehicles' load differs between days beyond chance, as a share of "
+            "it; more keeps a wider margin (default: %(default)g)",
+        )
 
 
 def add_log_arguments(parser: argparse.ArgumentParser, name: str) -> None:

@@ -30,7 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--out", metavar="FILE", required=True, help="an earlier signal there is replaced")
     add("--overwrite", action="store_true", help=argparse.SUPPRESS)  # needless, and harmless
-    planning.add_grid_arguments(parser)
+    planning.add_grid_arguments(parser, daily=True)
     add = parser.add_argument_group("time").add_argument
     add(
         "--start",
@@ -63,6 +63,7 @@ def run(args: argparse.Namespace) -> int:
         prices=prices,
         capacity=args.capacity,
         confidence=args.confidence,
+        variation=args.variation,
     )
     signal.save(args.out)
     paragraphs = [

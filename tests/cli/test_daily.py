@@ -55,7 +55,7 @@ def test_the_three_commands_in_a_row_charge_once(run):
     plan = "signal out --base-load load.csv --start 2024-10-26T12:00 --fleet-size 15 --out s.json"
     assert "for one date" in run(f"{plan} --start 12:00", 2)
     assert "in the same hour" in run(f"{plan} --prices prices.csv")
-    printed = run(f"{plan} --prices prices.csv --capacity 60 --confidence 0.8")
+    printed = run(f"{plan} --prices prices.csv --capacity 60 --confidence 0.8 --variation 0.1")
     assert "How the price file was read" in printed
     assert "CONDITIONAL" in printed
     assert Path("s.json").stat().st_size < 10_000

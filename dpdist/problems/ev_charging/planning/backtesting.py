@@ -13,14 +13,14 @@ from dpdist._support.checks import whole
 from dpdist._support.extras import require
 from dpdist._support.progress import Progress, reporter
 from dpdist.errors import InputError
-from dpdist.limits import as_confidence
+from dpdist.limits import as_confidence, as_variation
 from dpdist.model.problem import Problem
 from dpdist.model.users import Users
 from dpdist.population import Population
 from dpdist.problems.ev_charging.planning.backtest_result import DRAWS, Backtest, ReplayedDay
 from dpdist.problems.ev_charging.planning.checks import require_curves, require_log
 from dpdist.problems.ev_charging.planning.comparison import compare_with
-from dpdist.problems.ev_charging.planning.daily_population import DailyPopulation
+from dpdist.problems.ev_charging.planning.daily_population import DEFAULT_VARIATION, DailyPopulation
 from dpdist.problems.ev_charging.planning.daily_signal import DailySignal
 from dpdist.problems.ev_charging.planning.fleet import DEFAULT_ENERGY_LIMIT, Fleet
 from dpdist.problems.ev_charging.planning.grid import Grid
@@ -51,6 +51,7 @@ def backtest(
     prices: "PriceCurve | None" = None,
     capacity: float | None = None,
     confidence: float = 0.95,
+    variation: float = DEFAULT_VARIATION,
     protect: Protected = "person",
     max_rate: float | None = None,
     energy_limit: float = DEFAULT_ENERGY_LIMIT,
@@ -67,7 +68,7 @@ def backtest(
     ----------
     log, protect, max_rate, energy_limit
         As for :func:`learn_population`.
-    base_load, households, prices, capacity, confidence
+    base_load, households, prices, capacity, confidence, variation
         As for :meth:`DailyPopulation.signal_for`.
     first_day
         The first day to replay. If it has no date, that is the day of the log's median arrival.
@@ -100,6 +101,7 @@ def backtest(
     require_log(log, first_day)
     require_curves(base_load, prices, is_naive=log.naive and not first_day.zoned)
     confidence, day = as_confidence(confidence), folded(first_day)
+    variation = as_variation(variation)
     seed = None if seed is None else whole("seed", seed, least=0)
     fleet_size = None if fleet_size is None else whole("fleet_size", fleet_size)
     if not len(log.sessions):
@@ -126,7 +128,10 @@ def backtest(
     with reporter(progress, "day") as report:
         for grid, size, learned in zip(grids, sizes, itertools.cycle(draws), strict=False):
             ways = {"no-data": unlearned, "private": learned}
-            signals = {way: each._signal_on(grid, size, confidence) for way, each in ways.items()}
+            signals = {
+                way: each._signal_on(grid, size, confidence, variation)
+                for way, each in ways.items()
+            }
             replayed.append(_replayed(log, grid, signals, max_rate))
             report(len(replayed), len(grids))
     if not any(each.cars for each in replayed):

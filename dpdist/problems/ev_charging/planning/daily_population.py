@@ -24,6 +24,8 @@ if TYPE_CHECKING:
     from dpdist.problems.ev_charging.readers import LoadCurve, PriceCurve
 
 FILE_NAME = "population.json"
+#: Public logs of charging differ by about this much from day to day; see docs/daily.md.
+DEFAULT_VARIATION = 0.2
 
 
 @attrs.frozen(repr=False)
@@ -77,6 +79,7 @@ class DailyPopulation:
         prices: "PriceCurve | None" = None,
         capacity: float | None = None,
         confidence: float = 0.95,
+        variation: float = DEFAULT_VARIATION,
     ) -> DailySignal:
         """The signal for one day. It reads no private data and spends nothing.
 
@@ -96,13 +99,16 @@ class DailyPopulation:
             In kW, the most for the base load and the vehicles together.
         confidence
             How often the capacity should hold throughout the day. It is measured, not proved.
+        variation
+            How much days differ beyond chance in who comes: the standard deviation of the vehicles'
+            load in a slot, as a share of it. It widens the margin from the capacity.
         """
         require_type("horizon", horizon, Horizon, "Horizon(start)")
         require_curves(base_load, prices, is_naive=not (horizon.zoned or self.day.zoned))
         if horizon.fold_days:
             raise InputError("A signal is for one date. Give a horizon that is not folded.")
         grid = Grid.on(horizon, base_load, households, prices, capacity)
-        return self._signal_on(grid, whole("fleet_size", fleet_size), confidence)
+        return self._signal_on(grid, whole("fleet_size", fleet_size), confidence, variation)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a population's file with the day added. That replaces one, but no other file."""
@@ -135,7 +141,9 @@ class DailyPopulation:
     def _document(self) -> dict[str, Any]:
         return {"day": arguments_of(self.day)} | self.population._document()
 
-    def _signal_on(self, grid: Grid, fleet_size: int, confidence: float) -> DailySignal:
+    def _signal_on(
+        self, grid: Grid, fleet_size: int, confidence: float, variation: float
+    ) -> DailySignal:
         examples, slots = self.population._examples, self._slots_of(grid.horizon)
         (kind,) = examples.kinds
         assert isinstance(kind.constraint, EVCharging)
@@ -146,7 +154,11 @@ class DailyPopulation:
         on_the_day = Population._of(attrs.evolve(examples, kinds=kinds), len(slots), self.guarantee)
         with no_warnings_of_limits():  # the signal has them, in clock times
             signal = on_the_day.signal_for(
-                grid.objective, fleet_size, limits=grid.limits, confidence=confidence
+                grid.objective,
+                fleet_size,
+                limits=grid.limits,
+                confidence=confidence,
+                variation=variation,
             )
         return DailySignal(
             signal=signal,

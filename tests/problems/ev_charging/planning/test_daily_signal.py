@@ -64,12 +64,27 @@ def test_the_valley_is_filled_evenly_on_days_of_23_24_and_25_hours(date, hours):
 
 
 def test_with_prices_and_a_capacity_the_cheapest_hours_are_filled_up_to_it():
-    signal = signal_on(prices=PRICES, capacity=10_000, fleet_size=2500, households=10)
+    signal = signal_on(prices=PRICES, capacity=10_000, fleet_size=2500, households=10, variation=0)
     load = 2500 * night_of(signal).power_kw[6:12] + 1000  # from midnight
     assert signal.warnings == ()
     assert (load[:2] > 8500).all()
     assert load.max() <= 10_000
     np.testing.assert_allclose(load[4:], 1000, atol=100)
+
+
+def test_the_default_margin_carries_a_day_with_a_third_more_cars():
+    options = {"prices": PRICES, "capacity": 10_000, "fleet_size": 2500, "households": 10}
+    default, without = (
+        2500 * 4 / 3 * night_of(signal_on(**options, **more)).power_kw.max() + 1000
+        for more in ({}, {"variation": 0})
+    )
+    assert 8500 < default < 10_000 < without
+
+
+@pytest.mark.parametrize("variation", [-0.1, 20, np.nan, "0.2"])
+def test_a_variation_that_is_no_share_is_refused(variation):
+    with pytest.raises(InputError, match="variation is"):
+        signal_on(variation=variation)
 
 
 @pytest.mark.parametrize(
