@@ -236,3 +236,18 @@ def test_a_free_signal_allows_for_chance_in_who_comes(tmp_path):
     assert 0.55 < shares[100] < shares[10_000] - 0.05
     signal.save(tmp_path / "signal.json")
     assert Signal.load(tmp_path / "signal.json").outlooks == signal.outlooks
+
+
+def test_a_tiny_group_beside_users_with_costs_is_not_lost():
+    _, problem = bidders(1.0)
+    one = Users(Box(clip=ONE_UNIT), {"upper": np.ones((1, 3))})
+    both = Problem(problem.objective, [*problem.users, one], limits=problem.limits)
+    result = Solver(1.0, seed=0, rounds=4).solve(both)
+    assert result.private.allocations.shape == (501, 3)
+    assert result.public.population is not None
+
+
+def test_a_first_margin_that_shuts_everyone_out_is_recovered_from():
+    users = Users(Box(delta=1.0), {"upper": np.full((1, 4), 0.5)}, counts=[8000])
+    problem = Problem(Linear(-np.ones(4)), users, limits=[Limit(upper=1500)])
+    assert Solver(1.0, seed=0).solve(problem).private.aggregate == pytest.approx(1480, abs=40)

@@ -27,7 +27,8 @@ _PRECISION = 0.05  # of a solution, in deviations of the load
 _KEPT = 0.75  # a margin counts as kept if this part of it is
 _EASING = 0.03  # what is given up beyond the shortfall, as a part of it and the margin
 _LEAST_REACH = 0.15  # of the last move, in heights of a user
-_DEAREST = 2.0  # a missed limit is charged at most this many typical prices
+#: A missed limit is charged at most these multiples of the largest price and of a typical cost.
+_MOST_PRICES, _MOST_COSTS = 2.0, 5.0
 _STEEPEST = 8.0  # how much more steeply than the examples the users may be taken to respond
 _STEADINESS = 4.0  # a move tells that only if its square exceeds this many variances
 _SPILL = 0.3  # the part of the moves in other slots that may show in a slot
@@ -104,10 +105,12 @@ class Pricing:
         kept = np.zeros(len(self._limits)) if releases_left else self._kept_prices(height)
         gain = self._steepness.max() * self._sample.gain()
         self._ascent = Ascent(self._cost, self._rows, gain, kept)
-        self._price = max(np.abs(self._cost.prices(load)).max(), belief.typical_cost()) or 1.0
-        start = Prices(height / self._price, zeros, np.zeros(len(self._limits)))
+        largest, typical = np.abs(self._cost.prices(load)).max(), belief.typical_cost()
+        price = max(largest, typical) or 1.0
+        self._dearest = max(_MOST_PRICES * price, _MOST_COSTS * typical)
+        start = Prices(height / price, zeros, np.zeros(len(self._limits)))
         start = start if self._last is None else self._last.prices
-        at_stake = self._price * self._cost.users * float(np.abs(load).sum() or height)
+        at_stake = price * self._cost.users * float(np.abs(load).sum() or height)
         # Once sums have been seen, t changes only as far as the releases that are left can check.
         doublings = min(releases_left, _MOST_DOUBLINGS) if self._checked else _MOST_DOUBLINGS
         best = self._best_weight(self._tried(start, _PASSES), doublings, _LEAST_GAIN * at_stake)
@@ -168,7 +171,7 @@ class Pricing:
 
     def _tried(self, prices: Prices, passes: int, fixed_margin: Array | None = None) -> _Trial:
         """Solve at this ``t``. The margins depend on the solution, so that takes a few passes."""
-        rows, t = self._rows, prices.t
+        rows, t, aimed = self._rows, prices.t, np.zeros(len(prices.push))
         for left in range(passes, -1, -1):
             forecast = self._belief.forecast(prices.signal(rows), t)
             origin = forecast.load if self._measured is None else self._measured.load
@@ -178,10 +181,13 @@ class Pricing:
             margin = needed * self._part_left(deviations) if fixed_margin is None else fixed_margin
             if not left:
                 break
+            # With no release to come, a margin grows with its row's load, and the two would swing.
+            is_damped = left < passes and math.isinf(self._noise_to_come)
+            aimed = (aimed + margin) / 2 if is_damped else margin
             solved = self._ascent.solved(
                 prices,
                 self._load_near(forecast, load),
-                rows.narrowed(margin),
+                rows.narrowed(aimed),
                 (_PRECISION * math.sqrt(forecast.variance.sum()), _PRECISION * deviations),
             )
             if solved is prices:
@@ -202,7 +208,7 @@ class Pricing:
         values, bounds = self._rows.matrix @ load, self._rows.narrowed(margin)
         # A row that is pushed on should lie on its bound.
         aim = np.select([prices.push < 0, prices.push > 0], bounds, np.clip(values, *bounds))
-        shadow = np.clip(prices.push / prices.t, -_DEAREST * self._price, _DEAREST * self._price)
+        shadow = np.clip(prices.push / prices.t, -self._dearest, self._dearest)
         users = self._cost.users
         sure = self._cost.expected(load, 0 * load)
         of_variance = self._cost.expected(load, self._caution * forecast.variance) - sure

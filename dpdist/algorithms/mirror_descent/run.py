@@ -118,6 +118,8 @@ class Run:
         model: Model = belief
         model.learn_sums(release, asked, forecast, means, noise)
         size = float(np.abs(means).sum())
+        if self._setup.limits:  # a wide margin may have kept users far below their true size
+            size = max(size, float(np.abs(forecast.load).sum()))
         if self._are_poor(release, size):
             self._has_given_up_examples = True
             belief = self._survey.unsurveyed(self._setup.stand_ins(_STAND_INS, size))

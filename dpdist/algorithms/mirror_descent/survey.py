@@ -99,7 +99,9 @@ class Survey:
             if is_last:  # the vote says too little about habits to narrow them down
                 return self.unsurveyed(examples)
         elif is_last:
-            examples = examples.take(likely).with_costs_like(np.arange(len(likely)), shuffled=True)
+            one_of_each_group = np.unique(examples.groups, return_index=True)[1]
+            rows = np.sort(np.append(likely, one_of_each_group))
+            examples = examples.take(rows).with_costs_like(np.arange(len(rows)), shuffled=True)
         else:
             examples = examples.with_costs_like(likely, shuffled=True)
         renewed = self.unsurveyed(examples, for_costs=True)
