@@ -14,7 +14,7 @@ from dpdist.algorithms.mirror_descent.similarity import spread_draws
 from dpdist.interfaces import Examples, Question, Vote
 
 _FEWEST_DRAWS = 40  # per node
-_COMMON = 0.1  # the part of their variance that comes from an error which all nodes share
+_COMMON = 0.3  # the part of their variance that comes from an error which all nodes share
 
 
 @attrs.frozen(eq=False)

@@ -23,6 +23,7 @@ _MOST_ENTRIES = 1_000_000  # those of all nodes, times their slots
 #: Factors on the usual trust in the weights: of costs that are wild guesses, of costs that were
 #: voted on, and the most that other nodes' users add to the trust in a node's habits.
 _TRUST_IN_COSTS, _TRUST_AFTER_COSTS, _TRUST_IN_NODES = 0.05, 2.5, 8.0
+_ERROR_OF_NODES = 0.04  # the model error that a limit allows for: a node has few examples and sums
 _SMALL_NODE = 3000  # users times epsilon. Larger nodes learn enough from their own sums
 _EVEN_SHARES = np.arange(0.5, 4000) / 4000
 
@@ -119,12 +120,14 @@ class Survey:
         if learns_surcharge(self.setup):
             known = pooled.examples.certainty * _TRUST_AFTER_COSTS
         shared = min(known, _TRUST_IN_NODES)
-        trusts = []
+        common, trusts = self._trust(shared), []
+        if self.setup.limits:
+            common = attrs.evolve(common, model_error=_ERROR_OF_NODES)
         for share in shares:
             single = 1 / (1 / (known * constants.trust) + 1 / (share * self.setup.size))
             # Which group is on which node is not known.
             size_error = 1.0 if pooled.examples.groups.any() else max(error / share, EXACT)
-            trusts.append(attrs.evolve(self._trust(shared), single=single, size_error=size_error))
+            trusts.append(attrs.evolve(common, single=single, size_error=size_error))
         beliefs = self._copies(pooled, trusts)
         examples = beliefs[0].examples
         rows = [np.arange(len(examples.weights))] * len(beliefs)
