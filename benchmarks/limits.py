@@ -2,7 +2,7 @@
 
     python benchmarks/limits.py [--problems 20] [--kinds tariff assignment] [--processes 2]
 
-Each problem is solved once at ε = 1. None of them was used to choose the solver's constants.
+Each problem is solved once at ε = 1. The solver's constants were chosen on other seeds.
 """
 
 import argparse

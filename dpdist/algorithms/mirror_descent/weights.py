@@ -85,10 +85,9 @@ class Weights:
 
     def fit(self, errors: Array) -> None:
         """Newton's method with backtracking, for answers whose errors have this covariance."""
-        self._errors = errors
-        value, factors, regions = self._dual(self.multipliers)
+        value, factors, regions = self._dual(self.multipliers, errors)
         for _ in range(_MOST_NEWTON_STEPS):
-            slope, step = self._newton(factors, regions)
+            slope, step = self._newton(factors, regions, errors)
             decrement = float(slope @ step)
             if decrement < _CLOSE_ENOUGH:
                 # The last step is taken to first order, so that precise answers are met exactly.
@@ -99,7 +98,7 @@ class Weights:
                 break
             length = 1.0
             while length > _SHORTEST_STEP:
-                trial = self._dual(self.multipliers - length * step)
+                trial = self._dual(self.multipliers - length * step, errors)
                 if trial[0] <= value - length * decrement / 10:
                     break
                 length /= 2
@@ -108,18 +107,18 @@ class Weights:
             self.multipliers = self.multipliers - length * step
             value, factors, regions = trial
 
-    def _dual(self, multipliers: Array) -> tuple[float, Array, Array]:
+    def _dual(self, multipliers: Array, errors: Array) -> tuple[float, Array, Array]:
         """The dual's value, the factor on each example, and the weight of each neighbourhood."""
         exponents = (self._tilt + multipliers @ self._rows) / self._trust
         factors = np.exp(np.minimum(exponents, _LARGEST_EXPONENT))
         growth = (self._members @ factors - 1) * (self._trust / self._trust_in_regions)
         regions = self._region_weights * np.exp(np.minimum(growth, _LARGEST_EXPONENT))
-        fit = multipliers @ (self._errors @ multipliers / 2 - self._answers)
+        fit = multipliers @ (errors @ multipliers / 2 - self._answers)
         is_capped = max(exponents.max(), growth.max()) > _LARGEST_EXPONENT
         value = np.inf if is_capped else self._trust_in_regions * regions.sum() + fit
         return float(value), factors, regions
 
-    def _newton(self, factors: Array, regions: Array) -> tuple[Array, Array]:
+    def _newton(self, factors: Array, regions: Array, errors: Array) -> tuple[Array, Array]:
         """Move to these weights, and return the dual's gradient and the Newton step there."""
         self.values = (regions @ self._members) * factors
         deviations = np.sqrt(regions / self._trust_in_regions)
@@ -128,8 +127,8 @@ class Weights:
         self._own_variance = self.values / self._trust
         by_example = self._rows * np.sqrt(self._own_variance)
         hessian = by_example @ by_example.T + self._rows_by_region @ self._rows_by_region.T
-        hessian += self._errors
+        hessian += errors
         hessian[np.diag_indices_from(hessian)] *= 1 + 1e-11  # more than rounding can take away
         self._root = scipy.linalg.cholesky(hessian, lower=True, check_finite=False)
-        slope = self._rows @ self.values + self._errors @ self.multipliers - self._answers
+        slope = self._rows @ self.values + errors @ self.multipliers - self._answers
         return slope, scipy.linalg.cho_solve((self._root, True), slope, check_finite=False)
