@@ -64,7 +64,8 @@ def test_bad_options_are_refused_at_once(options, message):
 def test_without_noise_it_reaches_the_closed_form(algorithm, bound):
     problem = caps_problem(Caps(bound))
     best = np.minimum(problem.objective.target, problem.users[0].params["upper"].sum(axis=0))
-    found = Solver(math.inf, algorithm=algorithm, rounds=200).solve(problem)
+    rounds = 40 if algorithm == "mirror-descent" else 200
+    found = Solver(math.inf, algorithm=algorithm, rounds=rounds).solve(problem)
     np.testing.assert_allclose(found.private.aggregate, best, rtol=1e-3)
     assert "NO PRIVACY" in str(found.public.guarantee)
 

@@ -1,36 +1,22 @@
 """Types for flags, so that a bad number is refused by its flag's name before any file is read."""
 
 import argparse
+from collections.abc import Callable
 
 
 def positive(text: str) -> float:
     """A number above 0, and far from overflowing."""
-    try:
-        if 1e-12 <= float(text) <= 1e12:
-            return float(text)
-    except ValueError:
-        pass
-    raise argparse.ArgumentTypeError(f"{text!r} is not a number from 1e-12 to 1e12")
+    return _number(text, lambda value: 1e-12 <= value <= 1e12, "a number from 1e-12 to 1e12")
 
 
 def share(text: str) -> float:
     """A number between 0 and 1."""
-    try:
-        if 0 < float(text) < 1:
-            return float(text)
-    except ValueError:
-        pass
-    raise argparse.ArgumentTypeError(f"{text!r} is not a number between 0 and 1, such as 0.95")
+    return _number(text, lambda value: 0 < value < 1, "a number between 0 and 1, such as 0.95")
 
 
 def fraction(text: str) -> float:
     """A number from 0 to 1, which may be either."""
-    try:
-        if 0 <= float(text) <= 1:
-            return float(text)
-    except ValueError:
-        pass
-    raise argparse.ArgumentTypeError(f"{text!r} is not a number from 0 to 1, such as 0.2")
+    return _number(text, lambda value: 0 <= value <= 1, "a number from 0 to 1, such as 0.2")
 
 
 def count(text: str) -> int:
@@ -50,3 +36,12 @@ def _whole(text: str, *, least: int, digits: int) -> int:
     except ValueError:
         pass
     raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from {least} to 1e{digits}")
+
+
+def _number(text: str, fits: Callable[[float], bool], wanted: str) -> float:
+    try:
+        if fits(float(text)):
+            return float(text)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not {wanted}")

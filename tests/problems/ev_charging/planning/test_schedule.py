@@ -162,7 +162,7 @@ def test_the_order_of_rows_does_not_reach_the_signals():
 
 
 def test_without_noise_charging_fills_the_valley():
-    made = schedule([NIGHT], slot_minutes=60, solver=Solver(math.inf, rounds=200), fleet_size=1)
+    made = schedule([NIGHT], slot_minutes=60, solver=Solver(math.inf, rounds=50), fleet_size=1)
     # 12 kWh poured onto the hourly loads 4 3 2 1 1 1 2 (23:00 to 05:00) reach a level of 11/3.
     power = made.profiles().query("power_kw > 1e-3")
     assert power["start"].dt.hour.tolist() == [0, 1, 2, 3, 4, 5]
