@@ -75,7 +75,7 @@ class MirrorDescent(Algorithm):
         return len(stages) + max(1, round(min(wanted, _MOST_RELEASES)))
 
     def _shares(self, setup: Setup, releases: int) -> Array:
-        """Equal parts for the survey. Then they grow, since the last answers count most."""
+        """Each stage of a survey has a fixed share. The rest grow: the last answers count most."""
         constants, surveyed = self._constants, stages_of(setup, releases)
         steered = releases - len(surveyed)
         growing = np.geomspace(1, constants.last_share, steered)

@@ -17,6 +17,7 @@ from dpdist.limits import LimitRows, Outlook
 #: No sum checks the signal, so a limit allows for a larger model error. That falls as a population
 #: is learned, but not to zero, since votes have coarse cells.
 _FIRST_ERROR_AT_LIMITS, _LEAST_ERROR_AT_LIMITS = 0.35, 0.025
+_ASKING_FOR_ALL = 1e9  # a signal at which users take all that they can
 
 
 def signal_for(
@@ -34,10 +35,12 @@ def signal_for(
     """The signal for about that many users, who are drawn like the `examples`."""
     slots = objective.dimension // nodes
     examples = examples.at_one_node() if nodes > 1 else examples
-    size = float(examples.weights @ np.abs(examples.respond(np.zeros(slots))).sum(axis=1))
-    if not size:  # users take nothing unless they are asked to
-        size = float(examples.weights @ np.abs(examples.respond(np.full(slots, 1e9))).sum(axis=1))
-    size = size or 1.0
+
+    def size_at(level: float) -> float:
+        answers = examples.respond(np.full(slots, level))
+        return float(examples.weights @ np.abs(answers).sum(axis=1))
+
+    size = size_at(0.0) or size_at(_ASKING_FOR_ALL) or 1.0  # some take nothing unless asked to
     error = FITTED.model_error
     if limits:
         error = max(_LEAST_ERROR_AT_LIMITS, _FIRST_ERROR_AT_LIMITS / math.sqrt(examples.certainty))

@@ -137,8 +137,9 @@ class Asking:
         # Only good examples can tell how much load a smaller radius hides, which a limit must know.
         fitting = shares @ [belief.fits_well or not self.setup.limits for belief, _ in nodes]
         is_rough = nodes[0][0].examples.are_stand_ins or isinstance(nodes[0][0], SurchargedBelief)
-        if fitting > shares.sum() / 2 and not is_rough and self.noise(clipped) < noise:
-            question, noise = clipped, self.noise(clipped)
+        may_clip = fitting > shares.sum() / 2 and not is_rough
+        if may_clip and (clipped_noise := self.noise(clipped)) < noise:
+            question, noise = clipped, clipped_noise
         if not is_series:
             return question
         edges = [0]

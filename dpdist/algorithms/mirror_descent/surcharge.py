@@ -48,14 +48,15 @@ class SurchargedBelief(Belief):
         self._start(self._regions, self._trust)
         self.surcharge = self.surcharge + self._change_to_match(question)
         self._sums.append((release, question, means, noise))
-        for release, asked, means, noise in self._sums:
+        for its_release, asked, its_means, its_noise in self._sums:
             again = self.forecast(asked.point, asked.cost_weight)
-            super().learn_sums(release, asked, again, means, noise)
+            super().learn_sums(its_release, asked, again, its_means, its_noise)
 
     def _change_to_match(self, question: Question) -> Array:
         sample, t = self.sample(_DRAWS), question.cost_weight
-        deviation = max(float(np.sqrt(self._doubt.mean())), _LUMP * self.height)
-        unit = self.height / t + self.typical_cost()
+        height = self.height
+        deviation = max(float(np.sqrt(self._doubt.mean())), _LUMP * height)
+        unit = height / t + self.typical_cost()
 
         def mismatch(change: Array) -> Array:
             load = sample.load(question.point - t * unit * change, t)

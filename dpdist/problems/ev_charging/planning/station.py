@@ -88,11 +88,10 @@ class Station:
         if self.phases is None:
             phases = f"1 phase up to {_MOST_ON_ONE_PHASE} kW or else 3"
         step = f" in steps of {self.current_step:g} A" if self.current_step else ""
+        periods = f"{self.max_periods:,} period{'s' * (self.max_periods != 1)}"
         return (
             f"{self.voltage:g} V, {phases}, at least {self.min_current:g} A{step}, "
-            f"limits in {self.unit}, at most {self.max_periods:,} period"
-            + "s"
-            * (self.max_periods != 1)
+            f"limits in {self.unit}, at most {periods}"
         )
 
     def profile(
