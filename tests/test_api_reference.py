@@ -15,7 +15,8 @@ REFERENCE = Path(__file__).parents[1] / "docs" / "reference"
 
 
 def public_modules():
-    found = [dpdist]
+    plugins = REFERENCE.parents[1].glob("plugins/*/dpdist_*")
+    found = [dpdist, *(importlib.import_module(path.name) for path in sorted(plugins))]
     for module in pkgutil.walk_packages(dpdist.__path__, "dpdist."):
         if "._" not in module.name:
             found.append(importlib.import_module(module.name))
@@ -29,16 +30,24 @@ NAMES = {
     for name in module.__all__
     if not inspect.ismodule(getattr(module, name))
 }
-TEXT = "".join(page.read_text(encoding="utf-8") for page in REFERENCE.glob("*.md"))
+PAGES = [page.read_text(encoding="utf-8") for page in REFERENCE.glob("*.md")]
+TEXT = "".join(PAGES)
 DEFINITIONS = [
     name for name, thing in NAMES.items() if inspect.isclass(thing) or inspect.isroutine(thing)
 ]
 
 
-def test_each_public_module_has_one_page_that_leaves_no_name_out():
-    plugins = [path.name for path in REFERENCE.parents[1].glob("plugins/*/dpdist_*")]
-    assert sorted(re.findall(r"\.\. automodule:: (\S+)", TEXT)) == sorted([*MODULES, *plugins])
-    assert not re.search(r":(no-members|members|exclude-members):", TEXT)
+def listed(module):
+    """The names in the summary tables that follow a module's directive, on its page."""
+    (page,) = [page for page in PAGES if f".. automodule:: {module}\n" in page]
+    part = page.split(f".. automodule:: {module}\n")[1].split(".. automodule::")[0]
+    return re.findall(r"(?m)^(?:   |`+\{py:\w+\} )(\w+)$", part)
+
+
+@pytest.mark.parametrize("module", MODULES)
+def test_the_tables_of_a_public_module_leave_no_name_out(module):
+    public = [name.rpartition(".") for name in NAMES]
+    assert sorted(listed(module)) == sorted(name for owner, _, name in public if owner == module)
 
 
 @pytest.mark.parametrize("name", DEFINITIONS)
