@@ -114,9 +114,13 @@ class ProtocolError(DPDistError):
     """
 
 
-def warn(message: str) -> None:
+class LimitWarning(RuntimeWarning):
+    """A limit on the total does not hold, or probably will not. Simulations filter these out."""
+
+
+def warn(message: str, category: type[RuntimeWarning] = RuntimeWarning) -> None:
     """Warn at the caller's own line, since Python shows a warning only once for each line."""
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("dpdist."):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, RuntimeWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)

@@ -11,7 +11,7 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 
 from dpdist._support.checks import Array, number, read_only
-from dpdist.errors import InputError
+from dpdist.errors import InputError, LimitWarning, warn
 
 #: A limit counts as met if it is missed by less than this share of the numbers that it compares.
 ROUNDING = 1e-9
@@ -235,20 +235,22 @@ class Outlook:
 def no_warnings_of_limits() -> Iterator[None]:
     """For simulations, which count the limits that fail and do not warn of each."""
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "A limit does|The limits|The margin", RuntimeWarning)
+        warnings.simplefilter("ignore", LimitWarning)
         yield
 
 
-def doubts_about(outlooks: Sequence[Outlook]) -> str | None:
-    """A warning in words, or None if every limit is expected to hold with its margin."""
+def warn_of_shortfall(outlooks: Sequence[Outlook]) -> None:
+    """Warn unless every limit is expected to hold with its full margin."""
     if beyond := worst_row([each.shortfall - each.margin for each in outlooks]):
-        return (
+        warn(
             f"The limits probably cannot be met: the total is expected to miss them by {beyond}. "
-            "That is no upper bound. Every user still gets a feasible allocation. Widen the limits."
+            "The true miss may be larger. Every user still gets a feasible allocation. "
+            "Widen the limits.",
+            LimitWarning,
         )
-    if short := worst_row([each.shortfall for each in outlooks]):
-        return (
+    elif short := worst_row([each.shortfall for each in outlooks]):
+        warn(
             f"The margin for noise leaves no room: it is short by {short}. The limits may hold "
-            "less often than asked. Widen them, raise epsilon or lower the confidence."
+            "less often than asked. Widen them, raise epsilon or lower the confidence.",
+            LimitWarning,
         )
-    return None

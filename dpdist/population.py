@@ -17,9 +17,16 @@ from dpdist._support.saved import entry
 from dpdist.algorithms.mirror_descent.free import signal_for
 from dpdist.coordinator.blas import one_thread
 from dpdist.coordinator.result import guarantee_from
-from dpdist.errors import InputError, warn
+from dpdist.errors import InputError
 from dpdist.interfaces import ConstraintSet, Objective
-from dpdist.limits import Limit, LimitRows, as_confidence, as_limits, as_variation, doubts_about
+from dpdist.limits import (
+    Limit,
+    LimitRows,
+    as_confidence,
+    as_limits,
+    as_variation,
+    warn_of_shortfall,
+)
 from dpdist.model.answers import common_nodes, traits_of
 from dpdist.model.description import as_objective
 from dpdist.model.examples import Kind, WeightedExamples
@@ -137,8 +144,7 @@ class Population(Prior):
                 fixed_sum=fixed_sum,
                 has_maps=has_maps,
             )
-        if doubts := doubts_about(outlooks):
-            warn(doubts)
+        warn_of_shortfall(outlooks)
         return Signal(
             values=read_only(question.point[None]),
             guarantee=attrs.evolve(self.guarantee, subject="signal"),

@@ -15,9 +15,9 @@ from dpdist.algorithms.base import Settings
 from dpdist.coordinator.coordinator import Rounds
 from dpdist.coordinator.options import Options
 from dpdist.coordinator.planner import Planner, planning_size
-from dpdist.errors import InputError, ProtocolError, attach_public_result, warn
+from dpdist.errors import InputError, ProtocolError, attach_public_result
 from dpdist.execution.base import Executor, checked_executor
-from dpdist.limits import doubts_about
+from dpdist.limits import warn_of_shortfall
 from dpdist.model.description import Description
 from dpdist.model.problem import Problem, require_problem
 from dpdist.population import Population
@@ -218,8 +218,7 @@ class Solver(Options):
             published. Also if a limit does not hold in fact, which may not.
         """
         with self._run(problem, learning=False) as (coordinator, site):
-            if doubts := doubts_about(coordinator.result.outlooks):
-                warn(doubts)
+            warn_of_shortfall(coordinator.result.outlooks)
             private = site.finish(coordinator.signal, problem.objective, limits=problem.limits)
         return Result(coordinator.result, private)
 

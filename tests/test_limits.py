@@ -18,6 +18,7 @@ from dpdist import (
     Solver,
     Users,
 )
+from dpdist.limits import no_warnings_of_limits
 from dpdist.problems import Linear
 from tests.toys import Caps, Descent, Distance, Script
 
@@ -105,6 +106,14 @@ def test_an_outlook_is_told_and_saved(shortfall, expected, tmp_path):
     copies = PublicResult.from_json(public.to_json()), pickle.loads(pickle.dumps(public))
     for copy in (*copies, Signal.load(tmp_path / "signal.json")):
         assert copy.outlooks == (algorithm.outlook,)
+
+
+@pytest.mark.parametrize("shortfall", [0.25, 3.0])
+def test_simulations_silence_the_warnings_about_limits_and_no_others(shortfall):
+    with warnings.catch_warnings(record=True, action="always") as caught, no_warnings_of_limits():
+        assert solved([Limit(upper=1, matrix=SUMS)], Expecting(shortfall)).private.violation == 2
+        warnings.warn("The limits of a plugin", RuntimeWarning, stacklevel=1)
+    assert [str(each.message) for each in caught] == ["The limits of a plugin"]
 
 
 @pytest.mark.parametrize("algorithm", [Descent(), "projected-gradient"])

@@ -11,7 +11,7 @@ import attrs
 import numpy as np
 
 from dpdist._support.checks import Array, IntArray, read_only
-from dpdist.errors import InputError, warn
+from dpdist.errors import InputError, LimitWarning, warn
 from dpdist.execution.base import Executor, Session, add_up
 from dpdist.execution.local import LocalExecutor
 from dpdist.interfaces import Objective
@@ -154,7 +154,8 @@ class PrivateResult:
         if broken := worst_row(limits.split(limits.excess(result.aggregate))):
             warn(
                 f"A limit does not hold: the total misses it by {broken}. "
-                "That is computed with no noise, so do not publish it."
+                "That is computed with no noise, so do not publish it.",
+                LimitWarning,
             )
         return result
 
