@@ -1,4 +1,24 @@
-"""Differentially private distributed constrained optimization."""
+"""Differentially private distributed constrained optimization.
+
+Describe the users with :class:`Users`, state a :class:`Problem`, and solve it with a
+:class:`Solver`. The solver broadcasts public vectors, called *signals*, and each user computes
+their own allocation from those signals and their private data. The :class:`Result` has a public
+side, which is differentially private, and a private side, which holds the allocations.
+
+Examples
+--------
+A thousand users can each take up to 1 unit in each of two slots. Their total should follow a
+target.
+
+>>> from dpdist import Problem, Sensitivity, Solver, Users
+>>> from dpdist.problems import Box, Tracking
+>>> users = Users(Box(clip=Sensitivity.clipped(l1=2.0)), {"upper": np.ones((1000, 2))})
+>>> result = Solver(epsilon=1.0, seed=0).solve(Problem(Tracking([300, 700]), users))
+>>> result.private.aggregate.round(-2)
+array([300., 700.])
+
+The seed makes this example repeatable. Leave it out on real data: a seeded run protects nobody.
+"""
 
 from dpdist import bounds, execution, mechanisms, registry, schedules, tuning
 from dpdist.algorithms.base import Settings

@@ -7,7 +7,7 @@ PAID_NOTE = "The budget was charged. What it paid for is in this exception's pub
 
 
 def attach_public_result(error: BaseException, public: object) -> None:
-    """Let whoever catches `error` have the public result that was paid for."""
+    """Attach the public result that was paid for to `error`, for whoever catches it."""
     vars(error)["public_result"] = public
     if PAID_NOTE not in getattr(error, "__notes__", []):
         error.add_note(PAID_NOTE)
@@ -16,8 +16,12 @@ def attach_public_result(error: BaseException, public: object) -> None:
 class DPDistError(Exception):
     """Base class of every error that dpdist raises on purpose.
 
+    Each message names what is wrong and how to fix it. A message can quote a user's data, so keep
+    it out of public logs.
+
     Examples
     --------
+    >>> from dpdist import DPDistError, InputError
     >>> issubclass(InputError, DPDistError)
     True
     """
@@ -26,7 +30,8 @@ class DPDistError(Exception):
 class InputError(DPDistError, ValueError):
     """An argument, a user's data or a file cannot be used.
 
-    The message may quote private data, so show it to the data's owner only.
+    It is also a ``ValueError``. The message may quote private data, so show it only to someone who
+    may see that data.
 
     Examples
     --------
@@ -38,19 +43,24 @@ class InputError(DPDistError, ValueError):
 
 
 class RowError(InputError):
-    """One user's row cannot be used. Raise it from :meth:`ConstraintSet.validate`.
+    """One user's row of params cannot be used.
+
+    Raise it from :meth:`ConstraintSet.validate`. It is an :class:`InputError`, and its arguments
+    are also its attributes.
 
     Parameters
     ----------
     row
-        Index within the batch. dpdist converts it to the index within the whole `Users`.
+        The index of the row within the batch that ``validate`` was given. dpdist converts it to the
+        index within the whole :class:`Users`.
     field
-        Name of the parameter at fault.
+        The name of the param that is wrong.
     message
-        What is wrong, and the remedy.
+        What is wrong, and how to fix it.
 
     Examples
     --------
+    >>> from dpdist import RowError
     >>> print(RowError(3, "upper", "-1.0 is negative. Use 0 for a closed slot."))
     row 3, upper: -1.0 is negative. Use 0 for a closed slot.
     """
@@ -71,17 +81,19 @@ class UnknownNameError(InputError, KeyError):
 
 
 class PluginError(DPDistError):
-    """A component broke its interface, for instance with a wrong shape or a NaN.
+    """A component broke its interface, for example by returning a wrong shape or NaN.
+
+    The message names the component's class and the method.
 
     Examples
     --------
-    >>> from dpdist import ConstraintSet, Group, Description
-    >>> from dpdist.problems.ev_charging import LoadVariance
+    >>> from dpdist import ConstraintSet, Description, Group
+    >>> from dpdist.problems import Tracking
     >>> class Careless(ConstraintSet):
     ...     def project(self, points, *, upper): ...
     ...     def sensitivity(self):
     ...         return 1.0
-    >>> Description(LoadVariance([1.0]), Group(Careless()), size=100)
+    >>> Description(Tracking([1.0]), Group(Careless()), size=100)
     Traceback (most recent call last):
     dpdist.errors.PluginError: Careless.sensitivity returned 1.0. Return dpdist.Sensitivity...
     """
@@ -105,9 +117,8 @@ class ProtocolError(DPDistError):
     Examples
     --------
     >>> from dpdist import Coordinator, Description, Group, Solver
-    >>> from dpdist.problems.ev_charging import EVCharging, LoadVariance
-    >>> vehicles = Group(EVCharging(slot_hours=1.0, energy_limit=40.0), size=100)
-    >>> description = Description(LoadVariance([3.0, 1.0]), vehicles)
+    >>> from dpdist.problems import Box, Tracking
+    >>> description = Description(Tracking([30.0, 70.0]), Group(Box(delta=1.0), size=100))
     >>> Coordinator(Solver(epsilon=1.0, rounds=3), description, ["north"]).advance([])
     Traceback (most recent call last):
     dpdist.errors.ProtocolError: Missing answers from ['north'] in round 1. Send them...
@@ -119,7 +130,10 @@ class LimitWarning(RuntimeWarning):
 
 
 def warn(message: str, category: type[RuntimeWarning] = RuntimeWarning) -> None:
-    """Warn at the caller's own line, since Python shows a warning only once for each line."""
+    """Issue a warning that points to the first line of the call stack outside dpdist.
+
+    Python shows a warning only once per source line, so pointing inside dpdist would hide repeats.
+    """
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("dpdist."):
         frame, level = frame.f_back, level + 1

@@ -1,4 +1,4 @@
-"""The hooks through which a plugin offers components, each as ``{name: class}``."""
+"""The hooks through which a plugin offers components. Each returns ``{name: class}``."""
 
 from collections.abc import Callable, Mapping
 

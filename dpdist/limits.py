@@ -1,4 +1,4 @@
-"""Public linear limits on the total, and what a solver expects of them."""
+"""Public linear limits on the total, and what a solver expects to happen at them."""
 
 import contextlib
 import warnings
@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from dpdist._support.checks import Array, number, read_only
 from dpdist.errors import InputError, LimitWarning, warn
 
-#: A limit counts as met if it is missed by less than this share of the numbers that it compares.
+#: A limit counts as met if it is missed by less than this fraction of the terms that it adds up.
 ROUNDING = 1e-9
 _SAME_NUMBERS = attrs.cmp_using(eq=np.array_equal, require_same_type=False)
 
@@ -67,23 +67,35 @@ def _matrix(value: Any) -> Any:
 
 @attrs.frozen(init=False, eq=False)
 class Limit:
-    r"""A public limit on the users' total :math:`y`, such as what a transformer can carry.
+    r"""A public linear limit on the users' total, such as the capacity of a transformer.
 
-    .. math:: \ell \le M y \le u
+    For the total :math:`y`, which is the sum of all allocations, it requires
 
-    Noise cannot make a limit certain. A solver keeps a margin from it, by its ``confidence``.
+    .. math:: \ell \le M y \le u .
+
+    Pass a list of limits to :class:`Problem`. Because of the noise, a solver cannot be certain to
+    meet a limit. It keeps a *margin* from it, whose width depends on the solver's ``confidence``,
+    and it warns if the limit is missed. :doc:`/limits` is the guide.
 
     Parameters
     ----------
     lower, upper
-        One number, or one per row of :math:`M`, in the units of the total. Give either or both. An
-        infinite entry is no limit. Subtract any base load first.
+        The bounds :math:`\ell` and :math:`u`, in the units of :math:`M y`. Each is one number, or
+        has shape (rows,). Give either or both. An infinite entry means no bound. The total does not
+        include any base load, so subtract that from the bounds first.
     matrix
-        :math:`M`, dense or sparse, with a column per entry of the total. By default each entry is
-        limited by itself.
+        The matrix :math:`M`, dense or sparse, shape (rows, T). The default is the identity, which
+        limits each entry of the total separately.
+
+    See Also
+    --------
+    Outlook : The shadow prices and margins of a limit.
 
     Examples
     --------
+    Limit each of three slots, or their sum:
+
+    >>> from dpdist import Limit
     >>> each_slot = Limit(upper=[40.0, 40.0, 25.0])
     >>> all_slots = Limit(lower=50.0, upper=90.0, matrix=[[1, 1, 1]])
     """
@@ -106,7 +118,9 @@ class Limit:
             lengths["matrix"] = self.matrix.shape[0]
         if len(set(lengths.values())) > 1:
             found = ", ".join(f"{name} has {length}" for name, length in lengths.items())
-            raise InputError(f"The limit's parts differ in rows: {found}. Give each the same.")
+            raise InputError(
+                f"The limit's parts have different numbers of rows: {found}. Make them equal."
+            )
         crossed = np.flatnonzero(least > most)
         if crossed.size:
             raise InputError(
@@ -125,7 +139,7 @@ def as_confidence(value: float) -> float:
     confidence = number("confidence", value)
     if confidence >= 1:
         raise InputError(
-            f"confidence is {value!r}, and noise makes no limit certain. "
+            f"confidence is {value!r}, but with noise no limit is certain to hold. "
             "Give a number between 0 and 1, such as 0.95."
         )
     return confidence
@@ -134,12 +148,14 @@ def as_confidence(value: float) -> float:
 def as_variation(value: float) -> float:
     variation = number("variation", value, zero=True)
     if variation > 1:
-        raise InputError(f"variation is {value!r}. Give a share from 0 to 1, such as 0.2 for 20%.")
+        raise InputError(
+            f"variation is {value!r}. Give a fraction from 0 to 1, such as 0.2 for 20%."
+        )
     return variation
 
 
 class LimitRows:
-    """Some limits as one table, ``lower <= matrix @ total <= upper``. It holds copies."""
+    """Several limits, copied and stacked into one: ``lower <= matrix @ total <= upper``."""
 
     def __init__(self, limits: Sequence[Limit], dimension: int) -> None:
         matrices = [scipy.sparse.csr_array((0, dimension))]
@@ -154,11 +170,11 @@ class LimitRows:
         return len(self.lower)
 
     def split(self, values: Array) -> tuple[Array, ...]:
-        """From a value per row to an array per limit."""
+        """Split an array with one value per row into one array per limit."""
         return tuple(np.split(values, np.cumsum(self._counts))[:-1])
 
     def excess(self, total: Array) -> Array:
-        """By how much each row is beyond its limit: 0 where it holds, up to rounding."""
+        """How far each row is beyond its limit. It is 0 if the limit holds, up to rounding."""
         values = self.matrix @ total
         beyond = np.maximum(values - self.upper, self.lower - values)
         rounding = ROUNDING * (abs(self.matrix) @ np.abs(total))
@@ -173,20 +189,23 @@ def _matrix_for(name: str, limit: Limit, dimension: int) -> Any:
         entries = np.broadcast(limit.lower, limit.upper)
         if entries.ndim and entries.size != dimension:
             raise InputError(
-                f"{name} has {entries.size} entries, and the objective {dimension}. "
+                f"{name} has {entries.size} entries, but the objective has {dimension}. "
                 "Give one number, one per entry of the total, or a matrix."
             )
         return scipy.sparse.eye_array(dimension, format="csr")
     if limit.matrix.shape[1] != dimension:
         raise InputError(
-            f"The matrix of {name} has {limit.matrix.shape[1]} columns, and the objective "
-            f"{dimension} entries. Give a column per entry of the total."
+            f"The matrix of {name} has {limit.matrix.shape[1]} columns, but the objective has "
+            f"{dimension} entries. Give one column per entry of the total."
         )
     return limit.matrix
 
 
 def worst_row(amounts: Sequence[Array]) -> str | None:
-    """Words for the largest of an amount per row of each limit, or None if none is above zero."""
+    """Describe the largest amount and where it is, or return None if no amount is above zero.
+
+    `amounts` has one array per limit, with one entry per row.
+    """
     rows = sum(int((each > 0).sum()) for each in amounts)
     if not rows:
         return None
@@ -198,26 +217,33 @@ def worst_row(amounts: Sequence[Array]) -> str | None:
 
 @attrs.frozen(kw_only=True)
 class Outlook:
-    """What a solver expects of one :class:`Limit`. It rests on noisy answers only, and is public.
+    """A solver's public forecast for one :class:`Limit`: its shadow prices and margins.
 
-    Each attribute has an entry per row of the limit.
+    It is computed from noisy answers only, so it may be published. Find it in the ``outlooks`` of a
+    :class:`PublicResult` or a :class:`Signal`.
 
     Attributes
     ----------
-    prices
-        The shadow prices: about how much the cost would fall if the limit gave one more unit. They
-        are positive at an upper limit, negative at a lower one, and 0 where there is room. They
-        mean nothing if there is a `shortfall`.
-    margin
-        How far from the limit the solver wanted to stay, to allow for what it does not know.
-    shortfall
-        How much of that it could not keep. Where this is above the `margin`, the limit itself is
-        expected to be exceeded, by the difference.
+    prices : ndarray
+        Shape (rows,), in cost per unit of the limit. The shadow prices: about how much the cost
+        would fall if that row of the limit were relaxed by one unit. A price is positive at an
+        upper bound, negative at a lower bound, and 0 where there is room. Prices mean nothing if
+        there is a `shortfall`.
+    margin : ndarray
+        Shape (rows,), in the units of the limit. How far the solver wanted to stay from the limit,
+        to allow for its uncertainty about the total.
+    shortfall : ndarray
+        Shape (rows,), in the units of the limit. How much of that distance the solver could not
+        keep. Where this exceeds the `margin`, the solver expects to miss the limit itself, by the
+        difference.
 
     Examples
     --------
-    >>> from dpdist import Problem, Solver, Users
-    >>> from dpdist.problems import ev_charging as ev, Linear
+    The first slot is the cheapest, so it fills up. More capacity there would save about 0.1 per
+    unit.
+
+    >>> from dpdist import Limit, Problem, Solver, Users
+    >>> from dpdist.problems import Linear, ev_charging as ev
     >>> car = {"max_rate": [[7, 7, 7]], "energy": [8]}
     >>> cars = Users(ev.EVCharging(slot_hours=1.0, energy_limit=10.0), car, counts=[10_000])
     >>> problem = Problem(Linear([0.1, 0.2, 0.3]), cars, limits=[Limit(upper=50_000)])
@@ -233,7 +259,7 @@ class Outlook:
 
 @contextlib.contextmanager
 def no_warnings_of_limits() -> Iterator[None]:
-    """For simulations, which count the limits that fail and do not warn of each."""
+    """Silence the warnings about limits, for callers that count or report misses themselves."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", LimitWarning)
         yield
@@ -251,6 +277,7 @@ def warn_of_shortfall(outlooks: Sequence[Outlook]) -> None:
     elif short := worst_row([each.shortfall for each in outlooks]):
         warn(
             f"The margin for noise leaves no room: it is short by {short}. The limits may hold "
-            "less often than asked. Widen them, raise epsilon or lower the confidence.",
+            "less often than the confidence asks. Widen them, raise epsilon or lower the "
+            "confidence.",
             LimitWarning,
         )

@@ -1,3 +1,3 @@
-"""The module that older pickles of an `Optimum` name."""
+"""Older pickles of an `Optimum` name this module, so it must stay importable."""
 
 from dpdist.site.optimum import Optimum  # noqa: F401

@@ -1,4 +1,4 @@
-"""What a solve returns: a side that may be published, and a side that may not."""
+"""The result of a solve: a public side that may be published, and a private side that may not."""
 
 import functools
 import json
@@ -11,7 +11,7 @@ from dpdist.coordinator.result import Record, document_of, fields_from
 from dpdist.population import Population
 from dpdist.signals import Signal
 
-# Pickles name these two here.
+# Older pickles look for these two classes in this module.
 from dpdist.site.result import PrivateResult as PrivateResult
 from dpdist.site.result import _Layout as _Layout
 
@@ -22,38 +22,48 @@ class PublicResult(Record):
 
     Attributes
     ----------
-    signals
-        Shape (rounds, T): everything that was broadcast. These are points to project, or
-        noisy gradients for ``"projected-gradient"``. A solve that stopped or ended early
-        has fewer rows than ``settings.rounds``.
-    guarantee
+    signals : ndarray
+        Shape (rounds, T). Every vector that was broadcast. These are points for users to project,
+        in the units of an allocation. For ``"projected-gradient"`` they are noisy gradients
+        instead, in cost per unit. A solve that stopped or ended early has fewer rows than
+        ``settings.rounds``.
+    guarantee : Guarantee
         What is protected, and from whom.
-    settings
-        The rounds, steps, budget split and mechanism.
-    size
-        The number of users that set the steps: the public number, estimate or noisy count.
-    step_sizes
-        For each signal, None if users project the signal itself. Otherwise they project their last
-        point, at first 0, minus this multiple of it. An owner's rows share the step equally.
-    weights
-        For each signal, the weight of its projection in the running average that is a user's
-        allocation.
-    cost_weights
-        For each signal, the weight that users give their private costs.
-    outlooks
-        For each limit of the problem, an :class:`Outlook`: its shadow prices, the margin that was
-        kept, and what could not be kept.
-    trace
-        For each signal, a :class:`Round` with its noisy answer, noise scale and privacy loss. This,
-        `step_sizes` and `weights` are empty in a saved result that did not record them.
+    settings : Settings
+        The algorithm, the mechanism, the steps and the division of the budget.
+    size : int
+        The number of users that was used to set the steps: the public number, the estimate or the
+        noisy count.
+    step_sizes : tuple
+        One entry per signal. None means that users project the signal itself. A number means that
+        they project their previous point (at first 0) minus that multiple of the signal. The rows
+        of one owner share the step equally.
+    weights : tuple of float
+        One entry per signal. A user's allocation is a running average of their projections, and
+        this is the weight that the signal's projection gets when it is added.
+    cost_weights : tuple of float
+        One entry per signal: the weight that users give their private costs.
+    outlooks : tuple of Outlook
+        One entry per limit of the problem: its shadow prices, the margin that the solver wanted,
+        and how much of that margin it could not keep.
+    trace : tuple of Round
+        One entry per signal, with its noisy answer, noise scale and privacy loss. `trace`,
+        `step_sizes` and `weights` are empty in an older saved result that did not record them.
     population : Population or None
         What the run learned about its users, under the same guarantee. It is None if a set offers
-        no examples and there was no prior, if the algorithm published none, and after
-        :meth:`from_json`.
+        no examples and there was no prior, if the algorithm published no population, or if the
+        result came from :meth:`from_json`.
 
     Examples
     --------
-    See :class:`Result`.
+    >>> from dpdist import Problem, PublicResult, Solver, Users
+    >>> from dpdist.problems import Box, Tracking
+    >>> problem = Problem(Tracking([30, 70]), Users(Box(delta=1.0), {"upper": np.ones((100, 2))}))
+    >>> public = Solver(epsilon=1.0, rounds=2).solve(problem).public
+    >>> public.signals.shape, public.guarantee.epsilon
+    ((2, 2), 1.0)
+    >>> PublicResult.from_json(public.to_json()).trace == public.trace
+    True
     """
 
     @functools.cached_property
@@ -66,12 +76,15 @@ class PublicResult(Record):
 
     @property
     def prices(self) -> tuple[Array, ...]:
-        """For each limit, a shadow price per row. :class:`Outlook` describes them."""
+        """For each limit, the shadow prices of its :class:`Outlook`, shape (rows,)."""
         return tuple(outlook.prices for outlook in self.outlooks)
 
     @property
     def signal(self) -> Signal | None:
-        """What any user needs to find their allocation. It is None if `weights` is empty."""
+        """The :class:`Signal` from which any user can compute their own allocation.
+
+        It is None for an older saved result in which `weights` is empty.
+        """
         if not self.weights:
             return None
         return Signal(
@@ -84,18 +97,31 @@ class PublicResult(Record):
         )
 
     def to_json(self) -> str:
-        """JSON text with the attributes, every number to the bit, and a ``format_version``.
+        """Convert the result to JSON, for storing or passing on.
 
-        It leaves out the :attr:`population`, which has its own ``save``.
+        Returns
+        -------
+        str
+            All the attributes, with every number exact, and a ``format_version``. The `population`
+            is left out; use :meth:`Population.save` for that.
         """
         return json.dumps(document_of(self)) + "\n"
 
     @classmethod
     def from_json(cls, text: str | bytes) -> Self:
-        """Read what :meth:`to_json` wrote. Unlike a pickle, the text can run no code.
+        """Read a result from JSON. Unlike a pickle, JSON cannot run code.
 
-        A plugin's mechanism need not be installed. It comes back as an object that has its
-        ``name``, and cannot add noise.
+        Parameters
+        ----------
+        text
+            What :meth:`to_json` returned.
+
+        Returns
+        -------
+        PublicResult
+            The result, without its `population`. If it used a plugin's mechanism, the plugin does
+            not have to be installed: the mechanism is restored as a placeholder that has its
+            ``name`` and cannot add noise.
         """
         return cls(**fields_from(text))
 
@@ -111,14 +137,14 @@ class PublicResult(Record):
 
 @attrs.frozen(eq=False)
 class Result:
-    """The outcome of :meth:`Solver.solve`.
+    """The outcome of :meth:`Solver.solve`, with a public and a private side.
 
     Attributes
     ----------
-    public
-        What may be published.
-    private
-        What may not.
+    public : PublicResult
+        The signals and their guarantee. They may be published.
+    private : PrivateResult
+        The allocations, their total and its cost. They have no noise, and must not be published.
 
     Examples
     --------

@@ -1,4 +1,4 @@
-"""A signal that outlives its solve, and that any user can answer alone."""
+"""A signal that can be saved, and that any user can answer without a coordinator."""
 
 import functools
 import json
@@ -27,22 +27,26 @@ FORMAT = JsonFormat("signal", version=1)
 
 @attrs.frozen(kw_only=True, eq=False)
 class Signal:
-    """All that a user needs, besides their own params, to find their allocation. It is public.
+    """The public data from which any user can compute their own allocation.
 
-    Get one from :meth:`Population.signal_for`, or as :attr:`PublicResult.signal`.
+    A user needs only this and their own params, and sends nothing back. Get a signal from
+    :meth:`Population.signal_for`, or from :attr:`PublicResult.signal`.
 
     Attributes
     ----------
-    values
-        Shape (rounds, T): the ``signals`` of a solve, or the one point that a population chose.
-    guarantee
-        That of the population or the solve behind it.
-    outlooks
-        For each limit that it was planned for, an :class:`Outlook`.
+    values : ndarray
+        Shape (rounds, T). The ``signals`` of a solve, as in :class:`PublicResult`, or the single
+        point that was planned on a population.
+    guarantee : Guarantee
+        The guarantee of the solve or the population that the signal came from.
+    outlooks : tuple of Outlook
+        The shadow prices and margins of each limit that the signal was planned for.
 
     Examples
     --------
-    >>> from dpdist import Problem, Solver
+    A user who was not part of the solve can still follow its signal:
+
+    >>> from dpdist import Problem, Signal, Solver, Users
     >>> from dpdist.problems.ev_charging import EVCharging, LoadVariance
     >>> charging = EVCharging(slot_hours=1.0, energy_limit=40.0)
     >>> users = Users(charging, {"max_rate": [[7, 7, 7], [0, 7, 7]], "energy": [10, 5]})
@@ -61,21 +65,35 @@ class Signal:
     _weights: tuple[float, ...] = attrs.field(default=(1.0,), repr=False)
 
     def respond(self, users: Users | Iterable[Users]) -> Array:
-        """Shape (n, T): an allocation per row, the groups in their order. It spends nothing.
+        """Compute some users' allocations, without spending any budget.
 
-        Each follows from the signal and that user's own params, and is for that user alone. The
-        users of a solve get its ``allocations``, to the bit.
+        Each allocation depends only on the signal and on that user's params. It is private, so show
+        it to that user alone. The users of a solve get exactly the ``allocations`` of its result,
+        bit for bit.
+
+        Parameters
+        ----------
+        users
+            :class:`Users`, or a list of them.
+
+        Returns
+        -------
+        ndarray
+            Shape (n, T), or (n, d) for a set with a map. One allocation per row of the params, with
+            the groups in their order. If groups differ in d, the shorter rows are padded with
+            zeros.
 
         Raises
         ------
         InputError
-            If the users have other slots than the signal.
+            If the users do not have the same number of slots as the signal.
+        PluginError
+            If a set that is not clipped fails.
 
         Warns
         -----
         RuntimeWarning
-            If a clipped set fails for some rows, whose allocations are then not finite. Any other
-            set that fails raises an error, as in a solve.
+            If a clipped set fails for some rows. Their allocations are then not finite.
         """
         groups, slots = as_groups(users), self.values.shape[1]
         shards = shards_of(groups)
@@ -100,13 +118,40 @@ class Signal:
         return allocations
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write it as JSON, with its guarantee. That replaces a signal, but no other file."""
+        """Write the signal and its guarantee to a JSON file.
+
+        Parameters
+        ----------
+        path
+            The file. If it already holds a signal, it is replaced in one step.
+
+        Raises
+        ------
+        InputError
+            If the file holds something else, or cannot be written.
+        """
         with located(path) as file:
             FORMAT.write(file, self._document())
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
-        """Read what :meth:`save` wrote, to the bit. The file can run no code."""
+        """Read a signal that :meth:`save` wrote. The file cannot run any code.
+
+        Parameters
+        ----------
+        path
+            The file.
+
+        Returns
+        -------
+        Signal
+            The signal, with every number exactly as it was saved.
+
+        Raises
+        ------
+        InputError
+            If the file is not a valid signal.
+        """
         with located(path) as file, FORMAT.decoded(content_of(file)) as document:
             return cls._from_document(document)
 
@@ -129,7 +174,7 @@ class Signal:
 
 
 def warn_of(faults: Faults, effect: str) -> None:
-    """Tell whoever holds the data of failed rows, where no private result lists them."""
+    """Warn about rows for which a set failed, in calls that have no private result to list them."""
     if faults.rows.size:
         warn(
             f"The constraint set failed for {faults.rows.size:,} of the rows, first for row "

@@ -1,7 +1,16 @@
-"""Choose solvers, settings and ε by simulation on a stand-in problem.
+"""Choose a solver, its options and ε by simulating solves on public data.
 
-Nothing here is private. Results depend on the stand-in's data with no protection, so give
-public or synthetic data, never the data that a later solve is meant to protect.
+These functions take a *stand-in problem*: a problem with public or synthetic data that resembles
+the real one. They spend no budget, and do not call a solver's ``keep``.
+
+.. warning:: Nothing here is private. The results depend on the stand-in's data with no protection,
+   so never pass the data that a later solve is meant to protect.
+
+**Problems with limits.** A run that breaks a :class:`~dpdist.Limit` can cost less than the optimum,
+so read each cost together with how often the limits held. :func:`compare` and :func:`sweep` report
+that as ``held``, a printed comparison has a column for it, and both plots mark the failures.
+:func:`tune` first requires the limits to hold as often as the solver's ``confidence``, and only
+then compares costs. Simulated runs do not warn about limits.
 """
 
 import itertools
@@ -26,11 +35,11 @@ from dpdist.solver import Solver
 
 __all__ = ["Comparison", "Sweep", "compare", "sweep", "tune"]
 
-#: The options that change accuracy and leave the guarantee's ε and δ alone.
+#: The options that affect accuracy without changing the guarantee's ε and δ.
 _TUNABLE = ("algorithm", "mechanism", "schedule", "rounds", "eta")
-#: Where a logarithmic axis shows a solve that is exact.
+#: A logarithmic axis cannot show zero, so smaller values are drawn here.
 _PLOT_FLOOR = 1e-9
-#: A least cost below this share of the costs that were seen counts as zero.
+#: The optimal cost counts as zero if it is below this fraction of the largest cost of any run.
 _NEGLIGIBLE = 1e-9
 
 
@@ -42,43 +51,54 @@ def tune(
     runs: int = 8,
     seed: int = 0,
 ) -> Solver:
-    """Search for the options that give the least mean cost on a stand-in problem.
+    """Search for the solver options with the lowest mean cost on a stand-in problem.
 
-    .. warning:: This is not private. The choice reveals something about `stand_in`, and no ε
-       covers that. Never tune on the data that you mean to protect.
+    .. warning:: This is not private. The choice reveals something about `stand_in`, and no ε covers
+       that. Never tune on the data that you mean to protect.
 
-    Every combination in `grid` is simulated. The best replaces the solver's own options only if
-    it also wins on fresh noise, so a lucky draw seldom displaces a good default. Options under
-    which the limits hold less often than the solver's ``confidence`` lose, whatever they cost.
+    Every combination in `grid` is simulated. The best one replaces the solver's own options only if
+    it also beats them on fresh noise, so a lucky draw seldom displaces a good default. The default
+    solver rarely needs tuning; this is for unusual problems and for the paper's algorithm.
+
+    Limits come before cost. Options under which the limits hold less often than the solver's
+    ``confidence`` lose to any that do better, whatever they cost.
 
     Parameters
     ----------
     solver
-        Fixes ε, δ and the options that are not searched. Its budget is never charged here.
+        Fixes ε, δ and the options that are not searched. Its budget is not charged.
     stand_in
-        Public or synthetic data, with about the size and the limits of the real problem.
+        A :class:`~dpdist.Problem` with public or synthetic data. It should have about the same size
+        and limits as the real problem.
     grid
-        The values to try for any of ``algorithm``, ``mechanism``, ``schedule``, ``rounds`` and
-        ``eta``. By default, of the options that `solver` leaves open: the rounds, and the
-        averaging of mirror descent or the steps of the paper's algorithm.
+        The values to try, for any of ``algorithm``, ``mechanism``, ``schedule``, ``rounds`` and
+        ``eta``. By default, the search covers ``rounds`` together with ``eta``, or with
+        ``schedule`` for the paper's algorithm. The default leaves out any option that `solver`
+        sets.
     runs
-        Simulations of each combination.
+        The number of simulations of each combination.
     seed
-        Makes the search repeatable.
+        The first seed of the simulations, which makes the search repeatable.
 
     Returns
     -------
     Solver
         A copy of `solver` with the best options and no seed, ready for the real data.
 
+    Raises
+    ------
+    PluginError
+        If a set fails and leaves some rows with no allocation.
+
     Examples
     --------
     >>> from dpdist import Problem, Solver, Users
-    >>> from dpdist.problems import ev_charging as ev
-    >>> charging = ev.EVCharging(slot_hours=0.25, energy_limit=40.0)
-    >>> users = Users(charging, ev.synthetic_fleet(100), counts=np.full(100, 1000))
-    >>> stand_in = Problem(ev.LoadVariance(ev.synthetic_base_load(), households=200_000), users)
-    >>> tuned = tune(Solver(epsilon=1.0, rounds=1), stand_in, {"rounds": [1, 5]}, runs=2)
+    >>> from dpdist.problems import Box, Tracking
+    >>> from dpdist.tuning import tune
+    >>> users = Users(Box(delta=1.0), {"upper": [[1.0, 2.0], [3.0, 0.5]]}, counts=[500, 500])
+    >>> stand_in = Problem(Tracking([1500.0, 1000.0]), users)
+    >>> solver = Solver(epsilon=1.0, algorithm="projected-gradient", rounds=1)
+    >>> tuned = tune(solver, stand_in, {"rounds": [1, 5]}, runs=2)
     >>> tuned.rounds, tuned.seed
     (5, None)
     """
@@ -98,20 +118,26 @@ def tune(
 
 @attrs.frozen(kw_only=True, eq=False)
 class Comparison:
-    """The accuracy of several solvers, from :func:`compare`. It is not private. Print it.
+    """The accuracy of several solvers on a stand-in problem, from :func:`compare`.
+
+    Print it to see each solver's mean, median, best and worst run. The last row is the baseline
+    that uses no data. A comparison is not private.
 
     Attributes
     ----------
-    names
-        One for each of the S solvers.
-    suboptimality
-        ``(cost - least cost) / abs(least cost)``, or the plain difference where the least cost is
-        zero. Shape (S, runs), with a column for each seed. A run that breaks a limit can cost less
-        than the least, and so be negative.
-    no_data
+    names : tuple of str
+        The name of each of the S solvers.
+    suboptimality : ndarray
+        Shape (S, runs), with one column per seed. It is
+        ``(cost - optimal cost) / abs(optimal cost)``, or the plain difference if the optimal cost
+        is zero. It can be negative for a run that breaks a limit.
+    no_data : float
         The suboptimality of ``rounds=1``, which uses no private data.
-    violation, no_data_violation
-        For the same runs, the most by which a limit is missed. None if there are no limits.
+    violation : ndarray or None
+        Shape (S, runs), in the units of the limits. The largest amount by which each run missed a
+        limit, or 0. It is None if the problem has no limits.
+    no_data_violation : float or None
+        The same for ``rounds=1``.
 
     Examples
     --------
@@ -126,7 +152,7 @@ class Comparison:
 
     @property
     def held(self) -> Array | None:
-        """Shape (S,): the share of the runs in which all limits held. None if there are none."""
+        """Shape (S,): the fraction of runs in which all limits held, or None without limits."""
         return None if self.violation is None else np.mean(self.violation == 0, axis=1)
 
     def __str__(self) -> str:
@@ -151,7 +177,21 @@ class Comparison:
         return "\n".join(lines)
 
     def plot(self, axes: Any = None) -> Any:
-        """Draw each solver's runs and their mean, on `axes` as :meth:`Sweep.plot` does."""
+        """Plot each solver's runs and their mean. This needs the ``cli`` extra.
+
+        A dashed line marks the baseline that uses no data, and a cross marks each run that broke a
+        limit.
+
+        Parameters
+        ----------
+        axes
+            The Matplotlib axes to draw on. By default, a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes. Save the plot with ``axes.figure.savefig(path)``.
+        """
         axes = _new_axes() if axes is None else axes
         values = np.maximum(self.suboptimality, _PLOT_FLOOR)
         places = np.arange(len(values))
@@ -175,38 +215,54 @@ def compare(
     runs: int = 8,
     seed: int = 0,
 ) -> Comparison:
-    """Simulate each solver with the same seeds, and measure how far it is from the optimum.
+    """Simulate several solvers with the same seeds, and measure their distance from the optimum.
 
-    .. warning:: This is not private. Give public or synthetic data only.
+    .. warning:: This is not private. Use public or synthetic data only.
 
     Parameters
     ----------
     solvers
-        By name, or a list, which is named by the options that differ. Their seeds are not used,
-        no budget is charged and no ``keep`` is called.
-    stand_in, runs, seed
-        As for :func:`tune`.
+        A dict from name to :class:`~dpdist.Solver`, or a list of solvers. Those in a list are named
+        after the options in which they differ. The solvers' own seeds, budgets and ``keep`` are not
+        used.
+    stand_in
+        A :class:`~dpdist.Problem` with public or synthetic data.
+    runs
+        The number of simulations of each solver.
+    seed
+        The first seed of the simulations, which makes the comparison repeatable.
+
+    Returns
+    -------
+    Comparison
+        The suboptimality of every run, and how often the limits held. Print it or plot it.
 
     Raises
     ------
     InputError
         If the stand-in's limits cannot be met, so that there is no optimum.
+    PluginError
+        If a set fails and leaves some rows with no allocation.
 
     Examples
     --------
-    >>> from dpdist import Problem, Users
+    >>> from dpdist import Problem, Solver, Users
     >>> from dpdist.problems import Box, Tracking
+    >>> from dpdist.tuning import compare
     >>> users = Users(Box(delta=1.0), {"upper": [[1.0, 2.0]]}, counts=[100])
-    >>> solvers = [Solver(epsilon=1.0, rounds=2), Solver(epsilon=1.0, rounds=4)]
-    >>> found = compare(solvers, Problem(Tracking([150.0, 50.0]), users), runs=3)
-    >>> found.names, found.suboptimality.shape
-    (('rounds=2', 'rounds=4'), (2, 3))
+    >>> solvers = {
+    ...     "default": Solver(epsilon=1.0, rounds=2),
+    ...     "paper": Solver(epsilon=1.0, algorithm="projected-gradient"),
+    ... }
+    >>> comparison = compare(solvers, Problem(Tracking([150.0, 50.0]), users), runs=3)
+    >>> comparison.names, comparison.suboptimality.shape
+    (('default', 'paper'), (2, 3))
     """
     given = _listed("solvers", solvers.values() if isinstance(solvers, Mapping) else solvers)
     rivals = [_solver(each) for each in given]
     names = tuple(map(str, solvers)) if isinstance(solvers, Mapping) else _names(rivals)
     stand_in, seeds, executor = require_problem(stand_in), _seeds(seed, runs), rivals[0].executor
-    # With size="noisy" even one round would pay for a count, so the baseline is told it.
+    # With size="noisy" even one round would pay for a count, so the baseline gets the true size.
     blind = _run(Solver(epsilon=1.0, rounds=1, executor=executor), _with_size(stand_in), seeds[0])
     costs, violations = np.empty((2, len(rivals), len(seeds)))
     for row, (name, solver) in enumerate(zip(names, rivals, strict=True)):
@@ -229,20 +285,23 @@ def compare(
 
 @attrs.frozen(kw_only=True, eq=False)
 class Sweep:
-    """Accuracy against ε and the number of users, from :func:`sweep`. It is not private.
+    """The accuracy of a solver at each ε and number of users, from :func:`sweep`.
+
+    A sweep is not private.
 
     Attributes
     ----------
-    sizes
-        The number of users in each stand-in, shape (S,).
-    epsilons
-        Shape (E,), in rising order.
-    suboptimality
-        As in :class:`Comparison`, but the mean over the runs, shape (S, E).
-    no_data
-        The suboptimality of ``rounds=1``, which uses no private data, shape (S,).
-    held
-        The share of the runs in which all limits held, shape (S, E). None if there are no limits.
+    sizes : ndarray
+        Shape (S,). The number of users in each stand-in problem.
+    epsilons : ndarray
+        Shape (E,), in increasing order.
+    suboptimality : ndarray
+        Shape (S, E). The relative suboptimality, as in :class:`Comparison`, averaged over the runs.
+    no_data : ndarray
+        Shape (S,). The suboptimality of ``rounds=1``, which uses no private data.
+    held : ndarray or None
+        Shape (S, E). The fraction of runs in which all limits held. It is None if no problem has
+        limits.
 
     Examples
     --------
@@ -256,17 +315,20 @@ class Sweep:
     held: Array | None = None
 
     def plot(self, axes: Any = None) -> Any:
-        """Draw a line for each size, with its no-data baseline dashed. Needs the ``cli`` extra.
+        """Plot suboptimality against ε, with one line per size. This needs the ``cli`` extra.
+
+        A dashed line marks each size's baseline that uses no data, and a cross marks each point at
+        which some run broke a limit.
 
         Parameters
         ----------
         axes
-            The Matplotlib axes to draw on. By default, those of a new figure.
+            The Matplotlib axes to draw on. By default, a new figure is made.
 
         Returns
         -------
         matplotlib.axes.Axes
-            Save the plot with ``axes.figure.savefig(path)``.
+            The axes. Save the plot with ``axes.figure.savefig(path)``.
         """
         axes = _new_axes() if axes is None else axes
         for size, row, blind in zip(self.sizes, self.suboptimality, self.no_data, strict=True):
@@ -295,33 +357,47 @@ def sweep(
     runs: int = 8,
     seed: int = 0,
 ) -> Sweep:
-    """Simulate solves at each ε, to see what accuracy an ε buys at each fleet size.
+    """Simulate solves at several values of ε, to see how accurate each is for each fleet size.
 
-    .. warning:: This is not private. Give public or synthetic data only.
+    Use it to find the smallest ε that is accurate enough. If no acceptable ε beats the baseline
+    that uses no data, solve with ``rounds=1`` instead.
+
+    .. warning:: This is not private. Use public or synthetic data only.
 
     Parameters
     ----------
     stand_ins
-        A problem for each fleet size. ``Users(..., counts=)`` makes a large fleet cheaply.
+        A :class:`~dpdist.Problem` with public or synthetic data, or a list with one per fleet size.
+        ``Users(..., counts=...)`` is a cheap way to make a large fleet.
     epsilons
-        Finite and above zero.
+        The values of ε to try. Each must be finite and above zero.
     solver
-        The other options; by default none is set. Its ε, seed and budget are not used.
+        A :class:`~dpdist.Solver` that supplies the other options. Its ε, seed, budget and ``keep``
+        are not used. By default, no other option is set.
     runs
-        Simulations of each point.
+        The number of simulations for each ε and problem.
     seed
-        Makes the sweep repeatable.
+        The first seed of the simulations, which makes the sweep repeatable.
+
+    Returns
+    -------
+    Sweep
+        The mean suboptimality for each problem and ε, and how often the limits held.
+
+    Raises
+    ------
+    InputError, PluginError
+        As for :func:`compare`.
 
     Examples
     --------
     >>> from dpdist import Problem, Users
-    >>> from dpdist.problems import ev_charging as ev
-    >>> charging = ev.EVCharging(slot_hours=0.25, energy_limit=40.0)
-    >>> users = Users(charging, ev.synthetic_fleet(100), counts=np.full(100, 100))
-    >>> stand_in = Problem(ev.LoadVariance(ev.synthetic_base_load(), households=20_000), users)
-    >>> found = sweep(stand_in, [0.1, 1.0], runs=2)
+    >>> from dpdist.problems import Box, Tracking
+    >>> from dpdist.tuning import sweep
+    >>> users = Users(Box(delta=1.0), {"upper": [[1.0, 2.0]]}, counts=[100])
+    >>> found = sweep(Problem(Tracking([150.0, 50.0]), users), epsilons=[0.1, 1.0], runs=1)
     >>> found.sizes, found.suboptimality.shape
-    (array([10000]), (1, 2))
+    (array([100]), (1, 2))
     """
     given = stand_ins if isinstance(stand_ins, Iterable) else [stand_ins]
     problems = [require_problem(problem) for problem in given]
@@ -352,14 +428,14 @@ class _Outcome(NamedTuple):
 
 
 def _rank(solver: Solver, problem: Problem, seeds: range) -> tuple[float, float, float]:
-    """Lower is better. Breaking a limit is cheap, so the limits come before the cost."""
+    """A sort key, lower is better. Limits come first, since breaking one can lower the cost."""
     costs, violations = _runs(solver, problem, seeds)
     too_often = max(0.0, solver.confidence - float(np.mean(violations == 0)))
     return too_often, violations.mean() if too_often else 0.0, costs.mean()
 
 
 def _runs(solver: Solver, problem: Problem, seeds: range) -> Array:
-    """A row of costs and one of violations, with a column per seed, or one if there is no noise."""
+    """Shape (2, seeds): the costs, and the violations. Without noise, only one seed is run."""
     needed = seeds[:1] if math.isinf(solver.epsilon) else seeds
     return np.transpose([_run(solver, problem, seed) for seed in needed])
 
@@ -370,7 +446,7 @@ def _run(solver: Solver, problem: Problem, seed: int) -> _Outcome:
         private = trial.solve(problem).private
     if private.failure is not None and math.isnan(private.cost):
         raise PluginError(
-            f"Some rows of the stand-in got no allocation, so there is no cost to compare. Mend "
+            f"Some rows of the stand-in got no allocation, so there is no cost to compare. Fix "
             f"the set, or drop those rows. Row {private.failed[0]} failed, and the first cause "
             f"was: {private.failure}"
         )
@@ -378,7 +454,7 @@ def _run(solver: Solver, problem: Problem, seed: int) -> _Outcome:
 
 
 def _names(solvers: list[Solver]) -> tuple[str, ...]:
-    """The options in which the solvers differ, or else their algorithm."""
+    """Name each solver after the options in which they differ, or else after its algorithm."""
     differing = [
         option
         for option in ("epsilon", "delta", "prior", "confidence", *_TUNABLE)
@@ -413,7 +489,7 @@ def _usual_grid(solver: Solver, stand_in: Problem) -> dict[str, list[Any]]:
         grid = {"rounds": [None, *sorted(others)], "eta": [None, 10.0]}
         try:
             attrs.evolve(solver, eta=10.0).plan(_with_size(stand_in))
-        except InputError:  # it does not average on this kind of problem
+        except InputError:  # the algorithm accepts no eta for this kind of problem
             del grid["eta"]
     return {name: values for name, values in grid.items() if getattr(solver, name) is None}
 
@@ -444,7 +520,7 @@ def _size(problem: Problem) -> int:
 
 
 def _with_size(problem: Problem) -> Problem:
-    """The stand-in with its true size in place of a noisy one."""
+    """The stand-in problem, with its true number of users in place of a noisy count."""
     return (
         attrs.evolve(problem, size=max(1, _size(problem))) if problem.size == "noisy" else problem
     )

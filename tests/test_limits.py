@@ -24,7 +24,7 @@ from tests.toys import Caps, Descent, Distance, Script
 
 TOTAL = np.array([1.0, 2.0, 4.0])
 USERS = Users(Caps(), {"upper": [TOTAL / 2]}, counts=[2])
-FLAT_OUT = Script(np.zeros(3), np.full(3, 9.0))
+FULL_POWER = Script(np.zeros(3), np.full(3, 9.0))
 SUMS = np.array([[1.0, 1.0, 0.0], [0.0, -1.0, 1.0]])  # 3 and 2
 
 
@@ -32,7 +32,7 @@ def problem_with(limits):
     return Problem(Linear([1.0, 1.0, 1.0]), USERS, limits=limits)
 
 
-def solved(limits, algorithm=FLAT_OUT):
+def solved(limits, algorithm=FULL_POWER):
     return Solver(1.0, algorithm=algorithm).solve(problem_with(limits))
 
 
@@ -73,7 +73,7 @@ def test_a_limit_keeps_copies_of_its_numbers():
 
 def test_a_site_measures_the_limits_that_it_is_given():
     problem, site = problem_with([Limit(upper=3)]), Site("all", USERS)
-    coordinator = Coordinator(Solver(1.0, algorithm=FLAT_OUT), problem.description, "all")
+    coordinator = Coordinator(Solver(1.0, algorithm=FULL_POWER), problem.description, "all")
     final = coordinator.advance([site.answer(coordinator.signal)])
     with pytest.raises(InputError, match=r"limits\[0\] has 2 entries"):
         site.finish(final, limits=[Limit(upper=[1, 2])])
@@ -84,7 +84,7 @@ def test_a_site_measures_the_limits_that_it_is_given():
 
 class Expecting(Script):
     def __init__(self, shortfall):
-        super().__init__(*FLAT_OUT.signals)
+        super().__init__(*FULL_POWER.signals)
         self.outlook = Outlook(prices=[0.5, 0.0], margin=[1.0, 1.0], shortfall=[0.0, shortfall])
 
     def run(self, setup):
@@ -142,7 +142,7 @@ def test_an_algorithm_that_would_ignore_a_limit_is_refused(algorithm):
         ({"upper": 1, "matrix": [[0, 0, 0], [0, 0, np.inf]]}, r"matrix\[1, 2\] is inf"),
         ({"upper": 1, "matrix": scipy.sparse.csr_array(1j * SUMS)}, "complex"),
         ({"upper": 1, "matrix": np.ones((1, 1, 3))}, "matrix has shape"),
-        ({"upper": [1, 1]}, r"limits\[0\] has 2 entries, and the objective 3"),
+        ({"upper": [1, 1]}, r"limits\[0\] has 2 entries, but the objective has 3"),
         ({"upper": 1, "matrix": SUMS.T}, r"limits\[0\] has 2 columns"),
     ],
 )

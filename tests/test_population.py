@@ -245,10 +245,10 @@ def test_a_prior_that_does_not_fit_is_refused(learned):
     other_slots = Problem(Distance(np.ones(4)), Users(BOX, caps(9, slots=4)), size="noisy")
     two_groups = Problem(Distance(TARGET), [Users(BOX, caps(5)), Users(BOX, caps(6))])
     for prior, problem, cause in [
-        (learned, other_slots, "has 3 slots, and the objective 4"),
+        (learned, other_slots, "has 3 slots, but the objective has 4"),
         (by_hand(), other_slots, r"\(40, 3\).* 4 slots"),
-        (learned, two_groups, r"groups \['Box'\], and the problem \['Box', 'Box'\]"),
-        (learned, caps_problem(), r"the problem \['Caps'\]"),
+        (learned, two_groups, r"groups \['Box'\], but the problem has \['Box', 'Box'\]"),
+        (learned, caps_problem(), r"the problem has \['Caps'\]"),
     ]:
         with pytest.raises(InputError, match=cause):
             Solver(1.0, prior=prior, keep=pytest.fail).solve(problem)

@@ -1,1 +1,1 @@
-"""A solver's options as plain data, and that data as a TOML file."""
+"""Convert a solver's options to and from plain data and TOML files."""

@@ -1,7 +1,7 @@
-"""A solver's options to and from plain data.
+"""Convert a solver's options to and from plain data.
 
-An option is written as it is, unless `_FORMS` has a form for it. Whatever is then not plain data
-is refused, so a new option is never left out unseen.
+An option is written unchanged, unless `_FORMS` has a conversion for it. A value that is still not
+plain data is refused, so a new option is never dropped silently.
 """
 
 import math
@@ -24,7 +24,7 @@ _Solver = TypeVar("_Solver", bound=attrs.AttrsInstance)
 
 
 class _Form(Protocol):
-    """How an option is spelled. `file` is the TOML file, or None for a dict."""
+    """How one option is read and written. `file` is the TOML file, or None for a dict."""
 
     def read(self, value: Any, file: Path | None) -> Any: ...
     def write(self, value: Any, file: Path | None) -> Any: ...
@@ -32,7 +32,7 @@ class _Form(Protocol):
 
 @attrs.frozen
 class _Component:
-    """A name, or a table of a name and arguments."""
+    """A component is written as a name, or as a table of its name and arguments."""
 
     kind: str
     factories: components.Factories
@@ -52,7 +52,7 @@ class _Component:
 
 
 class _Executor:
-    """Only the local one, since a Dask client is a live connection."""
+    """Only a local executor can be written, since a Dask client is a live connection."""
 
     def read(self, value: Any, file: Path | None) -> Any:
         table = {"name": value} if isinstance(value, str) else value
@@ -60,16 +60,16 @@ class _Executor:
 
     def write(self, value: Any, file: Path | None) -> Any:
         if type(value) is not LocalExecutor:
-            what = "a live Dask client" if isinstance(value, DaskExecutor) else "code of its own"
+            what = "a live Dask client" if isinstance(value, DaskExecutor) else "custom code"
             raise InputError(f"It holds {what}.")
         return components.describe("executor", {"local": LocalExecutor}, value)
 
 
 class _Budget:
-    """A path, or a table of a path and the totals that its file must hold.
+    """A budget is written as a path, or as a table of the path and the totals in that file.
 
-    Reading never creates the file: a missing one may be a wrong folder or a lost record, and a new
-    one would let the same data be spent again.
+    Reading never creates the file. A missing file may mean a wrong folder or a lost record, and a
+    new one would let the same budget be spent again.
     """
 
     def read(self, value: Any, file: Path | None) -> Any:
@@ -79,8 +79,8 @@ class _Budget:
         components.refuse_unknown("key of the budget", table, ["path", "epsilon", "delta"])
         if not isinstance(table.get("path"), str | os.PathLike):
             raise InputError(
-                "The budget needs a path, or it would be full again at every opening. "
-                "Create its file once with Budget(epsilon, path=...), and give that path."
+                "The budget needs a path, or it would start unspent each time the solver is "
+                "loaded. Create its file once with Budget(epsilon, path=...), and give that path."
             )
         path = os.path.expanduser(table["path"])
         budget = Budget.open(file.parent / path if file else path)
@@ -95,14 +95,14 @@ class _Budget:
     def write(self, value: Any, file: Path | None) -> Any:
         if value.path is None:
             raise InputError(
-                "It is in memory, and each copy could be spent in full. "
+                "It is only in memory, so each copy could be spent in full. "
                 "Only a Budget(epsilon, path=...) can be written."
             )
         return {"path": str(value.path), "epsilon": value.epsilon, "delta": value.delta}
 
 
 class _Prior:
-    """The path of a saved population."""
+    """A prior is written as the path of a saved population."""
 
     def read(self, value: Any, file: Path | None) -> Any:
         if not isinstance(value, str | os.PathLike):
@@ -111,7 +111,9 @@ class _Prior:
 
     def write(self, value: Any, file: Path | None) -> Any:
         if value._file is None or Population.load(value._file) != value:
-            raise InputError("It is written as a path, and no file holds it. Save it first.")
+            raise InputError(
+                "A prior is written as a path, and no file holds this one. Save it first."
+            )
         return str(value._file)
 
 
@@ -168,7 +170,7 @@ def write(solver: attrs.AttrsInstance, file: Path | None = None) -> dict[str, An
 
 
 def same(first: attrs.AttrsInstance, second: attrs.AttrsInstance) -> bool:
-    """Whether two solvers of one class are equal. Budgets in the same file are one budget."""
+    """Whether two solvers of one class are equal. Budgets that share a file count as equal."""
 
     def values(solver: attrs.AttrsInstance) -> list[object]:
         found = [getattr(solver, field.name) for field in attrs.fields(type(solver)) if field.eq]

@@ -1,4 +1,4 @@
-"""The TOML file of a solver."""
+"""Read and write a solver's TOML file."""
 
 import json
 import re
@@ -46,11 +46,13 @@ def _pair(key: str, value: object) -> str:
 
 def _literal(key: str, value: object) -> str:
     if value is None:
-        raise InputError(f"{key} holds None, which TOML lacks. Give it a value, or use to_dict.")
+        raise InputError(
+            f"{key} holds None, which TOML cannot hold. Give it a value, or use to_dict."
+        )
     if isinstance(value, dict):
         return "{ " + ", ".join(_pair(*item) for item in value.items()) + " }"
     if isinstance(value, list):
         return "[" + ", ".join(_literal(key, item) for item in value) + "]"
     if isinstance(value, float):
         return repr(value)  # TOML spells inf as Python does
-    return json.dumps(value, ensure_ascii=False).replace("\x7f", r"\u007f")  # JSON allows it bare
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", r"\u007f")  # TOML must escape DEL

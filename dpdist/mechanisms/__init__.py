@@ -1,12 +1,19 @@
 """The built-in noise mechanisms.
 
-================  ==================  =====  ============  =====================
-Name              Class               Norm   Guarantee     Floating-point safe
-================  ==================  =====  ============  =====================
-``"laplace"``     :class:`Laplace`    l1     ε             yes
-``"gaussian"``    :class:`Gaussian`   l2     (ε, δ)        yes
-``"l2-laplace"``  :class:`L2Laplace`  l2     ε             no
-================  ==================  =====  ============  =====================
+Pass one to :class:`~dpdist.Solver` as ``mechanism``, by name or as an instance. To write your own,
+subclass :class:`~dpdist.Mechanism`.
+
+================  ==================  ================  =========  ===================
+Name              Class               Sensitivity norm  Guarantee  Floating-point safe
+================  ==================  ================  =========  ===================
+``"laplace"``     :class:`Laplace`    l1                ε          yes
+``"gaussian"``    :class:`Gaussian`   l2                (ε, δ)     yes
+``"l2-laplace"``  :class:`L2Laplace`  l2                ε          no
+================  ==================  ================  =========  ===================
+
+A mechanism is *floating-point safe* if rounding cannot leak more than the guarantee says. The two
+safe ones add exactly sampled integers to sums that are integers too. Below, a *release* is one
+noisy sum, and its *multiplier* is its noise scale divided by the sensitivity.
 """
 
 from dpdist.hookspecs import hookimpl

@@ -15,7 +15,7 @@ from dpdist.errors import InputError
 from dpdist.interfaces import Mechanism
 from dpdist.privacy.samplers import add_noise, rounded_normal
 
-#: Taken off log δ. The error of `_log_delta` is below 1e-12.
+#: A safety margin that is subtracted from log δ. The error of `_log_delta` is below 1e-12.
 _MARGIN = 1e-10
 #: More than the relative error of a few floating-point operations.
 _ROUNDING = 2.0**-50
@@ -26,22 +26,33 @@ _SHORT = 0.125
 
 @attrs.frozen
 class Gaussian(Mechanism):
-    r"""Normal noise on each coordinate: (ε, δ), safe against floating-point leaks.
+    r"""Gaussian noise for (ε, δ)-privacy, safe against floating-point leaks.
 
-    Adaptive releases at the multipliers :math:`m_k` are together exactly as private as one at
-    the multiplier :math:`1/\mu`, where :math:`\mu^2 = \sum_k m_k^{-2}`. That one has
+    It is registered as ``"gaussian"``, and needs a solver whose ``delta`` is above 0. Each entry
+    gets independent noise, which is scaled to the l2 sensitivity.
+
+    Notes
+    -----
+    The *multiplier* of a release is its standard deviation divided by the sensitivity. Releases at
+    the multipliers :math:`m_k`, each of which may depend on the earlier ones, are together exactly
+    as private as one release at the multiplier :math:`1/\mu`, where
+    :math:`\mu^2 = \sum_k m_k^{-2}`. That single release has
 
     .. math::
 
         \delta(\varepsilon) = \Phi(\mu/2 - \varepsilon/\mu)
             - e^\varepsilon\, \Phi(-\mu/2 - \varepsilon/\mu).
 
-    The noise is a *continuous* normal variable, drawn digit by digit with integer arithmetic
-    until its nearest integer is known. On integer values that rounding is post-processing, so
-    the formula holds as it stands. Numerical error in solving it is on the side of more noise.
+    The noise is a *continuous* normal variable. It is drawn digit by digit, with integer
+    arithmetic, until its nearest integer is known. Because the values are integers, that rounding
+    is post-processing, so the formula holds unchanged. Any numerical error in solving the formula
+    leads to more noise, never less.
 
     Examples
     --------
+    A hundred releases at a multiplier of 10 cost ε = 4.9. For ε = 1 they need a multiplier of 42.
+
+    >>> from dpdist.mechanisms import Gaussian
     >>> epsilon, delta = Gaussian().compose([10.0] * 100, 1e-6)
     >>> round(epsilon, 6)
     4.886554
@@ -53,13 +64,13 @@ class Gaussian(Mechanism):
     exact: ClassVar[bool] = True
 
     def perturb(self, values: NDArray[Any], scale: float, rng: random.Random) -> IntArray:
-        """Return the integers `values`, shape (d,), plus noise of standard deviation `scale`."""
+        """Add integer noise of standard deviation `scale` to the int64 `values`, shape (d,)."""
         return add_noise(values, rounded_normal(scale, np.size(values), rng))
 
     def calibrate(self, epsilon: float, delta: float, shares: Sequence[float]) -> list[float]:
-        """The least multipliers, inversely proportional to `shares`, that give (ε, δ)."""
+        """Find the smallest multipliers, inversely proportional to `shares`, that give (ε, δ)."""
         epsilon = number("epsilon", epsilon)
-        # Stricter than `compose` in both δ and μ, so that it confirms every calibration.
+        # Stricter than `compose` in both δ and μ, so that `compose` accepts every calibration.
         limit = _log_of(delta) - 2 * _MARGIN
         mu, _ = _boundary(lambda mu: _log_delta(epsilon, mu) > limit)
         mu *= 1 - 16 * _ROUNDING
@@ -70,7 +81,7 @@ class Gaussian(Mechanism):
         return multipliers
 
     def compose(self, multipliers: Sequence[float], delta: float) -> tuple[float, float]:
-        """The least ε at which releases at these multipliers are (ε, `delta`)-DP, and δ."""
+        """Return (ε, `delta`), with the smallest ε that holds for releases at these multipliers."""
         limit = _log_of(delta) - _MARGIN
         mu = math.hypot(*(1 / number("multiplier", m) for m in multipliers)) * (1 + _ROUNDING)
         if mu == 0:
@@ -81,7 +92,7 @@ class Gaussian(Mechanism):
         return epsilon, float(delta)
 
     def deviation(self, dimension: int) -> float:
-        """1, the limit for a scale of many grid steps."""
+        """Return 1. Rounding to integers changes this very little when the scale is large."""
         return 1.0
 
 
@@ -114,16 +125,17 @@ def _log_delta(epsilon: float, mu: float) -> float:
 
 
 def _mills(x: Array) -> Array:
-    """Φ(-x) / φ(x)."""
+    """Mills' ratio, Φ(-x) / φ(x)."""
     from scipy.special import erfcx  # slow to import, and only this mechanism needs it
 
     return np.asarray(math.sqrt(math.pi / 2) * erfcx(x / math.sqrt(2)))
 
 
 def _boundary(beyond: Callable[[float], bool]) -> tuple[float, float]:
-    """Adjacent floats, the first zero or not `beyond`, the second infinite or `beyond`.
+    """Find the two adjacent floats between which `beyond` turns from false to true.
 
-    Positive floats are ordered as their bit patterns are, so 63 halvings need no bracket.
+    The first may be zero and the second infinite, and those two values are never tested. Positive
+    floats are ordered like their bit patterns, so 63 bisections cover them all.
     """
 
     def as_float(bits: int) -> float:

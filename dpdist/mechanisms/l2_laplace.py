@@ -1,4 +1,4 @@
-"""The noise of Han, Topcu and Pappas."""
+"""The noise of the paper by Han, Topcu and Pappas."""
 
 import math
 import random
@@ -14,19 +14,32 @@ from dpdist.interfaces import Mechanism
 
 @attrs.frozen
 class L2Laplace(Mechanism):
-    r"""The paper's noise: pure ε from an l2 bound, in floating point.
+    r"""The paper's noise, for pure ε-privacy from an l2 sensitivity.
 
-    At scale :math:`b` the noise in :math:`d` dimensions has the density
+    It is registered as ``"l2-laplace"``. It works in floating point, and the last bits of a float
+    can leak more than ε says. The guarantee of a solve with this mechanism is therefore not
+    ``float_safe``.
 
-    .. math:: p(w) \propto \exp(-\|w\|_2 / b):
+    Notes
+    -----
+    At scale :math:`b`, the noise in :math:`d` dimensions has the density
 
-    a uniform direction, and a radius from the Gamma distribution with shape :math:`d` and scale
-    :math:`b`. By the triangle inequality a release is :math:`\Delta_2/b`-DP, and releases add
-    up. That proof is for real numbers. The last bits of a float can leak more, so the guarantee
-    of a solve with this mechanism is not ``float_safe``.
+    .. math:: p(w) \propto \exp(-\|w\|_2 / b) .
+
+    Its direction is uniform, and its length has the Gamma distribution with shape :math:`d` and
+    scale :math:`b`. By the triangle inequality, a release with l2 sensitivity :math:`\Delta_2` has
+    a privacy loss of :math:`\Delta_2/b`, and the losses of releases add up. That proof is for real
+    numbers.
+
+    References
+    ----------
+    Han, Topcu and Pappas, "Differentially Private Distributed Constrained Optimization",
+    https://arxiv.org/abs/1411.4105, Proposition 11 and Algorithm 2.
 
     Examples
     --------
+    >>> import random
+    >>> from dpdist.mechanisms import L2Laplace
     >>> L2Laplace().perturb(np.zeros(3), 2.0, random.SystemRandom()).shape
     (3,)
     >>> L2Laplace().deviation(99)
@@ -37,7 +50,7 @@ class L2Laplace(Mechanism):
     exact: ClassVar[bool] = False
 
     def perturb(self, values: NDArray[Any], scale: float, rng: random.Random) -> Array:
-        """Return the finite `values`, shape (d,), plus noise at the scale :math:`b`."""
+        """Add noise of `scale` :math:`b` to the finite float64 `values`, shape (d,)."""
         centre, scale = vector("values", values), number("scale", scale)
         length = 0.0
         while length == 0:
@@ -48,5 +61,5 @@ class L2Laplace(Mechanism):
         return noisy
 
     def deviation(self, dimension: int) -> float:
-        r""":math:`\sqrt{d + 1}`, since the squared radius has the mean :math:`d(d + 1)b^2`."""
+        r"""Return :math:`\sqrt{d + 1}`, as the noise's mean squared length is :math:`d(d+1)b^2`."""
         return math.sqrt(dimension + 1)

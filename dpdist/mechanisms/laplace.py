@@ -15,18 +15,28 @@ from dpdist.privacy.samplers import add_noise, discrete_laplace
 
 @attrs.frozen
 class Laplace(Mechanism):
-    r"""Discrete Laplace noise on each coordinate: pure ε, safe against floating-point leaks.
+    r"""Discrete Laplace noise for pure ε-privacy, safe against floating-point leaks.
 
-    At scale :math:`b` the noise is an integer vector with
+    It is registered as ``"laplace"``. Each entry gets independent noise, which is scaled to the l1
+    sensitivity.
+
+    Notes
+    -----
+    At scale :math:`b`, the noise is an integer vector with
 
     .. math:: P(w) \propto \exp(-\|w\|_1 / b).
 
-    A shift by an integer vector of l1 norm at most :math:`\Delta_1` changes each probability by
-    a factor of at most :math:`e^{\Delta_1/b}`. So a release is :math:`\Delta_1/b`-DP, and
-    releases add up. The sampler uses random bits and integer arithmetic only.
+    Shifting it by an integer vector whose l1 norm is at most :math:`\Delta_1` changes each
+    probability by a factor of at most :math:`e^{\Delta_1/b}`. So a release has a privacy loss of
+    :math:`\Delta_1/b`, and the losses of releases add up. The sampler uses only random bits and
+    integer arithmetic.
 
     Examples
     --------
+    Two equal releases at a total ε of 1 each need a scale of twice the sensitivity.
+
+    >>> import random
+    >>> from dpdist.mechanisms import Laplace
     >>> Laplace().calibrate(1.0, 0.0, [0.5, 0.5])
     [2.0, 2.0]
     >>> Laplace().perturb(np.array([10, 20]), 2.0, random.SystemRandom()).dtype
@@ -37,9 +47,9 @@ class Laplace(Mechanism):
     exact: ClassVar[bool] = True
 
     def perturb(self, values: NDArray[Any], scale: float, rng: random.Random) -> IntArray:
-        """Return the integers `values`, shape (d,), plus noise at the scale :math:`b`."""
+        """Add integer noise of `scale` :math:`b` to the int64 `values`, shape (d,)."""
         return add_noise(values, discrete_laplace(scale, np.size(values), rng))
 
     def deviation(self, dimension: int) -> float:
-        r""":math:`\sqrt2`, the limit for a scale of many grid steps."""
+        r"""Return :math:`\sqrt2`, which the discrete noise approaches when the scale is large."""
         return math.sqrt(2)

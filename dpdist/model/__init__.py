@@ -1,1 +1,1 @@
-"""A problem as data. `description` is public, and the rest holds users' private params."""
+"""The data of a problem. `description` has its public part, and `users` its private params."""

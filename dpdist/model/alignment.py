@@ -1,4 +1,4 @@
-"""Refuse pandas objects whose labels contradict their positions, by which dpdist matches rows."""
+"""Refuse pandas objects whose labels disagree with their order. dpdist matches rows by position."""
 
 import itertools
 from collections import Counter
@@ -12,7 +12,7 @@ from dpdist.model.params import is_lazy
 
 
 def check_alignment(params: Mapping[str, Any], counts: Any, owners: Any) -> None:
-    """Compare every two of the arguments of a `Users` that carry labels."""
+    """Compare the labels of every pair of pandas objects among the arguments of a `Users`."""
     given = [*params.items(), ("counts", counts), ("owners", owners)]
     labelled = [(name, value) for name, value in given if _is_labelled(value)]
     for (first, reference), (name, value) in itertools.combinations(labelled, 2):
@@ -57,7 +57,7 @@ def _rows_conflict(index: Any, value: Any) -> bool:
 
 
 def _overlap_by_chance(first: Any, second: Any) -> bool:
-    """Whether these are two numberings, such as ids and pandas' default 0, 1, 2, ..."""
+    """Whether these are two unrelated numberings, such as ids and pandas' default 0, 1, 2, ..."""
     if first.dtype.kind not in "iuf" or second.dtype.kind not in "iuf":
         return False
     is_default = [

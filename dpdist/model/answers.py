@@ -1,4 +1,4 @@
-"""How a user answers a signal, with or without a cost, a map and a node. Examples do the same.
+"""How a user, real or example, answers a signal, with or without a cost, a map and a node.
 
 A user's *contribution* is what their allocation adds to their node's part of the total.
 """
@@ -16,7 +16,7 @@ from dpdist.registry.guards import blaming, name_of, returned_array
 
 
 class Traits(NamedTuple):
-    """What a set has besides its projection. If `nodes` is above 1, a param is called ``node``."""
+    """Whether a set has a cost, a map or nodes. With several nodes, it has a param ``node``."""
 
     has_cost: bool = False
     has_map: bool = False
@@ -27,14 +27,14 @@ PLAIN = Traits()
 
 
 class Answers(NamedTuple):
-    """Of shapes (n, d) and (n, T). With no map they are one array."""
+    """Allocations, shape (n, d), and contributions, shape (n, T). Without a map they are equal."""
 
     allocations: Array
     contributions: Array
 
 
 def traits_of(constraint: ConstraintSet) -> Traits:
-    """A wrapper states its traits. Those of any other set follow from the methods that it has."""
+    """A set's traits. A wrapper states them, and for other sets they follow from the methods."""
     stated = getattr(constraint, "_wrapper_traits", None)
     if isinstance(stated, Traits):
         return stated
@@ -53,7 +53,7 @@ def _has_both(constraint: ConstraintSet, first: str, second: str) -> bool:
 
 
 def common_nodes(constraints: Iterable[ConstraintSet]) -> int:
-    """The number of nodes if all these sets have the same, and otherwise 1."""
+    """The number of nodes if all these sets have the same number, and otherwise 1."""
     numbers = {traits_of(constraint).nodes for constraint in constraints}
     return numbers.pop() if len(numbers) == 1 else 1
 
@@ -73,7 +73,7 @@ def node_of(params: Mapping[str, Any]) -> IntArray:
 
 
 def at_own_node(constraint: ConstraintSet, params: Mapping[str, Any], signal: Array) -> Array:
-    """Each row's part of a signal, shape (n, T), or shape (T,) if all parts are equal."""
+    """The part of a signal at each row's node: shape (n, T), or (T,) if all parts are equal."""
     nodes = traits_of(constraint).nodes
     if nodes == 1:
         return signal
@@ -82,7 +82,7 @@ def at_own_node(constraint: ConstraintSet, params: Mapping[str, Any], signal: Ar
 
 
 def spread(constraint: ConstraintSet, params: Mapping[str, Any], contributions: Array) -> Array:
-    """Contributions as whole totals, which are zero at the other nodes."""
+    """Widen each contribution to the length of the total, with zeros at the other nodes."""
     nodes, (rows, slots) = traits_of(constraint).nodes, contributions.shape
     if nodes == 1:
         return contributions
@@ -92,7 +92,7 @@ def spread(constraint: ConstraintSet, params: Mapping[str, Any], contributions: 
 
 
 def sum_by_node(node: IntArray, nodes: int, counts: IntArray, values: Any) -> Any:
-    """The total of rows that lie on these nodes. It is exact for integers."""
+    """Add up the rows of `values` at each node, weighted by `counts`. It is exact for integers."""
     members = scipy.sparse.csr_array((counts, (node, np.arange(len(node)))), (nodes, len(node)))
     return (members @ values).ravel()
 
@@ -100,14 +100,14 @@ def sum_by_node(node: IntArray, nodes: int, counts: IntArray, values: Any) -> An
 def answer(
     constraint: ConstraintSet, params: Mapping[str, Any], points: Array, cost_weight: float
 ) -> Answers:
-    """Answer `points` of shape (n, T). Shapes are checked, but an entry may be NaN or infinite."""
+    """Answer `points`, shape (n, T). The result's shapes are checked, but not its finiteness."""
     own_points = to_own_space(constraint, params, points)
     allocations = nearest(constraint, params, own_points, cost_weight)
     return Answers(allocations, contributions_of(constraint, params, allocations, points.shape[1]))
 
 
 def to_own_space(constraint: ConstraintSet, params: Mapping[str, Any], points: Array) -> Array:
-    """From shape (n, T) to the allocations' shape (n, d), by the transpose of the map."""
+    """Apply the transpose of the set's map, if it has one: from shape (n, T) to (n, d)."""
     if not traits_of(constraint).has_map:
         return points
     with blaming(constraint, "map_from_total"):
@@ -122,7 +122,7 @@ def to_own_space(constraint: ConstraintSet, params: Mapping[str, Any], points: A
 def nearest(
     constraint: ConstraintSet, params: Mapping[str, Any], points: Array, cost_weight: float = 0.0
 ) -> Array:
-    """For `points` of shape (n, d), the allocations that best balance distance and own cost."""
+    """Project `points`, shape (n, d), trading distance against any cost with a weight."""
     is_weighed = cost_weight > 0 and traits_of(constraint).has_cost
     method = "project_with_cost" if is_weighed else "project"
     arguments = (read_only(points), cost_weight) if is_weighed else (read_only(points),)
@@ -134,7 +134,7 @@ def nearest(
 def contributions_of(
     constraint: ConstraintSet, params: Mapping[str, Any], allocations: Array, slots: int
 ) -> Array:
-    """From shape (n, d) to shape (n, T), by the map."""
+    """Apply the set's map, if it has one: from shape (n, d) to (n, T)."""
     if not traits_of(constraint).has_map:
         return allocations
     with blaming(constraint, "map_to_total"):
@@ -144,7 +144,7 @@ def contributions_of(
 
 
 def costs_of(constraint: ConstraintSet, params: Mapping[str, Any], allocations: Array) -> Array:
-    """Shape (n,): each user's own cost, which is 0 for a set that has none."""
+    """Shape (n,): each user's private cost, which is 0 for a set that has none."""
     if not traits_of(constraint).has_cost:
         return np.zeros(len(allocations))
     with blaming(constraint, "private_cost"):

@@ -1,4 +1,4 @@
-"""The public part of a problem. It is all of the model that a coordinator may import."""
+"""The public part of a problem, which is all that a coordinator is given."""
 
 from collections.abc import Iterable
 from typing import Literal, TypeAlias
@@ -25,7 +25,7 @@ def require_clipping(constraint: ConstraintSet, reason: str) -> None:
 
 
 def as_constraint(value: ConstraintSet | str) -> ConstraintSet:
-    """The set, if its sensitivity covers all that its params can change."""
+    """Resolve a set or its name, and require clipping if it has a cost, a map or nodes."""
     constraint = registry.constraint_sets._resolve(value)
     if traits_of(constraint) != PLAIN:
         require_clipping(constraint, "A private cost or map can move an answer by any amount")
@@ -44,17 +44,22 @@ def as_size(value: Size) -> Size:
 
 @attrs.frozen
 class Group:
-    """The public facts about one kind of user.
+    """The public facts about one kind of user, for a :class:`Description`.
+
+    It is the public counterpart of :class:`Users`.
 
     Parameters
     ----------
-    constraint, unit
-        As for :class:`Users`.
+    constraint
+        The users' :class:`ConstraintSet`, or the registered name of one that needs no arguments.
     size
-        How many there are, or None if that is private.
+        The number of these users over all sites, or None if that number is private.
+    unit
+        The guarantee's word for one user, such as ``"household"``.
 
     Examples
     --------
+    >>> from dpdist import Group
     >>> from dpdist.problems.ev_charging import EVCharging
     >>> Group(EVCharging(slot_hours=0.25, energy_limit=40.0), 5000, unit="vehicle").size
     5000
@@ -74,17 +79,22 @@ def _groups(groups: Group | Iterable[Group]) -> tuple[Group, ...]:
 
 @attrs.frozen
 class Description:
-    """All that is public about a problem, and all that a :class:`Coordinator` is built from.
+    """The public part of a problem, from which a :class:`Coordinator` is built.
+
+    Write one directly if the users' data is at separate sites. Otherwise, get it from
+    :attr:`Problem.description`.
 
     Parameters
     ----------
     objective, size, limits
         As for :class:`Problem`.
     groups
-        One :class:`Group`, or a list of them. Each states its size unless `size` is given.
+        One :class:`Group`, or a list of them. Either every group states its size, or none does and
+        `size` is given.
 
     Examples
     --------
+    >>> from dpdist import Description, Group
     >>> from dpdist.problems.ev_charging import EVCharging, LoadVariance
     >>> vehicles = Group(EVCharging(slot_hours=1.0, energy_limit=40.0), size=5000)
     >>> len(Description(LoadVariance([3.0, 1.0], households=10_000), vehicles).groups)
@@ -108,7 +118,9 @@ class Description:
             for group in self.groups:
                 require_clipping(group.constraint, "size= hides whether a user is there at all")
         elif None in sizes:
-            raise InputError("A group has no size. Give its size, or a size= for the whole.")
+            raise InputError(
+                "A group has no size. Give its size, or size= for all groups together."
+            )
         elif not any(sizes):
             raise InputError("There are no users. Give at least one row.")
 

@@ -1,4 +1,4 @@
-"""Public, made-up users with weights. An algorithm is told how they answer."""
+"""Weighted public example users, whose answers an algorithm can compute for free."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
@@ -27,7 +27,7 @@ _SEED = 0  # examples are public, and the same in every solve
 
 @attrs.frozen(eq=False)
 class Kind:
-    """The examples of one group. Their reports are clipped to `limits`, unless that is None."""
+    """The example users of one group. Their reports are clipped to `limits`, if that is set."""
 
     constraint: ConstraintSet
     params: Mapping[str, Array]
@@ -82,12 +82,12 @@ class Kind:
 
 @attrs.frozen(eq=False)
 class WeightedExamples:
-    """`dpdist.Examples` describes it. The rows are those of the `kinds`, one after another."""
+    """The implementation of `dpdist.Examples`. Its rows are those of the `kinds`, in order."""
 
     kinds: tuple[Kind, ...]
     weights: Array
     certainty: float = 1.0
-    are_made_up: bool = False  # drawn from the sets, and not a caller's prior
+    are_made_up: bool = False  # True if drawn from the sets, False for a caller's prior
 
     @property
     def groups(self) -> IntArray:
@@ -168,7 +168,7 @@ def _stacked(arrays: Sequence[Array]) -> Array:
 
 
 def drawn(constraint: ConstraintSet, dimension: int, count: int) -> Kind:
-    """The set's own examples, checked, or else stand-ins that follow from its sensitivity."""
+    """Draw and check a set's own examples, or make generic boxes if it offers none."""
     rng, params = np.random.default_rng(_SEED), None
     if offers(constraint, "examples"):
         with blaming(constraint, "examples"):
@@ -184,7 +184,7 @@ def drawn(constraint: ConstraintSet, dimension: int, count: int) -> Kind:
 def stand_ins_for(
     constraint: ConstraintSet, dimension: int, count: int, size: float | None = None
 ) -> Kind:
-    """Plain boxes within the set's public range."""
+    """Make generic boxes within the public range of the set's sensitivity."""
     boxes: ConstraintSet = StandIns(sensitivity_of(constraint), constraint.fixed_sum, size)
     traits = answers.traits_of(constraint)
     if traits.has_cost:
@@ -196,7 +196,7 @@ def stand_ins_for(
 
 
 def checked_kind(constraint: ConstraintSet, params: Any) -> Kind:
-    """Copy public params, and refuse those that users' params would be refused for."""
+    """Copy public params, after the same checks that real users' params get."""
     arrays = as_params(constraint, params)
     kind = Kind(constraint, loaded(arrays, np.arange(rows_in(arrays))))
     if not kind.rows:

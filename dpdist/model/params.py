@@ -1,4 +1,4 @@
-"""Turn what callers pass as users' data into arrays with one row a user."""
+"""Convert the users' data that callers pass into arrays with one row per user."""
 
 import inspect
 import math
@@ -12,12 +12,12 @@ from dpdist.errors import InputError, RowError
 from dpdist.interfaces import ConstraintSet
 from dpdist.registry.guards import name_of
 
-#: Arrays up to this size are copied, so that later changes by the caller cannot reach them.
+#: Arrays up to this size are copied, so that the caller's later changes do not affect them.
 _COPIED_BYTES = 2**25
 
 
 def is_lazy(array: object) -> bool:
-    """Whether this is a Dask collection, told without importing Dask."""
+    """Whether this is a Dask collection. The test does not import Dask."""
     return hasattr(array, "__dask_graph__")
 
 
@@ -28,14 +28,15 @@ def is_sparse(value: Any) -> bool:
 
 
 def as_params(constraint: ConstraintSet, params: Any) -> dict[str, Any]:
-    """Numeric arrays of equal length, under the names that `constraint` takes."""
+    """Convert `params` to numeric arrays of equal length, with names that `constraint` takes."""
     if not hasattr(params, "items"):
         raise InputError(
-            f"params is a {type(params).__name__}. Give a dict from name to array, one row a user."
+            f"params is a {type(params).__name__}. Give a dict from name to array, "
+            "with one row per user."
         )
     given = dict(params.items())
     if not given:
-        raise InputError("params is empty. Give at least one array, with one row a user.")
+        raise InputError("params is empty. Give at least one array, with one row per user.")
     check_names(constraint, given)
     arrays = {name: _as_array(name, value) for name, value in given.items()}
     for name, value in given.items():
@@ -45,14 +46,16 @@ def as_params(constraint: ConstraintSet, params: Any) -> dict[str, Any]:
                 constraint._check_row_shape(name, shape)
     if len({array.shape[0] for array in arrays.values()}) > 1:
         lengths = ", ".join(f"{name} has {array.shape[0]}" for name, array in arrays.items())
-        raise InputError(f"The params differ in rows: {lengths}. Give each one row a user.")
+        raise InputError(f"The params differ in rows: {lengths}. Give each one row per user.")
     return arrays
 
 
 def as_counts(counts: Any, rows: int) -> IntArray:
     array = np.asarray(_as_array("counts", counts))
     if array.shape != (rows,):
-        raise InputError(f"counts has shape {array.shape}. Give one count a row, shape ({rows},).")
+        raise InputError(
+            f"counts has shape {array.shape}. Give one count per row, shape ({rows},)."
+        )
     values = array.astype(np.float64)
     bad = ~((values >= 1) & (values == np.floor(values)) & np.isfinite(values))
     refuse_rows("counts", array, bad, "is not a count. Give a whole number of 1 or more.")
@@ -63,10 +66,12 @@ def as_counts(counts: Any, rows: int) -> IntArray:
 
 
 def owner_starts(owners: Any, rows: int) -> IntArray:
-    """The first row of each owner."""
+    """The index of each owner's first row."""
     labels = np.asarray(owners, dtype=None if hasattr(owners, "dtype") else object)
     if labels.shape != (rows,):
-        raise InputError(f"owners has shape {labels.shape}. Give one label a row, shape ({rows},).")
+        raise InputError(
+            f"owners has shape {labels.shape}. Give one label per row, shape ({rows},)."
+        )
     starts: list[int] = []
     seen: set[object] = set()
     previous: object = None
@@ -75,7 +80,11 @@ def owner_starts(owners: Any, rows: int) -> IntArray:
             raise RowError(row, "owners", "the label is missing. Give each row an owner.")
         if label != previous:
             if label in seen:
-                raise RowError(row, "owners", f"{label!r} recurs here. Sort the rows by owner.")
+                raise RowError(
+                    row,
+                    "owners",
+                    f"{label!r} recurs here, after other owners. Sort the rows by owner.",
+                )
             seen.add(label)
             starts.append(row)
             previous = label
@@ -116,11 +125,13 @@ def _as_array(name: str, value: Any) -> Any:
                 raise InputError(f"{name} mixes dense and sparse rows. Give one kind.") from None
             shapes = [np.asarray(row, dtype=object).shape for row in value]
             row = next((i for i, shape in enumerate(shapes) if shape != shapes[0]), 0)
-            raise RowError(row, name, "the rows differ in length. Pad them to one.") from None
+            raise RowError(
+                row, name, "the rows differ in length. Pad them to equal length."
+            ) from None
         if array.dtype.kind in "OUS" and array.ndim:
             array = _from_objects(name, np.asarray(value, dtype=object))
     if array.ndim == 0:
-        raise InputError(f"{name} is a single value. Give one row a user, as np.full(n, value).")
+        raise InputError(f"{name} is a single value. Give one row per user, as np.full(n, value).")
     if array.dtype.kind not in "fiub":
         raise InputError(f"{name} holds {array.dtype}. Give real numbers.")
     if is_lazy(array):
@@ -131,16 +142,16 @@ def _as_array(name: str, value: Any) -> Any:
 
 
 def as_sparse(name: str, value: Any) -> Any:
-    """A copy with a row per user, in which all further axes are flattened.
+    """Copy sparse input into a matrix with one row per user, flattening all further axes.
 
-    Repeated entries are added as float64 and in the order given. SciPy's conversions would let one
-    user's type or order of entries change how another's are added.
+    Repeated entries are added as float64, in the order given. With SciPy's own conversions, one
+    user's data type or order of entries could change how another user's entries are added.
     """
     if isinstance(value, list | tuple):
         for row, matrix in enumerate(value):
             if not scipy.sparse.issparse(matrix) or matrix.shape != value[0].shape:
                 remedy = f"Give a sparse matrix of shape {value[0].shape}, as in the first row."
-                raise RowError(row, name, f"it is of another shape or type. {remedy}")
+                raise RowError(row, name, f"it has a different shape or type. {remedy}")
         parts, row_shape = [matrix.tocoo() for matrix in value], value[0].shape
         users = np.repeat(np.arange(len(parts)), [part.nnz for part in parts])
         places = np.concatenate([part.coords for part in parts], axis=1)
@@ -163,7 +174,7 @@ def as_sparse(name: str, value: Any) -> Any:
 
 
 def _from_objects(name: str, array: Any) -> Any:
-    """Convert mixed cells, such as pandas' nullable columns, or name the first bad one."""
+    """Convert mixed cells, as in pandas' nullable columns, to floats, or name the first bad one."""
     if array.ndim == 1 and len(array) and np.ndim(array[0]):  # a column whose cells are rows
         return _as_array(name, array.tolist())
 

@@ -1,4 +1,4 @@
-"""Fitting a population that the caller brings to the groups and the slots of a problem."""
+"""Match a caller's prior population to the groups and slots of a problem."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -18,27 +18,27 @@ from dpdist.model.wrappers.base import Wrapper
 from dpdist.privacy.guarantee import Guarantee
 from dpdist.registry.components import same
 
-#: This part of a learned group's weight is spread evenly, since a fit cannot raise a weight of 0.
+#: A learned prior gets this much extra weight, spread evenly, as a fit cannot raise a weight of 0.
 _EVEN_PART = 0.01
-#: A group is left whole up to this multiple of the examples that are asked for.
+#: A group is sampled down only if it has more than this multiple of the examples asked for.
 _THINNED_ABOVE = 1.5
-#: Fewer different rows than this may begin two tables of other lengths by chance.
+#: With fewer different rows than this, one table could be the start of another by chance.
 _TELLING_ROWS = 8
 
 
 @attrs.frozen(eq=False, repr=False)
 class Prior:
-    """What a coordinator needs of a `Population`. One that is made by hand has no `_slots`."""
+    """The part of a `Population` that a coordinator needs. `_slots` is None unless learned."""
 
     _examples: WeightedExamples
     _slots: int | None
     guarantee: Guarantee
 
     def _require_slots(self, slots: int) -> None:
-        remedy = "Give both the same slots."
+        remedy = "Give the population and the objective the same slots."
         if self._slots not in (None, slots):
             raise InputError(
-                f"The population has {self._slots} slots, and the objective {slots}. {remedy}"
+                f"The population has {self._slots} slots, but the objective has {slots}. {remedy}"
             )
         for kind in self._examples.kinds:
             try:
@@ -53,13 +53,13 @@ class Prior:
                 ) from error
 
     def _for_groups(self, constraints: Sequence[ConstraintSet], slots: int) -> WeightedExamples:
-        """The examples with a kind for each of these sets, in their order."""
+        """The examples, reordered so that their groups match `constraints`."""
         self._require_slots(slots)
         examples = self._examples
         order = _matched([kind.constraint for kind in examples.kinds], constraints)
         weights = examples.weights_by_kind
         if self._slots is not None:
-            even = _EVEN_PART / len(weights)  # so that no group is without weight either
+            even = _EVEN_PART / len(weights)  # also the floor for a group with no weight
             weights = [each + even * max(each.sum(), even) / len(each) for each in weights]
         return WeightedExamples(
             tuple(examples.kinds[index] for index in order),
@@ -68,26 +68,27 @@ class Prior:
         )
 
     def _refuse_as_prior_for(self, params: Mapping[str, Any]) -> None:
-        """Refuse examples that are these private params. Learned ones were public before."""
+        """Refuse a prior made from these private params. A learned prior is already public."""
         if self._slots is None and any(
             _share_memory(kind.params, params) or _begin_alike(kind.params, params)
             for kind in self._examples.kinds
         ):
             raise InputError(
                 "The prior shares memory with the problem's own params, or begins with the same "
-                "rows. A prior is public and gets no noise, so that would give these users away. "
+                "rows. A prior is public and gets no noise, so it would reveal these users' data. "
                 "Make it from public or made-up data, or get one from Solver.learn."
             )
 
 
 def thinned(examples: WeightedExamples, count: int) -> WeightedExamples:
-    """About `count` examples at most, in memory as float64. Each group keeps its weight."""
+    """Sample down to about `count` examples, as float64. Each group keeps its total weight."""
     each, rng = math.ceil(count / len(examples.kinds)), np.random.default_rng(0)
     kinds, all_weights = [], []
     for kind, weights in zip(examples.kinds, examples.weights_by_kind, strict=True):
         rows = np.arange(kind.rows)
         if kind.rows > _THINNED_ABOVE * each:
-            # One draw from each equal part of the weight. A fixed stride could meet a period.
+            # Draw once from each equal slice of the weight. A fixed stride could coincide with
+            # a repeating pattern in the rows.
             marks = np.cumsum(weights)
             places = (np.arange(each) + rng.random(each)) / each * marks[-1]
             rows, draws = np.unique(np.searchsorted(marks, places), return_counts=True)
@@ -100,7 +101,10 @@ def thinned(examples: WeightedExamples, count: int) -> WeightedExamples:
 
 
 def _matched(offered: Sequence[ConstraintSet], wanted: Sequence[ConstraintSet]) -> list[int]:
-    """For each wanted set, an offered one: an equal, else one of its class, else a relative."""
+    """For each wanted set, the index of an offered set.
+
+    An equal set is preferred, then one of the same class, then one of a subclass or a base class.
+    """
 
     def of_one_class(first: ConstraintSet, second: ConstraintSet) -> bool:
         return _classes(first) == _classes(second) and related(first, second)
@@ -122,7 +126,7 @@ def _matched(offered: Sequence[ConstraintSet], wanted: Sequence[ConstraintSet]) 
     if not len(chosen) == len(wanted) == len(offered):
         theirs, ours = ([type(each).__name__ for each in sets] for sets in (offered, wanted))
         raise InputError(
-            f"The prior has the groups {theirs}, and the problem {ours}. "
+            f"The prior has the groups {theirs}, but the problem has {ours}. "
             "Give the prior one group for each of the problem's, with a set of the same class "
             "and the same wrappers and nodes."
         )
@@ -142,7 +146,10 @@ def _share_memory(public: Mapping[str, Array], private: Mapping[str, Any]) -> bo
 
 
 def _begin_alike(public: Mapping[str, Array], private: Mapping[str, Any]) -> bool:
-    """Whether one table is the other, or its start. `Users` copies all but large arrays."""
+    """Whether one table of params equals the other, or the other's first rows.
+
+    Checking for shared memory is not enough, because `Users` copies all but large arrays.
+    """
     names = [name for name in public if name in private]
     if not names or any(public[name].shape[1:] != private[name].shape[1:] for name in names):
         return False
@@ -154,7 +161,7 @@ def _begin_alike(public: Mapping[str, Array], private: Mapping[str, Any]) -> boo
 
 
 def _as_table(array: Any) -> Any:
-    """Dense rows that differ where those of the array do, but for a rare coincidence."""
+    """A dense 2-D array whose rows differ where those of `array` do, except by rare chance."""
     if scipy.sparse.issparse(array):
         return array @ np.sqrt(np.arange(2.0, array.shape[1] + 2))[:, None]
     return array.reshape(len(array), -1)

@@ -1,4 +1,4 @@
-"""Weighted examples as plain data. Of a set, only its name and its arguments are written."""
+"""Convert weighted examples to and from plain data. A set is saved as its name and arguments."""
 
 import contextlib
 import math
@@ -22,7 +22,7 @@ _KIND = "constraint_set"
 
 @attrs.frozen
 class SavedSet(ConstraintSet):
-    """Stands for a set that is not built yet. With no `table`, only the caller can supply it."""
+    """A placeholder for a saved set. If `table` is None, the caller must supply the real set."""
 
     class_name: str
     table: dict[str, Any] | None
@@ -65,7 +65,7 @@ def document_of(examples: WeightedExamples) -> dict[str, Any]:
 
 
 def examples_from(document: dict[str, Any]) -> WeightedExamples:
-    """Undo `document_of`, with a `SavedSet` for each set. It runs no code of a plugin's."""
+    """Undo `document_of`, with a `SavedSet` for each set. It runs no plugin code."""
     kinds, all_weights = [], []
     for group in entry(document, "groups", dict, depth=1):
         saved = SavedSet(entry(group, "class", str), entry(group, _KIND, dict | None))
@@ -101,11 +101,11 @@ def _array(saved: Any) -> Any:
 def with_sets(
     examples: WeightedExamples, given: Sequence[ConstraintSet | None] | None
 ) -> WeightedExamples:
-    """Put the `given` sets in place of the saved ones, and build each that is not given."""
+    """Replace each `SavedSet` by the set `given` for it, or else build it from its table."""
     given = [None] * len(examples.kinds) if given is None else given
     if len(given) != len(examples.kinds):
         raise InputError(
-            f"It has {len(examples.kinds)} groups, and constraints holds {len(given)}. "
+            f"It has {len(examples.kinds)} groups, but constraints holds {len(given)}. "
             "Give a set for each group, in order, or None for one that is registered."
         )
     return attrs.evolve(examples, kinds=tuple(map(_with_set, examples.kinds, given)))
@@ -118,7 +118,7 @@ def _with_set(kind: Kind, given: ConstraintSet | None) -> Kind:
     classes = [each.__name__ for each in type(constraint).__mro__]
     if given is not None and saved.class_name not in classes:
         raise InputError(
-            f"A group's set is a {saved.class_name}, and constraints holds a {classes[0]} in its "
+            f"A group's set is a {saved.class_name}, but constraints holds a {classes[0]} in its "
             "place. Give the sets that it was saved with, in order."
         )
     try:
@@ -131,10 +131,10 @@ def _with_set(kind: Kind, given: ConstraintSet | None) -> Kind:
 
 
 def _saved(constraint: ConstraintSet) -> SavedSet:
-    """Never its repr or its other attributes, which could hold what it has seen of users."""
+    """Describe a set by name and arguments only. Its repr or attributes could hold users' data."""
     if isinstance(constraint, SavedSet):
         return constraint
     table = None
-    with contextlib.suppress(Exception):  # a population is paid for, so no set may stop the save
+    with contextlib.suppress(Exception):  # the population is paid for, so saving must not fail
         table = components.describe(_KIND, registry.constraint_sets, constraint)
     return SavedSet(type(constraint).__name__, table)

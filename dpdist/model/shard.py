@@ -1,4 +1,4 @@
-"""Some rows of one group of users, and how they are cut into batches."""
+"""A range of rows from one group of users, and how it is cut into batches."""
 
 import itertools
 from collections.abc import Iterable, Iterator, Mapping
@@ -16,14 +16,14 @@ from dpdist.model.answers import node_of, slots_per_node, sum_by_node, traits_of
 from dpdist.model.params import is_lazy
 from dpdist.registry.guards import blaming
 
-#: Numbers in one batch of points: enough to hide the cost of a call, and 8 MB an array.
+#: The entries in one batch of points: 8 MB per array, which makes the overhead of a call small.
 BATCH_ENTRIES = 2**20
 _PROBED_USERS = 8
 
 
 @attrs.frozen(eq=False, repr=False)
 class Shard:
-    """Consecutive rows of one `Users`. A *batch* is a shard in memory as float64."""
+    """Consecutive rows of one `Users`. A *batch* is a shard that is loaded in memory as float64."""
 
     constraint: ConstraintSet
     params: Mapping[str, Any]
@@ -31,7 +31,7 @@ class Shard:
     starts: IntArray | None  # the first row of each owner
     group: int
     offset: int  # the index of the first row within the problem
-    first: int = 0  # and within its own Users
+    first: int = 0  # the index of the first row within its own Users
 
     @property
     def rows(self) -> int:
@@ -46,16 +46,16 @@ class Shard:
 
     @property
     def widest_param(self) -> int:
-        """The most numbers that a param holds per row."""
+        """The largest number of entries per row in any param."""
         return max(1, *(int(array.size) // max(self.rows, 1) for array in self.params.values()))
 
     def width(self, dimension: int) -> int:
-        """About how many numbers per row an answer to a signal of that length works on."""
+        """About how many numbers per row are needed to answer a signal of length `dimension`."""
         slots = slots_per_node(self.constraint, dimension)
         return max(slots, self.widest_param) if traits_of(self.constraint).has_map else slots
 
     def cuts(self, wanted: Iterable[int]) -> list[int]:
-        """Row boundaries from 0 to the end, near the `wanted` ones, that split no owner."""
+        """Row boundaries near the `wanted` ones, with both ends, that split no owner's rows."""
         inner = np.fromiter(wanted, dtype=np.int64)
         if self.starts is not None and self.rows:
             inner = self.starts[np.searchsorted(self.starts, inner, side="right") - 1]
@@ -80,7 +80,7 @@ class Shard:
             yield attrs.evolve(part, params=loaded(part.params))
 
     def validate(self, rows: int) -> None:
-        """Refuse bad params, with rows numbered as the caller numbers them."""
+        """Check the params in batches of `rows`. An error numbers rows as the caller does."""
         for batch in self.batches(rows):
             try:
                 for name, array in batch.params.items():
@@ -96,10 +96,10 @@ class Shard:
                 raise
 
     def head(self, dimension: int) -> Self:
-        """The rows to try a set on: up to the first row of each of the first few users."""
+        """A few rows on which to test a set: up to and including the last of `first_rows`."""
         firsts = self.first_rows()
         if firsts[-1] + 1 == dimension and len(firsts) > 2:
-            firsts = firsts[:-1]  # in a square batch, a param broadcast along the wrong axis fits
+            firsts = firsts[:-1]  # a square batch would hide broadcasting along the wrong axis
         return self.part(0, int(firsts[-1]) + 1)
 
     def first_rows(self) -> IntArray:
@@ -108,14 +108,14 @@ class Shard:
             return np.arange(min(self.rows, _PROBED_USERS))
         return self.starts[:_PROBED_USERS]
 
-    # The rest is for batches.
+    # The methods below are for batches only.
 
     def weigh(self, values: Any) -> Any:
-        """The sum over users of one row of `values` each."""
+        """Sum the rows of `values`, weighting each by the number of users that it represents."""
         return values.sum(axis=0) if self.counts is None else self.counts @ values
 
     def total(self, contributions: Any) -> Any:
-        """The sum over users of one row each, with each row at its own node."""
+        """Sum the contributions as `weigh` does, placing each row at its own node."""
         nodes = traits_of(self.constraint).nodes
         if nodes == 1:
             return self.weigh(contributions)

@@ -1,4 +1,4 @@
-"""Examples for a set that offers none: boxes of many shapes, from its sensitivity alone."""
+"""Generic boxes: example users for a set that offers none, sized by its sensitivity alone."""
 
 import attrs
 import numpy as np
@@ -11,12 +11,12 @@ from dpdist.privacy.sensitivity import Sensitivity, bounds_of
 #: The range of a user's l1 norm, in multiples of the l1 sensitivity.
 _SIZES_IF_CLIPPED = (0.03, 0.6)
 _SIZES_IF_DECLARED = (0.2, 60.0)
-_SIZES_IF_KNOWN = (0.2, 5.0)  # in multiples of a typical one
+_SIZES_IF_KNOWN = (0.2, 5.0)  # in multiples of the typical l1 norm instead
 
 
 @attrs.frozen
 class StandIns(ConstraintSet):
-    """Limits on each entry, and where ``has_total`` is 1 a fixed sum too."""
+    """A box, which also has a fixed sum in the rows where ``has_total`` is 1."""
 
     limits: Sensitivity
     all_have_totals: bool
@@ -52,7 +52,7 @@ class StandIns(ConstraintSet):
         has_total = some(1.0 if self.all_have_totals else 0.5)
         is_balanced = some(0.5 if self.limits.lower < 0 < self.limits.upper else 0.0)
         is_negative = some(1.0 if self.limits.upper == 0 else 0.3 * (self.limits.lower < 0))
-        # A total in one direction fills only a part of its box.
+        # A fixed sum that is not balanced around zero fills only part of its box.
         filled = np.where(has_total * (1 - is_balanced), rng.uniform(0.1, 0.9, (count, 1)), 1.0)
         height = is_open * size / slots / filled
         upper = np.minimum(height * np.maximum(is_balanced, 1 - is_negative), self.limits.upper)

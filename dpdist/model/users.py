@@ -18,38 +18,68 @@ from dpdist.model.shard import BATCH_ENTRIES, Shard
 
 @attrs.frozen(init=False, repr=False, eq=False)
 class Users:
-    """Users of one kind: a public family of sets, and each user's private params.
+    """A group of users of one kind: a public constraint set, and each user's private params.
 
-    The params are checked here, except for Dask arrays, which are checked where they live when
-    a solve starts. They are never modified. Memory maps and arrays over 32 MB are not copied, so
-    leave those unchanged for as long as you use the problem and its results.
-
-    Rows of the params, `counts` and `owners` are matched by position. Pandas objects whose
-    indexes contradict that are refused.
+    The *params* are the arrays that describe each user's own set, with one row per user.
 
     Parameters
     ----------
     constraint
         A :class:`ConstraintSet`, or the registered name of one that needs no arguments.
     params
-        The arrays that ``constraint.project`` takes, by name, each with one row a user. Lists,
-        NumPy arrays of any real type, memory maps, pandas objects and Dask arrays all work.
+        A dict of the arrays that ``constraint.project`` takes, each with n rows. The set's
+        documentation gives their names, shapes and units. Lists, NumPy arrays of any real type,
+        memory maps, pandas objects and Dask arrays all work.
     counts
-        Shape (n,). Row ``i`` stands for ``counts[i]`` identical users, each protected singly.
+        Shape (n,), whole numbers of 1 or more. Row ``i`` represents ``counts[i]`` identical users.
+        Each of them is protected separately, and the row is projected only once.
     owners
-        Shape (n,), any labels, equal ones adjacent. The rows of one owner are one protected
-        user: each gets its own allocation, and they are summed before they are clipped. The
-        set's sensitivity must be :meth:`Sensitivity.clipped`. Someone with rows in two
-        `Users` counts as two users.
+        Shape (n,), labels of any type. All rows with the same label are protected together, as one
+        user, and must be adjacent. Each row still gets its own allocation, but an owner's answers
+        are summed before they are clipped, so the clipping limits apply to that sum. It cannot be
+        combined with `counts`, and the set's sensitivity must be :meth:`Sensitivity.clipped`.
     unit
-        What the guarantee calls one user, such as ``"household"``. It is public.
+        The guarantee's word for one protected user, such as ``"household"``. It is public.
+
+    Raises
+    ------
+    RowError
+        If a row is invalid. The error names the row and the param.
+    InputError
+        If the params have wrong names or shapes, or pandas labels disagree.
+
+    Notes
+    -----
+    **Several rows for one person.** Without `owners`, each row is protected separately, so a person
+    with three rows has three times the privacy loss. Someone who has rows in two `Users` counts as
+    two users, even with `owners`.
+
+    **Rows are matched by position**, across the params, `counts` and `owners`. Pandas objects are
+    refused if their indexes list the same users in different orders, or have only some users in
+    common. Integer indexes that are clearly different numberings, such as ids and the default 0, 1,
+    2, may overlap. Data frames with the same columns in different orders are refused too. To avoid
+    all this, sort one data frame and take every column from it, or pass ``.to_numpy()`` where the
+    positions are right.
+
+    **Checks and copies.** The params are checked here, except for Dask arrays, which are checked on
+    their workers when a solve starts. They are never modified. Memory maps and arrays over 32 MB
+    are not copied, so do not change them while you use the problem or its results.
 
     Examples
     --------
+    Two rows that represent five users:
+
+    >>> from dpdist import Users
     >>> from dpdist.problems.ev_charging import EVCharging
     >>> charging = EVCharging(slot_hours=1.0, energy_limit=40.0)
-    >>> Users(charging, {"max_rate": [[7, 7], [0, 7]], "energy": [10, 5]}, counts=[3, 2]).size
+    >>> params = {"max_rate": [[7, 7], [0, 7]], "energy": [10, 5]}
+    >>> Users(charging, params, counts=[3, 2]).size
     5
+
+    Two rows that belong to one person:
+
+    >>> Users(charging, params, owners=["ada", "ada"], unit="person").size
+    1
     """
 
     constraint: ConstraintSet
@@ -88,7 +118,7 @@ class Users:
 
     @property
     def size(self) -> int:
-        """The number of protected users: the rows, the sum of the counts, or the owners."""
+        """The number of protected users: the number of rows or owners, or the sum of `counts`."""
         if self._starts is not None:
             return len(self._starts)
         return self._shard().rows if self.counts is None else int(self.counts.sum())
@@ -108,7 +138,7 @@ def as_groups(users: Users | Iterable[Users]) -> tuple[Users, ...]:
 
 
 def shards_of(groups: Iterable[Users]) -> list[Shard]:
-    """One shard a group, with rows numbered through all of them."""
+    """One shard per group, with the rows numbered consecutively across all groups."""
     shards: list[Shard] = []
     for index, users in enumerate(groups):
         shards.append(users._shard(index, sum(shard.rows for shard in shards)))

@@ -11,7 +11,7 @@ from dpdist.privacy.sensitivity import Sensitivity, bounds_of
 
 
 def check_adjacency(owner: object, clip: Any, **deltas: float | None) -> None:
-    """Require either a clipping rule or every one of `deltas`, not all of them zero."""
+    """Require either `clip` or all of the `deltas`. At least one delta must be above zero."""
     name = type(owner).__name__
     choice = (
         f"Give {' with '.join(deltas)} to hide changes of that size, or "
@@ -34,7 +34,7 @@ def per_slot(name: str, value: Array, slots: int | None = None) -> Array:
     value = np.asarray(value, dtype=np.float64)
     if value.ndim != 2 or value.shape[1] == 0 or slots not in (None, value.shape[1]):
         raise InputError(
-            f"{name} has shape {value.shape}. Give a row a user and a column a slot, "
+            f"{name} has shape {value.shape}. Give one row per user and one column per slot, "
             f"shape (n, {slots or 'T'})."
         )
     return value
@@ -44,12 +44,12 @@ def per_user(name: str, value: Array) -> Array:
     """Return `value` if it has shape (n,)."""
     value = np.asarray(value, dtype=np.float64)
     if value.ndim != 1:
-        raise InputError(f"{name} has shape {value.shape}. Give one number a user, shape (n,).")
+        raise InputError(f"{name} has shape {value.shape}. Give one number per user, shape (n,).")
     return value
 
 
 def limits(lower: Array | None, upper: Array, slots: int | None = None) -> tuple[Array, Array]:
-    """The two ends of a box, each of shape (n, T). A missing `lower` is zero."""
+    """Return a box's lower and upper bounds, each of shape (n, T). A missing `lower` is zero."""
     upper = per_slot("upper", upper, slots)
     if lower is None:
         return np.broadcast_to(0.0, upper.shape), upper
@@ -62,11 +62,13 @@ def refuse_empty_box(lower: Array, upper: Array) -> None:
 
 
 def refuse_distant(sensitivity: Sensitivity, slots: int, **outward: tuple[Array, Array]) -> None:
-    """Refuse sets so far from zero that rounding could exceed a declared bound's slack.
+    """Refuse sets that lie so far from zero that rounding errors could break a declared bound.
 
-    Each entry of `outward` is a param and how far from zero it pushes the set. The limit keeps
-    ``(slots + 4) ** 2`` roundings of that distance, which is what a sum over the slots and a
-    level derived from it can gather, under an eighth of a grid step. Clipping needs no accuracy.
+    Each entry of `outward` is a param, paired with how far from zero it pushes the set. A sum over
+    the slots, and a level computed from that sum, can accumulate ``(slots + 4) ** 2`` rounding
+    errors at that distance. The threshold keeps them below an eighth of a grid step, which the
+    bound's slack covers. A clipped set is exempt, because clipping does not rely on an accurate
+    projection.
     """
     if sensitivity.is_clipped:
         return

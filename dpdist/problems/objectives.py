@@ -1,4 +1,4 @@
-"""General costs of the aggregate, and weighted sums of any costs."""
+"""General-purpose costs of the total, and weighted sums of any costs."""
 
 import math
 from collections.abc import Iterable
@@ -14,18 +14,18 @@ from dpdist.interfaces import Objective
 
 
 def _bytes(values: Array) -> bytes:
-    """What stands for an array when objectives are compared or hashed."""
+    """The key by which an array is compared and hashed."""
     return values.tobytes()
 
 
 def _one_or_each(name: str, value: Any, size: int, unit: str) -> Array:
-    """Return `size` numbers, from either that many or a single one that serves for all."""
+    """Return `size` numbers, given either that many or a single one to repeat."""
     single = np.isscalar(value) or getattr(value, "ndim", None) == 0
     values = vector(name, [value] * size if single else value)
     if values.size != size:
         raise InputError(
             f"{name} has {values.size} entries for {size} {unit}s. "
-            f"Give one number, or one a {unit}."
+            f"Give one number, or one per {unit}."
         )
     return values
 
@@ -43,22 +43,23 @@ def _weights(value: ArrayLike, size: int, unit: str) -> Array:
 
 @attrs.frozen(init=False)
 class Linear(Objective):
-    r"""Pay a price for what is used.
+    r"""A fixed price per unit in each slot. Registered as ``"linear"``.
 
     .. math:: U(x) = \sum_t p_t x_t, \qquad L = 0 .
 
-    With nothing else, every user goes to the same cheap entries. A :class:`~dpdist.Limit` spreads
-    them out.
+    Here :math:`x` is the total of all allocations. With this objective alone, every user moves to
+    the same cheap slots. Add a :class:`~dpdist.Limit` to spread them out.
 
     Parameters
     ----------
     prices : array_like, shape (T,)
-        The :math:`p_t`, in cost per unit, of either sign.
+        The prices :math:`p_t`, in cost per unit of the total. They may be negative.
     time_series : bool
-        Whether neighbouring coordinates are neighbouring times; see :class:`~dpdist.Objective`.
+        Whether neighbouring slots are neighbouring times; see :class:`~dpdist.Objective`.
 
     Examples
     --------
+    >>> from dpdist.problems import Linear
     >>> Linear([0.25, -0.5]).value(np.array([8.0, 2.0]))
     1.0
     """
@@ -71,39 +72,46 @@ class Linear(Objective):
 
     @property
     def dimension(self) -> int:
+        """The number of slots, T."""
         return self.prices.size
 
     @property
     def lipschitz(self) -> float:
+        """The Lipschitz constant :math:`L` of the gradient."""
         return 0.0
 
     def value(self, x: Array) -> float:
+        """Compute the cost of the total `x`, shape (T,)."""
         return float(self.prices @ x)
 
     def gradient(self, x: Array) -> Array:
+        """Compute the gradient, shape (T,), at the total `x`."""
         return self.prices.copy()
 
 
 @attrs.frozen(init=False)
 class Tracking(Objective):
-    r"""Follow a target, and pay a price for what is used.
+    r"""The squared distance from a target, plus optional prices. Registered as ``"tracking"``.
 
     .. math:: U(x) = \tfrac12 \sum_t w_t (x_t - y_t)^2 + \sum_t p_t x_t,
               \qquad L = \max_t w_t .
 
+    Here :math:`x` is the total of all allocations.
+
     Parameters
     ----------
     target : array_like, shape (T,)
-        The wanted aggregate :math:`y`, in the units of an allocation.
+        The desired total :math:`y`, in the units of an allocation.
     weights : float or array_like, shape (T,)
-        The :math:`w_t \ge 0`, in cost per squared unit.
+        The weights :math:`w_t \ge 0`, in cost per squared unit.
     prices : float or array_like, shape (T,)
-        The :math:`p_t`, in cost per unit, of either sign.
+        The prices :math:`p_t`, in cost per unit. They may be negative.
     time_series : bool
-        Whether neighbouring coordinates are neighbouring times; see :class:`~dpdist.Objective`.
+        Whether neighbouring slots are neighbouring times; see :class:`~dpdist.Objective`.
 
     Examples
     --------
+    >>> from dpdist.problems import Tracking
     >>> cost = Tracking([1.0, 2.0], weights=[2.0, 0.0], prices=0.5)
     >>> cost.value(np.array([3.0, 4.0]))
     7.5
@@ -131,41 +139,51 @@ class Tracking(Objective):
 
     @property
     def dimension(self) -> int:
+        """The number of slots, T."""
         return self.target.size
 
     @property
     def lipschitz(self) -> float:
+        """The Lipschitz constant :math:`L` of the gradient."""
         return float(self.weights.max())
 
     def value(self, x: Array) -> float:
+        """Compute the cost of the total `x`, shape (T,)."""
         return float(0.5 * self.weights @ np.square(x - self.target) + self.prices @ x)
 
     def gradient(self, x: Array) -> Array:
+        """Compute the gradient, shape (T,), at the total `x`."""
         return self.weights * (x - self.target) + self.prices
 
 
 @attrs.frozen(init=False)
 class SmoothPeak(Objective):
-    r"""The highest total load, with its corners rounded.
+    r"""A smooth approximation of the peak load. Registered as ``"smooth-peak"``.
 
     .. math:: U(x) = \tau \log \sum_t \exp\frac{d_t + x_t}{\tau}, \qquad L = \frac1{2\tau} .
 
-    It lies between the true peak and the peak plus :math:`\tau \log T`. For a unit vector
-    :math:`u`, :math:`\tau u^\top \nabla^2 U u` is a variance of the entries of :math:`u`. They
-    span at most :math:`\sqrt2`, so that variance is at most 1/2, which gives :math:`L`.
+    Here :math:`x` is the total of all allocations. The value lies between the true peak of
+    :math:`d + x` and that peak plus :math:`\tau \log T`.
 
     Parameters
     ----------
     base_load : array_like, shape (T,)
-        The public load :math:`d` to which the aggregate is added, in the same units.
+        The public load :math:`d` to which the total is added, in the same units.
     smoothing : float
-        The width :math:`\tau > 0`, in those units too. A smaller one follows the true peak more
-        closely and takes more rounds. A few percent of the peak is a fair start.
+        The width :math:`\tau > 0`, also in those units. A smaller width follows the true peak more
+        closely, but needs more rounds. A few percent of the peak is a good start.
     time_series : bool
-        Whether neighbouring coordinates are neighbouring times; see :class:`~dpdist.Objective`.
+        Whether neighbouring slots are neighbouring times; see :class:`~dpdist.Objective`.
+
+    Notes
+    -----
+    **Why** :math:`L = 1/(2\tau)`. For a unit vector :math:`u`, :math:`\tau u^\top \nabla^2 U u` is
+    a weighted variance of the entries of :math:`u`. Those entries span a range of at most
+    :math:`\sqrt2`, so the variance is at most 1/2.
 
     Examples
     --------
+    >>> from dpdist.problems import SmoothPeak
     >>> round(SmoothPeak([5.0, 1.0], smoothing=0.1).value(np.array([0.0, 2.0])), 6)
     5.0
     """
@@ -180,22 +198,26 @@ class SmoothPeak(Objective):
 
     @property
     def dimension(self) -> int:
+        """The number of slots, T."""
         return self.base_load.size
 
     @property
     def lipschitz(self) -> float:
+        """The Lipschitz constant :math:`L` of the gradient."""
         return 0.5 / self.smoothing
 
     def value(self, x: Array) -> float:
+        """Compute the cost of the total `x`, shape (T,)."""
         peak, terms = self._relative_to_peak(x)
         return peak + self.smoothing * math.log(terms.sum())
 
     def gradient(self, x: Array) -> Array:
+        """Compute the gradient, shape (T,), at the total `x`."""
         _, terms = self._relative_to_peak(x)
         return terms / float(terms.sum())
 
     def _relative_to_peak(self, x: Array) -> tuple[float, Array]:
-        """The true peak, and the exponentials measured from it so that none overflows."""
+        """The true peak, and the exponentials of the load minus that peak, so none overflows."""
         load = self.base_load + x
         peak = float(load.max())
         with np.errstate(over="ignore", under="ignore"):
@@ -204,28 +226,30 @@ class SmoothPeak(Objective):
 
 @attrs.frozen(init=False)
 class SoftCapacity(Objective):
-    r"""A penalty on total load above a limit.
+    r"""A quadratic penalty on load above a capacity. Registered as ``"soft-capacity"``.
 
     .. math:: U(x) = \tfrac12 \sum_t \max(0,\, d_t + x_t - c_t)^2, \qquad L = 1 .
 
-    It is zero for every load that fits, so it usually joins another cost in a
-    :class:`WeightedSum`. The limit is not enforced: a larger weight leaves a smaller excess.
+    Here :math:`x` is the total of all allocations. The penalty is zero for any load that fits, so
+    it is usually combined with another cost in a :class:`WeightedSum`. The capacity is not
+    enforced: a larger weight only makes the excess smaller.
 
-    **For a capacity that must hold, give the problem** ``limits=[Limit(upper=capacity -
-    base_load)]`` **instead**; see :class:`~dpdist.Limit`. A private solve cannot follow a heavy
-    penalty, and then all but ignores the other costs.
+    **If the capacity must hold, use a** :class:`~dpdist.Limit` **instead**, as in
+    ``limits=[Limit(upper=capacity - base_load)]``. A private solve copes badly with a heavy
+    penalty, and then almost ignores the other costs.
 
     Parameters
     ----------
     base_load : array_like, shape (T,)
-        The public load :math:`d` to which the aggregate is added, in the same units.
+        The public load :math:`d` to which the total is added, in the same units.
     capacity : float or array_like, shape (T,)
-        The limit :math:`c` on their total.
+        The capacity :math:`c` for the base load and the total together, also in those units.
     time_series : bool
-        Whether neighbouring coordinates are neighbouring times; see :class:`~dpdist.Objective`.
+        Whether neighbouring slots are neighbouring times; see :class:`~dpdist.Objective`.
 
     Examples
     --------
+    >>> from dpdist.problems import SoftCapacity
     >>> SoftCapacity([8.0, 2.0], capacity=10.0).gradient(np.array([5.0, 5.0]))
     array([3., 0.])
     """
@@ -243,17 +267,21 @@ class SoftCapacity(Objective):
 
     @property
     def dimension(self) -> int:
+        """The number of slots, T."""
         return self.base_load.size
 
     @property
     def lipschitz(self) -> float:
+        """The Lipschitz constant :math:`L` of the gradient."""
         return 1.0
 
     def value(self, x: Array) -> float:
+        """Compute the cost of the total `x`, shape (T,)."""
         excess = self.gradient(x)
         return 0.5 * float(excess @ excess)
 
     def gradient(self, x: Array) -> Array:
+        """Compute the gradient, shape (T,), at the total `x`."""
         return np.maximum(self.base_load + x - self.capacity, 0.0)
 
 
@@ -277,21 +305,20 @@ def _terms(value: Iterable[Objective]) -> tuple[Objective, ...]:
 
 @attrs.frozen(init=False)
 class WeightedSum(Objective):
-    r"""Several costs at once.
+    r"""A weighted sum of several objectives. Registered as ``"weighted-sum"``.
 
     .. math:: U(x) = \sum_j w_j U_j(x), \qquad L = \sum_j w_j L_j .
-
-    It is a time series if any term is one, since all terms share their coordinates.
 
     Parameters
     ----------
     terms : sequence of Objective
-        Any objectives of one dimension, from dpdist or from plugins.
+        Any objectives with the same dimension, from dpdist or from plugins.
     weights : float or array_like, shape (len(terms),)
-        The :math:`w_j \ge 0`, which also bring the terms to one unit of cost.
+        The weights :math:`w_j \ge 0`. They also convert the terms to a common unit of cost.
 
     Examples
     --------
+    >>> from dpdist.problems import SoftCapacity, Tracking, WeightedSum
     >>> cost = WeightedSum([Tracking([0.0, 0.0]), SoftCapacity([0.0, 0.0], 3.0)], weights=[1, 10])
     >>> cost.value(np.array([4.0, 2.0])), cost.lipschitz
     (15.0, 11.0)
@@ -306,20 +333,25 @@ class WeightedSum(Objective):
 
     @property
     def dimension(self) -> int:
+        """The number of slots, T."""
         return self.terms[0].dimension
 
     @property
     def lipschitz(self) -> float:
+        """The Lipschitz constant :math:`L` of the gradient."""
         return float(self.weights @ [term.lipschitz for term in self.terms])
 
     @property
     def time_series(self) -> bool:
+        """True if any term is a time series, since all the terms share their slots."""
         return any(term.time_series for term in self.terms)
 
     def value(self, x: Array) -> float:
+        """Compute the cost of the total `x`, shape (T,)."""
         return float(self.weights @ [term.value(x) for term in self.terms])
 
     def gradient(self, x: Array) -> Array:
+        """Compute the gradient, shape (T,), at the total `x`."""
         gradients = [np.asarray(term.gradient(x)) for term in self.terms]
         for term, gradient in zip(self.terms, gradients, strict=True):
             # The solver checks only the sum, and would blame this class for a term's fault.

@@ -1,4 +1,4 @@
-"""General constraint sets: a box, a ball, and a box with a bounded sum."""
+"""General-purpose constraint sets: a box, a ball, and a box with a bounded sum."""
 
 import math
 
@@ -21,37 +21,46 @@ from dpdist.problems._params import (
     refuse_empty_box,
 )
 
-# A total may miss its box by this share of the box's sum, which covers a sum taken in float32.
+# A total may be out of its box's reach by this fraction, to allow for a sum computed in float32.
 _ROUNDING = 1e-6
-_CHOOSERS = 0.5  # the share of the examples of a budget that are limited by their total alone
+_CHOOSERS = 0.5  # the fraction of BoundedSum's examples that are bounded only by their total
 
 
 @attrs.frozen(kw_only=True)
 class Box(ConstraintSet):
-    r"""Limits on each entry.
+    r"""A lower and an upper bound on each slot. Registered as ``"box"``.
 
     .. math:: C = \{x : \ell \le x \le u\}
 
-    The params are ``upper`` (:math:`u`) and, unless it is zero, ``lower`` (:math:`\ell`). Both
-    have shape (n, T) and the units of an allocation.
+    Each user has these params, in the units of an allocation:
 
-    **Sensitivity.** An entry of the projection is :math:`\min(\max(v_t, \ell_t), u_t)`. A
-    minimum or a maximum moves by no more than the argument that moves most, so the entry moves
-    by at most :math:`\max(|\ell_t - \ell'_t|, |u_t - u'_t|)`. Summing over the slots gives
-    :math:`\Delta_1 = \delta`. The whole change can fall in one slot, so :math:`\Delta_2 = \delta`.
+    - ``upper``, shape (n, T): the bounds :math:`u`.
+    - ``lower``, shape (n, T): the bounds :math:`\ell`. It is optional, and 0 by default.
 
-    **Examples for the solver.** With `clip` it offers boxes of many shapes and sizes. `delta` says
-    little of a user's size, so with it the set offers none, and generic boxes stand in.
+    Give either `delta` or `clip`, to say what must stay hidden.
 
     Parameters
     ----------
     delta
-        Hide changes with :math:`\sum_t \max(|\ell_t - \ell'_t|, |u_t - u'_t|) \le \delta`.
+        Hide any change to one user's bounds with
+        :math:`\sum_t \max(|\ell_t - \ell'_t|, |u_t - u'_t|) \le \delta`. It is in the units of an
+        allocation.
     clip
-        Hide the whole record instead: a :meth:`dpdist.Sensitivity.clipped`.
+        Hide a user's whole record: a :meth:`Sensitivity.clipped <dpdist.Sensitivity.clipped>`.
+
+    Notes
+    -----
+    **Sensitivity with** `delta`. An entry of the projection of :math:`v` is
+    :math:`\min(\max(v_t, \ell_t), u_t)`. A minimum or a maximum moves no further than the argument
+    that moves furthest, so the entry moves by at most
+    :math:`\max(|\ell_t - \ell'_t|, |u_t - u'_t|)`. Summing over the slots gives
+    :math:`\Delta_1 = \delta`. The whole change can fall in one slot, so :math:`\Delta_2 = \delta`
+    too.
 
     Examples
     --------
+    >>> from dpdist import Sensitivity
+    >>> from dpdist.problems import Box
     >>> Box(delta=1.0).project(np.array([[3.0, -1.0]]), upper=np.array([[2.0, 2.0]]))
     array([[2., 0.]])
     >>> Box(clip=Sensitivity.clipped(l1=5.0)).sensitivity().l1
@@ -65,6 +74,7 @@ class Box(ConstraintSet):
         check_adjacency(self, self.clip, delta=self.delta)
 
     def sensitivity(self) -> Sensitivity:
+        """Return `clip`, or else the bounds that follow from `delta`."""
         return self.clip or Sensitivity(
             l1=self.delta,
             l2=self.delta,
@@ -73,52 +83,62 @@ class Box(ConstraintSet):
         )
 
     def validate(self, *, upper: Array, lower: Array | None = None) -> None:
+        """Reject params of the wrong shape, and any `upper` that is below its `lower`."""
         refuse_empty_box(*limits(lower, upper))
 
     def examples(self, dimension: int, count: int, rng: Generator) -> dict[str, Array] | None:
+        """Make up boxes of many shapes and sizes. Without `clip`, return None."""
         if self.clip is None:
             return None
         boxes = _boxes(self.clip, dimension, count, rng)
         return {"lower": boxes["lower"], "upper": boxes["upper"]}
 
     def project(self, points: Array, /, *, upper: Array, lower: Array | None = None) -> Array:
+        """Project each row of `points`, shape (n, T), onto that user's box."""
         return np.clip(points, *limits(lower, upper, points.shape[1]))
 
     def minimize_linear(
         self, direction: Array, /, *, upper: Array, lower: Array | None = None
     ) -> Array:
+        """Minimise the inner product with `direction`, shape (T,), over each user's box."""
         lower, upper = limits(lower, upper, len(direction))
         return np.where(direction < 0, upper, lower)
 
 
 @attrs.frozen(kw_only=True)
 class Ball(ConstraintSet):
-    r"""A limit on the Euclidean distance from a preferred point.
+    r"""A bound on the Euclidean distance from a preferred point. Registered as ``"ball"``.
 
     .. math:: C = \{x : \|x - c\|_2 \le \rho\}
 
-    The params are ``radius`` (:math:`\rho`), shape (n,), and, unless it is zero, ``center``
-    (:math:`c`), shape (n, T). Both have the units of an allocation.
+    Each user has these params, in the units of an allocation:
 
-    **Sensitivity.** With :math:`P` the projection onto the ball about zero, the projection is
-    :math:`v - (I - P)(v - c)`. For any convex set :math:`I - P` is non-expansive, so moving the
-    centre moves the result by at most :math:`\|c - c'\|_2`. Changing the radius then slides it
-    along one ray by at most :math:`|\rho - \rho'|`. So :math:`\Delta_2 = \delta`, and
-    :math:`\Delta_1 = \sqrt{T} \delta` by Cauchy-Schwarz. A distant point on the diagonal attains
-    both, which makes l2 noise the better match for this set.
+    - ``radius``, shape (n,): the distance :math:`\rho`.
+    - ``center``, shape (n, T): the point :math:`c`. It is optional, and 0 by default.
 
-    **Examples for the solver.** With `clip` it offers balls within the clipping radius. With
-    `delta` it offers none, and generic boxes stand in.
+    Give either `delta` or `clip`, to say what must stay hidden.
 
     Parameters
     ----------
     delta
-        Hide changes with :math:`\|c - c'\|_2 + |\rho - \rho'| \le \delta`.
+        Hide any change to one user's ball with :math:`\|c - c'\|_2 + |\rho - \rho'| \le \delta`. It
+        is in the units of an allocation.
     clip
-        Hide the whole record instead: a :meth:`dpdist.Sensitivity.clipped`.
+        Hide a user's whole record: a :meth:`Sensitivity.clipped <dpdist.Sensitivity.clipped>`.
+
+    Notes
+    -----
+    **Sensitivity with** `delta`. Let :math:`P` be the projection onto the ball of the same radius
+    around zero. The projection of :math:`v` is then :math:`v - (I - P)(v - c)`. For any convex set,
+    :math:`I - P` is non-expansive, so moving the centre moves the result by at most
+    :math:`\|c - c'\|_2`. Changing the radius then moves it along one ray, by at most
+    :math:`|\rho - \rho'|`. So :math:`\Delta_2 = \delta`, and :math:`\Delta_1 = \sqrt{T} \delta` by
+    the Cauchy-Schwarz inequality. A distant point on the diagonal attains both bounds, so noise
+    that is scaled to the l2 bound suits this set better.
 
     Examples
     --------
+    >>> from dpdist.problems import Ball
     >>> Ball(delta=1.0).project(np.array([[6.0, 8.0]]), radius=np.array([5.0]))
     array([[3., 4.]])
     """
@@ -130,6 +150,7 @@ class Ball(ConstraintSet):
         check_adjacency(self, self.clip, delta=self.delta)
 
     def sensitivity(self) -> Sensitivity:
+        """Return `clip`, or else the l2 bound that follows from `delta`."""
         return self.clip or Sensitivity(
             l2=self.delta,
             adjacency="a move of one user's centre and a change to their radius of up to "
@@ -137,6 +158,7 @@ class Ball(ConstraintSet):
         )
 
     def validate(self, *, radius: Array, center: Array | None = None) -> None:
+        """Reject wrong shapes, a negative `radius`, and a `center` too large to round safely."""
         radius = per_user("radius", radius)
         refuse_rows("radius", radius, radius < 0, "is negative. Use 0 for a single point.")
         if center is not None:
@@ -144,11 +166,12 @@ class Ball(ConstraintSet):
             refuse_distant(self.sensitivity(), center.shape[1], center=(center, np.abs(center)))
 
     def examples(self, dimension: int, count: int, rng: Generator) -> dict[str, Array] | None:
+        """Make up balls that lie within the clipping radius. Without `clip`, return None."""
         if self.clip is None:
             return None
         boxes = _boxes(self.clip, dimension, count, rng)
         directions, _ = _polar(boxes["lower"] + boxes["upper"])
-        # The l2 norm of the largest even allocation that is not clipped.
+        # The l2 norm of the largest allocation with equal entries that is not clipped.
         height = min(self.clip.clip_l1 / dimension, max(self.clip.upper, -self.clip.lower))
         largest = min(self.clip.clip_l2, height * math.sqrt(dimension))
         reach = largest * rng.uniform(0.1, 1.0, count)
@@ -156,6 +179,7 @@ class Ball(ConstraintSet):
         return {"radius": reach - offset, "center": offset[:, None] * directions}
 
     def project(self, points: Array, /, *, radius: Array, center: Array | None = None) -> Array:
+        """Project each row of `points`, shape (n, T), onto that user's ball."""
         radius = per_user("radius", radius)[:, None]
         origin = 0.0 if center is None else per_slot("center", center, points.shape[1])
         directions, distances = _polar(points - origin)
@@ -164,13 +188,14 @@ class Ball(ConstraintSet):
     def minimize_linear(
         self, direction: Array, /, *, radius: Array, center: Array | None = None
     ) -> Array:
+        """Minimise the inner product with `direction`, shape (T,), over each user's ball."""
         origin = 0.0 if center is None else per_slot("center", center, len(direction))
         unit, _ = _polar(direction[None, :])
         return origin - per_user("radius", radius)[:, None] * unit
 
 
 def _polar(offsets: Array) -> tuple[Array, Array]:
-    """Each row's direction (zero for a zero row) and length, with no squares that overflow."""
+    """Each row's direction (zero for a zero row) and length, computed without overflow."""
     largest = np.abs(offsets).max(axis=1, keepdims=True)
     with np.errstate(over="ignore", under="ignore"):
         # NumPy's order of summation follows the memory layout, so fix the layout.
@@ -181,46 +206,57 @@ def _polar(offsets: Array) -> tuple[Array, Array]:
 
 @attrs.frozen(kw_only=True)
 class BoundedSum(ConstraintSet):
-    r"""A budget: limits on each entry, and on their sum.
+    r"""Bounds on each slot, and on the sum over the slots. Registered as ``"bounded-sum"``.
 
     .. math:: C = \{x : \ell \le x \le u,\ a \le \textstyle\sum_t x_t \le b\}
 
-    The params are ``upper`` and ``lower`` as for :class:`Box`, and at least one of
-    ``min_total`` (:math:`a`) and ``max_total`` (:math:`b`), shape (n,). Give both the same
-    values for an exact sum.
+    Each user has these params, in the units of an allocation:
 
-    **Sensitivity.** The projections of one point :math:`v` for adjacent params are
-    :math:`x = \mathrm{clip}(v - \tau, \ell, u)` and
-    :math:`x' = \mathrm{clip}(v - \tau', \ell', u')`, where a level is above zero only if the sum
-    is at :math:`b`, and below zero only if it is at :math:`a`. Equal levels leave the case of
-    :class:`Box`. Otherwise name them so that :math:`\tau' < \tau`. Only the change of limits can
-    put :math:`x'` below :math:`x`, so it falls by at most :math:`\delta_\ell` in all. Either
-    :math:`\tau > 0`, so that :math:`\sum x = b` while :math:`\sum x' \le b'`, or
-    :math:`\tau' < 0`, so that :math:`\sum x' = a'` while :math:`\sum x \ge a`. Both ways the sum
-    grows by at most :math:`\delta_s`, so :math:`x'` rises by at most
-    :math:`\delta_\ell + \delta_s` in all. The rise and the fall are in different slots:
+    - ``upper``, and optionally ``lower``, shape (n, T): as for :class:`Box`.
+    - ``min_total`` and ``max_total``, shape (n,): the bounds :math:`a` and :math:`b`. At least one
+      is required. For an exact sum, give both the same values.
 
-    .. math:: \Delta_1 = 2\delta_\ell + \delta_s, \qquad
-              \Delta_2^2 = (\delta_\ell + \delta_s)^2 + \delta_\ell^2 .
-
-    **Examples for the solver.** As for :class:`Box`. Some have an exact sum, and the rest any sum.
+    Give either both deltas or `clip`, to say what must stay hidden.
 
     Parameters
     ----------
     delta_limits, delta_total
-        Hide changes with :math:`\sum_t \max(|\ell_t - \ell'_t|, |u_t - u'_t|) \le \delta_\ell`
-        and :math:`\max(|a - a'|, |b - b'|) \le \delta_s`. One of the two may be 0.
+        Hide any change to one user's bounds with both
+        :math:`\sum_t \max(|\ell_t - \ell'_t|, |u_t - u'_t|) \le \delta_\ell` and
+        :math:`\max(|a - a'|, |b - b'|) \le \delta_s`. They are in the units of an allocation, and
+        one of the two may be 0.
     clip
-        Hide the whole record instead: a :meth:`dpdist.Sensitivity.clipped`.
+        Hide a user's whole record: a :meth:`Sensitivity.clipped <dpdist.Sensitivity.clipped>`.
+
+    Notes
+    -----
+    **Sensitivity with the deltas.** For two adjacent sets of params, the projections of one point
+    :math:`v` are :math:`x = \mathrm{clip}(v - \tau, \ell, u)` and
+    :math:`x' = \mathrm{clip}(v - \tau', \ell', u')`, for some levels :math:`\tau` and
+    :math:`\tau'`. A level is above zero only if the sum is at its upper bound, and below zero only
+    if the sum is at its lower bound.
+
+    If the two levels are equal, the bound for :class:`Box` applies. Otherwise, label the params so
+    that :math:`\tau' < \tau`. Only the change to :math:`\ell` and :math:`u` can then put an entry
+    of :math:`x'` below that of :math:`x`, so the entries that fall do so by at most
+    :math:`\delta_\ell` in total. Now either :math:`\tau > 0`, so that :math:`\sum x = b` while
+    :math:`\sum x' \le b'`, or :math:`\tau' < 0`, so that :math:`\sum x' = a'` while
+    :math:`\sum x \ge a`. In both cases the sum grows by at most :math:`\delta_s`, so the entries
+    that rise do so by at most :math:`\delta_\ell + \delta_s` in total. The rises and the falls are
+    in different slots, which gives
+
+    .. math:: \Delta_1 = 2\delta_\ell + \delta_s, \qquad
+              \Delta_2^2 = (\delta_\ell + \delta_s)^2 + \delta_\ell^2 .
 
     Examples
     --------
-    >>> budget = BoundedSum(delta_limits=3.0, delta_total=1.0)
-    >>> budget.project(
+    >>> from dpdist.problems import BoundedSum
+    >>> hours = BoundedSum(delta_limits=3.0, delta_total=1.0)
+    >>> hours.project(
     ...     np.array([[5.0, 2.0, 1.0]]), upper=np.full((1, 3), 2.0), max_total=np.array([4.0])
     ... )
     array([[2. , 1.5, 0.5]])
-    >>> budget.sensitivity().l1, budget.sensitivity().l2
+    >>> hours.sensitivity().l1, hours.sensitivity().l2
     (7.0, 5.0)
     """
 
@@ -238,6 +274,7 @@ class BoundedSum(ConstraintSet):
         )
 
     def sensitivity(self) -> Sensitivity:
+        """Return `clip`, or else the bounds that follow from the two deltas."""
         if self.clip is not None:
             return self.clip
         fall = self.delta_limits or 0.0
@@ -257,6 +294,7 @@ class BoundedSum(ConstraintSet):
         min_total: Array | None = None,
         max_total: Array | None = None,
     ) -> None:
+        """Reject wrong shapes, empty sets, and sets too far from zero to round safely."""
         lower, upper = limits(lower, upper)
         least, most = _totals(min_total, max_total)
         refuse_empty_box(lower, upper)
@@ -274,6 +312,7 @@ class BoundedSum(ConstraintSet):
         )
 
     def examples(self, dimension: int, count: int, rng: Generator) -> dict[str, Array] | None:
+        """Make up boxes, some with an exact or a maximum sum. Without `clip`, return None."""
         if self.clip is None:
             return None
         boxes = _boxes(self.clip, dimension, count, rng)
@@ -282,7 +321,7 @@ class BoundedSum(ConstraintSet):
             boxes["has_total"], boxes["total"], [lower.sum(axis=1), upper.sum(axis=1)]
         )
         if self.clip.lower == 0:
-            # Others spread one amount, often the most that is allowed, over any open entries.
+            # Some users can spread one amount, often the largest allowed, over any open slots.
             free = rng.random(count) < _CHOOSERS
             largest = min(self.clip.clip_l1, self.clip.clip_l2, self.clip.upper)
             amount = largest * np.minimum(rng.uniform(0.1, 2.0, count), 1.0)
@@ -304,13 +343,14 @@ class BoundedSum(ConstraintSet):
         min_total: Array | None = None,
         max_total: Array | None = None,
     ) -> Array:
+        """Project each row of `points`, shape (n, T), onto that user's set."""
         lower, upper = limits(lower, upper, points.shape[1])
         result: Array = np.ascontiguousarray(np.clip(points, lower, upper))
         sums = result.sum(axis=1)
         totals = np.clip(sums, *_totals(min_total, max_total))
         rows = totals != sums
-        # No entry falls by more than the sum does. Measuring from there, not from `lower`, keeps
-        # the digits of the answer when a huge `lower` stands for no limit.
+        # No entry falls by more than the sum does, which gives a floor. Measuring from that floor
+        # instead of `lower` avoids losing precision when a huge `lower` is used for "no bound".
         floor = np.maximum(lower[rows], result[rows] - np.maximum(sums - totals, 0.0)[rows, None])
         floor = np.ascontiguousarray(floor)
         above = project_to_total(
@@ -329,6 +369,7 @@ class BoundedSum(ConstraintSet):
         min_total: Array | None = None,
         max_total: Array | None = None,
     ) -> Array:
+        """Minimise the inner product with `direction`, shape (T,), over each user's set."""
         lower, upper = limits(lower, upper, len(direction))
         wanted = np.where(direction < 0, upper, lower).sum(axis=1)
         totals = np.clip(wanted, *_totals(min_total, max_total))
@@ -337,12 +378,12 @@ class BoundedSum(ConstraintSet):
 
 
 def _boxes(clip: Sensitivity, dimension: int, count: int, rng: Generator) -> dict[str, Array]:
-    """The generic boxes that stand in for a set with no examples."""
+    """The params of the generic boxes that are used for a set with no examples."""
     return StandIns(clip, all_have_totals=False).examples(dimension, count, rng)
 
 
 def _totals(min_total: Array | None, max_total: Array | None) -> tuple[Array, ...]:
-    """The two limits on the sum, each of shape (n,). A missing one is infinite."""
+    """The lower and upper bounds on the sum, each of shape (n,). A missing bound is infinite."""
     if min_total is None and max_total is None:
         raise InputError("BoundedSum has no total. Give min_total or max_total, or use Box.")
     return np.broadcast_arrays(

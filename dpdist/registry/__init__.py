@@ -1,17 +1,26 @@
-"""Look components up by name.
+"""Look up components by name, and list the installed plugins.
 
-Plugins are found under the entry-point group ``dpdist`` at the first look-up, the built-in ones
-included. Each is loaded on its own, so a broken one harms no other. A name that is
-not known, or a listing, looks for plugins again, so one can be installed while Python runs.
+There are five kinds of component. Each has a read-only mapping here, from a name to a class.
 
-No plugin can shadow another's component. A built-in name always means the built-in. A name that
-several other plugins offer is refused as ambiguous. ``"distribution:name"`` always works.
+=======================  ==============================  ==========================
+Mapping                  Interface                       Hook that offers them
+=======================  ==============================  ==========================
+:data:`constraint_sets`  :class:`~dpdist.ConstraintSet`  ``dpdist_constraint_sets``
+:data:`objectives`       :class:`~dpdist.Objective`      ``dpdist_objectives``
+:data:`mechanisms`       :class:`~dpdist.Mechanism`      ``dpdist_mechanisms``
+:data:`schedules`        :class:`~dpdist.StepSchedule`   ``dpdist_schedules``
+:data:`algorithms`       :class:`~dpdist.Algorithm`      ``dpdist_algorithms``
+=======================  ==============================  ==========================
 
-Examples
---------
->>> from dpdist import registry
->>> registry.schedules["inverse-sqrt"](2.0).step(4)
-1.0
+A plugin is a module that an installed package names under the entry-point group ``dpdist``. Each of
+its hooks is a function, marked with ``@dpdist.hookimpl``, that returns ``{name: class}``. A
+function that builds an instance can be used in place of a class. The built-in components are
+plugins too. :doc:`/extending` shows how to register your own.
+
+Plugins are loaded at the first look-up by name: the built-in ones first, and then the others in
+order of name. Each is loaded separately, so a broken plugin does not affect the rest.
+
+.. warning:: A plugin runs in your process and can see the data. Install only code that you trust.
 """
 
 import difflib
@@ -42,7 +51,7 @@ def _catalogue(*, refresh: bool = False) -> Catalogue:
     global _loaded
     with _lock:
         if _loaded is None:
-            # Published before it is filled: a plugin may look a name up while it is imported.
+            # Assigned before it is filled, since a plugin may look up a name as it is imported.
             _loaded = Catalogue()
         if refresh or not _loaded.complete:
             _loaded.load()
@@ -50,7 +59,7 @@ def _catalogue(*, refresh: bool = False) -> Catalogue:
 
 
 def unknown_name(noun: str, name: object, known: Iterable[str], hint: str = "") -> UnknownNameError:
-    """The error for a name that is not among the `known` ones."""
+    """Build the error for a name that is not among the `known` ones, with close matches."""
     names = sorted(known)
     close = difflib.get_close_matches(str(name).lower(), names, cutoff=0.5)
     guess = f" Did you mean {' or '.join(map(repr, close))}?" if close else ""
@@ -78,7 +87,10 @@ class Components(Mapping[str, Callable[..., _T]], Generic[_T]):
                 f"Several plugins offer the {self._noun} {name!r}. Use {choices}."
             )
         troubled = [plugin.name for plugin in catalogue.plugins() if plugin.problems]
-        hint = " If it is a plugin's, install that, or reinstall it after a new entry point."
+        hint = (
+            " If a plugin offers it, install the plugin, "
+            "or reinstall it if its entry points changed."
+        )
         if troubled:
             hint = f" Plugins with problems: {', '.join(troubled)}; run `dpdist plugins`."
         hint += " If you have installed or changed it since Python started, restart Python."
@@ -94,7 +106,7 @@ class Components(Mapping[str, Callable[..., _T]], Generic[_T]):
         return f"<{self._kind}: {', '.join(self)}>"
 
     def _resolve(self, component: object) -> _T:
-        """Return an instance as it is, and build a registered name with no arguments."""
+        """Return an instance unchanged. For a registered name, build one with no arguments."""
         if isinstance(component, str):
             name, factory = component, self[component]
             try:
@@ -118,26 +130,34 @@ class Components(Mapping[str, Callable[..., _T]], Generic[_T]):
         return resolved
 
 
-#: Objectives by name.
+#: A read-only mapping from name to :class:`~dpdist.Objective` class.
 objectives: Components[Objective] = Components("objectives", "objective", Objective)
-#: Constraint sets by name.
+#: A read-only mapping from name to :class:`~dpdist.ConstraintSet` class.
 constraint_sets: Components[ConstraintSet] = Components(
     "constraint_sets", "constraint set", ConstraintSet
 )
-#: Noise mechanisms by name.
+#: A read-only mapping from name to :class:`~dpdist.Mechanism` class.
 mechanisms: Components[Mechanism] = Components("mechanisms", "mechanism", Mechanism)
-#: Step schedules by name.
+#: A read-only mapping from name to :class:`~dpdist.StepSchedule` class.
 schedules: Components[StepSchedule] = Components("schedules", "schedule", StepSchedule)
-#: Algorithms by name.
+#: A read-only mapping from name to :class:`~dpdist.Algorithm` class.
 algorithms: Components[Algorithm] = Components("algorithms", "algorithm", Algorithm)
 
 
 def plugins() -> list[PluginInfo]:
-    """Every installed plugin, with what it offers and what is wrong with it.
+    """List every installed plugin, with the components that it offers and any problems.
+
+    The command ``dpdist plugins`` prints the same list.
+
+    Returns
+    -------
+    list of PluginInfo
+        One per entry point: the built-in plugins first, and then the others in order of name.
 
     Examples
     --------
-    >>> [plugin.name for plugin in plugins() if plugin.distribution == "dpdist"]
+    >>> from dpdist import registry
+    >>> [plugin.name for plugin in registry.plugins() if plugin.distribution == "dpdist"]
     ['algorithms', 'ev-charging', 'general', 'mechanisms', 'schedules']
     """
     return _catalogue(refresh=True).plugins()

@@ -1,4 +1,4 @@
-"""A component as a table of its registered name and its arguments."""
+"""Convert a component to and from a *table*: a dict of its registered name and its arguments."""
 
 import contextlib
 import inspect
@@ -17,7 +17,7 @@ from dpdist.privacy.sensitivity import Sensitivity
 
 Factories: TypeAlias = Mapping[str, Callable[..., Any]]
 
-#: What can be written as a table: its interface, and where its names are looked up.
+#: For each kind of component that can be written as a table: its interface, and its registry.
 KINDS: dict[str, tuple[type, Factories]] = {
     "algorithm": (Algorithm, registry.algorithms),
     "mechanism": (Mechanism, registry.mechanisms),
@@ -39,7 +39,7 @@ def build(kind: str, factories: Factories, table: Mapping[str, Any]) -> Any:
     try:
         factory = factories[name]
     except InputError:
-        raise  # the registry's own, which also says what is wrong with the plugins
+        raise  # the registry's error is better: it also names plugins that have problems
     except KeyError:
         raise registry.unknown_name(kind, name, factories) from None
     parameters = inspect.signature(factory).parameters
@@ -52,13 +52,13 @@ def build(kind: str, factories: Factories, table: Mapping[str, Any]) -> Any:
 
 
 def describe(kind: str, factories: Factories, component: object) -> dict[str, Any]:
-    """A table from which `build` is seen to make the same component."""
+    """Return a table for `component`, after checking that `build` makes an equal one from it."""
     offered = dict(factories)
     for name, factory in offered.items():
         if factory is type(component):
             return _table(kind, factories, name, component)
     for name, factory in offered.items():
-        if not isinstance(factory, type):  # only a call shows what a function makes
+        if not isinstance(factory, type):  # a function must be called to see what it builds
             with contextlib.suppress(InputError):
                 return _table(kind, factories, name, component)
     raise InputError(
@@ -75,7 +75,7 @@ def refuse_unknown(noun: str, given: Iterable[object], known: Iterable[str]) -> 
 
 
 def plain(name: str, value: object) -> Any:
-    """A copy of `value` in the types of JSON. A component is put under the name of its kind."""
+    """Copy `value` into JSON's types. A component becomes ``{its kind: its table}``."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if type(value) in (type(None), bool, int, float, str):
@@ -92,7 +92,7 @@ def plain(name: str, value: object) -> Any:
 
 
 def same(first: Any, second: Any) -> bool:
-    """Equality, by which components with the same class and attributes are also equal."""
+    """Like ``==``, but it handles arrays, and compares components by class and attributes."""
     if first is second:
         return True
     if scipy.sparse.issparse(first) and scipy.sparse.issparse(second):
@@ -103,7 +103,7 @@ def same(first: Any, second: Any) -> bool:
         return len(first) == len(second) and all(map(same, first, second))
     if isinstance(first, dict) and isinstance(second, dict):
         return first.keys() == second.keys() and all(same(first[key], second[key]) for key in first)
-    with contextlib.suppress(ValueError):  # from a generated == that meets arrays
+    with contextlib.suppress(ValueError):  # a generated __eq__ raises this on arrays
         if first == second:
             return True
     if type(first) is not type(second) or _kind_of(first) is None:
@@ -124,7 +124,7 @@ def _table(kind: str, factories: Factories, name: str, component: Any) -> dict[s
         if places and key != "name":
             value = getattr(component, places[0])
             is_unset = value is None or (isinstance(value, float) and math.isinf(value))
-            if not (is_unset and same(value, parameter.default)):  # TOML or JSON lacks those
+            if not (is_unset and same(value, parameter.default)):  # TOML has no None, JSON no inf
                 table[key] = plain(f"Its argument {key}", value)
     remedy = (
         f"{type(component).__name__} must keep each argument in an attribute of the same name, "
@@ -134,14 +134,14 @@ def _table(kind: str, factories: Factories, name: str, component: Any) -> dict[s
     try:
         rebuilt = build(kind, factories, table)
     except InputError as error:
-        raise InputError(f"{table} would not open ({error}). {remedy}") from error
+        raise InputError(f"{table} could not be read back ({error}). {remedy}") from error
     if not same(rebuilt, component):
         raise InputError(f"{table} would make a different {kind}. {remedy}")
     return table
 
 
 def _argument(value: Any, parameter: inspect.Parameter | None) -> Any:
-    """Undo `plain`. A list becomes an array or a tuple if the type or the default is one."""
+    """Undo `plain`. A list becomes an array or a tuple if `parameter` suggests that type."""
     if isinstance(value, list):
         hints = f"{parameter.annotation} {type(parameter.default)}".lower() if parameter else ""
         if "ndarray" in hints:

@@ -1,7 +1,7 @@
-"""Find the installed plugins and load each in isolation.
+"""Find the installed plugins, and load each one in isolation.
 
-pluggy's own loader stops at the first failed import, drops a repeated entry-point name and
-follows the order of the file system. So each entry point gets a plugin manager to itself.
+pluggy's own loader stops at the first failed import, drops a repeated entry-point name and follows
+the order of the file system. To avoid that, each entry point gets its own plugin manager.
 """
 
 import difflib
@@ -31,17 +31,20 @@ _HOOKS = [f"dpdist_{kind}" for kind in _INTERFACES]
 
 @attrs.frozen
 class PluginInfo:
-    """One entry point in the group ``dpdist``.
+    """What one installed plugin offers, and what is wrong with it.
 
     Attributes
     ----------
-    name, distribution, version
-        The entry point, and the package that declares it.
-    components
-        The names that it offers, by kind: ``"objectives"``, ``"constraint_sets"``,
-        ``"mechanisms"``, ``"schedules"`` and ``"algorithms"``. Kinds with none are left out.
-    problems
-        What went wrong, a sentence each. Empty for a healthy plugin.
+    name : str
+        The name of its entry point in the group ``dpdist``.
+    distribution, version : str
+        The name and version of the package that declares the entry point.
+    components : mapping
+        From each kind of component to the names that the plugin offers. The kinds are
+        ``"objectives"``, ``"constraint_sets"``, ``"mechanisms"``, ``"schedules"`` and
+        ``"algorithms"``. A kind with no names is left out.
+    problems : tuple of str
+        One message for each thing that went wrong. It is empty for a healthy plugin.
 
     Examples
     --------
@@ -95,7 +98,7 @@ class Catalogue:
         self.complete = False
 
     def load(self) -> None:
-        """Load the plugins that are new, and try again those that failed to load."""
+        """Load any new plugins, and retry those that failed to load."""
         if self._loading:  # a plugin is looking a name up while it is imported
             return
         self._loading, self.complete = True, False
@@ -127,12 +130,12 @@ class Catalogue:
             plugin.problems.append(f"It failed to load: {type(error).__name__}: {error}")
 
     def matching(self, kind: str, name: object) -> list[Offer]:
-        """The offers that `name` could mean."""
+        """The offers that `name` could mean. A built-in one takes priority over all others."""
         offers = [offer for offer in self._offers(kind) if name in (offer.name, offer.full_name)]
         return [offer for offer in offers if offer.distribution == "dpdist"] or offers
 
     def names(self, kind: str) -> list[str]:
-        """The shortest name that reaches each offer."""
+        """For each offer, its bare name if that is unambiguous, and otherwise its full name."""
         return sorted(
             offer.name if self.matching(kind, offer.name) == [offer] else offer.full_name
             for offer in self._offers(kind)
@@ -203,7 +206,7 @@ class Catalogue:
 
 
 def _installed() -> list[_Plugin]:
-    """The entry points, dpdist's own first and the rest sorted."""
+    """The installed plugins: dpdist's own first, and then the others by name."""
     found: list[_Plugin] = []
     seen: set[str] = set()
     for distribution in metadata.distributions():
@@ -228,7 +231,10 @@ def _listing_order(plugin: _Plugin) -> tuple[bool, str, str]:
 
 
 def _import(entry: metadata.EntryPoint) -> object:
-    """An editable install is found through a .pth file, which Python reads only as it starts."""
+    """Import a plugin, even one that was installed as editable after Python started.
+
+    An editable install is found through a .pth file, which Python reads only at start-up.
+    """
     try:
         return entry.load()
     except ModuleNotFoundError as error:

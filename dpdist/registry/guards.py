@@ -1,4 +1,4 @@
-"""Calls into plugins, which name the plugin when it breaks its interface."""
+"""Guarded calls into plugins. If a plugin breaks its interface, the error names it."""
 
 import contextlib
 import random
@@ -20,7 +20,7 @@ def name_of(component: object, member: str) -> str:
 
 @contextlib.contextmanager
 def blaming(component: object, member: str) -> Iterator[None]:
-    """Turn a plugin's stray exception into a `PluginError` that names it."""
+    """Turn an unexpected exception from a plugin into a `PluginError` that names the plugin."""
     try:
         yield
     except (DPDistError, MemoryError):
@@ -35,7 +35,7 @@ def blaming(component: object, member: str) -> Iterator[None]:
 def returned_array(
     component: object, member: str, result: Any, shape: tuple[int, ...], *, finite: bool = True
 ) -> Array:
-    """What a plugin returned, as float64 of the given shape."""
+    """Check that a plugin returned real numbers of the given shape, and convert them to float64."""
     source = name_of(component, member)
     with blaming(component, member):
         array = np.asarray(result)
@@ -107,7 +107,7 @@ class GuardedMechanism(Mechanism):
     def __init__(self, mechanism: Mechanism) -> None:
         self._inner = mechanism
         self.name = type(mechanism).__name__
-        # The interface has these two on the class.
+        # The interface declares these two as class variables, so mypy forbids assigning them.
         vars(self).update(norm=getattr(mechanism, "norm", None), exact=bool(mechanism.exact))
         if self.norm not in ("l1", "l2"):
             raise PluginError(f'{self.name}.norm must be "l1" or "l2".')
@@ -154,10 +154,10 @@ def sensitivity_of(constraint: ConstraintSet) -> Sensitivity:
 
 
 def offers(constraint: ConstraintSet, method: str) -> bool:
-    """Whether an optional method was written for this set's own `project`.
+    """Whether the set has an optional `method` that was written for its own `project`.
 
-    A subclass that changes the projection describes another set, so the shortcuts that it
-    inherits no longer apply.
+    A subclass that overrides the projection describes a different set, so the optional methods that
+    it inherits no longer apply.
     """
     for cls in type(constraint).__mro__:
         if method in vars(cls):

@@ -89,7 +89,7 @@ def test_rows_are_numbered_across_chunks():
         ({"uper": UPPER}, {}, r"takes \['upper'\]"),
         ({"upper": 3.0}, {}, "single value"),
         ({"upper": [[1j]]}, {}, "real numbers"),
-        ({"upper": UPPER}, {"counts": [1]}, "one count a row"),
+        ({"upper": UPPER}, {"counts": [1]}, "one count per row"),
         ({"upper": UPPER}, {"counts": [1, 0.5]}, "row 1, counts"),
         ({"upper": UPPER}, {"counts": [-1, 1]}, "row 0, counts"),
         ({"upper": UPPER}, {"counts": [2**62, 2**62]}, "overflow"),

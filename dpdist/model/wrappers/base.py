@@ -1,4 +1,4 @@
-"""What the wrappers share: each has params of its own, and passes the rest to the set inside."""
+"""The base of the wrappers. Each has its own params, and passes the rest to the set inside it."""
 
 import inspect
 from collections.abc import Mapping
@@ -20,7 +20,7 @@ from dpdist.registry.guards import blaming, offers, sensitivity_of
 
 @attrs.frozen
 class Wrapper(ConstraintSet):
-    """Acts just as `inner` does. A subclass overrides what it changes."""
+    """A set that behaves exactly like `inner`. A subclass overrides what it changes."""
 
     _own_params: ClassVar[tuple[str, ...]]
 
@@ -66,7 +66,7 @@ class Wrapper(ConstraintSet):
         self._pass_on("validate", **params)
 
     def _check_row_shape(self, name: str, shape: tuple[int, ...]) -> None:
-        """Refuse the shape of a user's sparse matrix, which `validate` sees only flattened."""
+        """Check the shape of a user's sparse matrix, which `validate` sees only when flattened."""
         if isinstance(self.inner, Wrapper):
             self.inner._check_row_shape(name, shape)
 
@@ -87,7 +87,10 @@ class Wrapper(ConstraintSet):
         return None if params is None else loaded(as_params(self.inner, params))
 
     def _clipping_that_hides(self, secret: str) -> Sensitivity:
-        """The clipping of the set inside, which covers the `secret` as it covers any param."""
+        """The inner set's clipping, with `secret` added to what it hides.
+
+        Clipping bounds a report whatever the params are, so it covers the wrapper's params too.
+        """
         require_clipping(self.inner, f"{type(self).__name__} hides each user's {secret}")
         inner = sensitivity_of(self.inner)
         return attrs.evolve(inner, adjacency=f"{inner.adjacency}; also each user's {secret}")

@@ -17,25 +17,35 @@ from dpdist.registry.guards import returned_array
 
 @attrs.frozen
 class Located(Wrapper):
-    """Puts each user on one node of a network, such as a feeder. Which one is private.
+    """A wrapper that puts each user on a private node of a network. Registered as ``"located"``.
 
-    The param ``node``, shape (n,), counts from 0. The total has ``nodes * T`` entries, node by
-    node, and so have the objective and the signal. An allocation keeps its own T entries.
+    A node can be a feeder of a power grid, for example. The wrapper adds one param to those of the
+    set inside it:
 
-    **Sensitivity.** A report is the clipped answer, with zeros at all other nodes. So it lies in
-    the same ball wherever the user is, and the bounds of :meth:`dpdist.Sensitivity.clipped` hold.
+    - ``node``, shape (n,): each user's node, from 0 to ``nodes - 1``.
+
+    The total then has ``nodes * T`` entries: the T slots of node 0, then those of node 1, and so
+    on. The objective, the limits and the signal use the same layout. An allocation keeps its own T
+    entries.
 
     Parameters
     ----------
     inner
-        Any set that protects whole records. A declared bound does not cover a change of node.
+        Any :class:`~dpdist.ConstraintSet` whose sensitivity is :meth:`~dpdist.Sensitivity.clipped`.
+        A declared bound is refused, because it does not cover a change of node.
     nodes
-        How many there are.
+        The number of nodes.
+
+    Notes
+    -----
+    **Sensitivity.** What a user adds to the sum is their clipped answer, with zeros at all other
+    nodes. It lies in the same ball whichever node the user is on, so the bounds of
+    :meth:`Sensitivity.clipped <dpdist.Sensitivity.clipped>` still hold.
 
     Examples
     --------
     >>> from dpdist import Problem, Solver, Users
-    >>> from dpdist.problems import Tracking, ev_charging as ev
+    >>> from dpdist.problems import Located, Tracking, ev_charging as ev
     >>> cars = Located(ev.EVCharging(slot_hours=1.0, energy_limit=40.0), nodes=2)
     >>> users = Users(cars, {"max_rate": [[7, 0], [0, 7]], "energy": [4, 5], "node": [1, 0]})
     >>> private = Solver(epsilon=1.0).solve(Problem(Tracking(np.zeros(4)), users)).private
@@ -72,10 +82,10 @@ class Located(Wrapper):
     def sum_reports(
         self, point: Array, encoding: Encoding, counts: IntArray, /, **params: Any
     ) -> IntArray | None:
-        """The fused sum of the set inside, node by node.
+        """Apply the inner set's ``sum_reports`` to each node. The result has shape (nodes * T,).
 
-        That set may decline the point of one node. The other nodes are still fused, or else a user
-        who moved to that node would change how everyone is rounded.
+        If the inner set declines one node's point, the other nodes still use the shortcut.
+        Otherwise, a user who moved to that node would change how everyone else is rounded.
         """
         if self.nodes == 1:
             return self._fused(point, encoding, counts, params)
@@ -101,7 +111,7 @@ class Located(Wrapper):
     def _reports(
         self, point: Array, encoding: Encoding, rows: IntArray, params: dict[str, Any]
     ) -> IntArray:
-        """It raises for any fault, so that the site finds the row."""
+        """Compute these rows' reports step by step. Any fault raises, so the site can locate it."""
         points = np.broadcast_to(point, (len(rows), len(point)))
         projections = self.project(points, **loaded(params, rows))
         return encoding.encode(returned_array(self.inner, "project", projections, points.shape))

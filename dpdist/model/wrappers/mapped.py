@@ -15,31 +15,41 @@ from dpdist.privacy.sensitivity import Sensitivity
 
 @attrs.frozen
 class Mapped(Wrapper):
-    r"""Gives each user a private matrix :math:`A`, so that they add :math:`A x` to the total.
+    """A wrapper that maps allocations to the total by private matrices. Registered as ``"mapped"``.
 
-    An allocation :math:`x` keeps its own d entries. It may be the shares of a trip that take each
-    of d routes, and :math:`A` then says which roads each route uses.
+    Each user has a matrix :math:`A`, and their allocation :math:`x` adds :math:`A x` to the total.
+    An allocation keeps its own d entries. For example, :math:`x` can be the fractions of a trip
+    that take each of d routes, and :math:`A` says which roads each route uses.
 
-    The param ``matrix`` has shape (n, `dimension`, d). A sparse one is a list of n SciPy matrices,
-    a SciPy array of that shape, or one of shape (n, `dimension` times d).
+    The wrapper adds one param to those of the set inside it:
 
-    Nothing public says what the matrices are like, so give the solver a ``prior`` if you can.
-    Without one, plain boxes stand in for the users' contributions.
+    - ``matrix``, shape (n, `dimension`, d), in units of the total per unit of an allocation. To
+      give it in sparse form, use a list of n SciPy matrices, a SciPy array of the same shape, or
+      one of shape (n, `dimension` * d).
 
-    **Sensitivity.** It is :math:`A x` that is clipped, so the bounds of `clip` hold for any matrix.
+    Nothing public says what the matrices are like, so this set offers no example users. Give the
+    solver a ``prior`` if you can. Without one it plans on generic boxes, which is less accurate.
 
     Parameters
     ----------
     inner
-        Any set. Its own sensitivity plays no part.
+        Any :class:`~dpdist.ConstraintSet`. Its own sensitivity is not used.
     dimension
         The length of the total.
     clip
-        A :meth:`dpdist.Sensitivity.clipped`, in the units of the total.
+        A :meth:`Sensitivity.clipped <dpdist.Sensitivity.clipped>`, in the units of the total.
+
+    Notes
+    -----
+    **Sensitivity.** Clipping is applied to :math:`A x`, so the bounds of `clip` hold for any
+    matrix.
 
     Examples
     --------
-    >>> from dpdist.problems import Box
+    The first route uses the first two roads, and the second route uses the third:
+
+    >>> from dpdist import Sensitivity
+    >>> from dpdist.problems import Box, Mapped
     >>> routes = Mapped(Box(delta=1.0), dimension=3, clip=Sensitivity.clipped(l1=2.0))
     >>> matrix = np.array([[[1.0, 0.0], [1.0, 0.0], [0.0, 1.0]]])
     >>> routes.map_to_total(np.array([[0.25, 0.75]]), matrix=matrix, upper=np.ones((1, 2)))
@@ -94,8 +104,8 @@ class Mapped(Wrapper):
         matrix = params.pop("matrix")
         if points.shape[1] != self.dimension:
             raise InputError(
-                f"Mapped has the dimension {self.dimension}, and the signal {points.shape[1]} "
-                "entries. Give the set and the objective the same."
+                f"Mapped has the dimension {self.dimension}, but the signal has {points.shape[1]} "
+                "entries. Give the set and the objective the same dimension."
             )
         pulled = _times_transpose(matrix, points)
         nodes = answers.traits_of(self.inner).nodes
@@ -112,7 +122,7 @@ class Mapped(Wrapper):
         return _times(matrix, answers.spread(self.inner, params, inside))
 
 
-# These use no BLAS, whose last bits can depend on a row's place in its batch.
+# These functions avoid BLAS, whose rounding can depend on a row's position in its batch.
 
 
 def _times(matrix: Any, vectors: Array) -> Array:

@@ -15,45 +15,62 @@ from dpdist.model.wrappers.base import Wrapper
 from dpdist.privacy.encoding import Encoding
 from dpdist.privacy.sensitivity import Sensitivity
 
-_SPREAD = 2.5  # the deviation of the logarithm of the examples' costs
-#: The shares of the examples whose costs are gains, are losses, and have either sign.
+_SPREAD = 2.5  # the standard deviation of the logarithm of the examples' costs
+#: The fractions of the examples whose costs are all negative, all positive, and of mixed sign.
 _SIGNS = (0.5, 0.25, 0.25)
-_VARIATION = 0.25  # of the logarithm, between an example and those that are made to be like it
-_STIFF = 0.25  # the share of the examples with a quadratic cost
-_SMOOTH = 0.9  # the share whose cost changes slowly from entry to entry
+_VARIATION = 0.25  # the standard deviation of the logarithm of a cost, around the one it imitates
+_STIFF = 0.25  # the fraction of the examples with a quadratic cost
+_SMOOTH = 0.9  # the fraction whose cost changes slowly from entry to entry
 
 
 @attrs.frozen
 class WithCost(Wrapper):
-    r"""Gives each user a private cost, which adds to the public objective.
+    r"""A wrapper that gives each user a private cost. Registered as ``"with-cost"``.
+
+    Each user's linear or quadratic cost of their allocation :math:`x` is added to the objective:
 
     .. math:: f(x) = c \cdot x + \tfrac12 s \|x - p\|_2^2
 
-    The param ``cost`` (:math:`c`) has the shape (n, d) of the allocations, and is in units of the
-    objective per unit allocated. A value is a negative cost. ``stiffness`` (:math:`s \ge 0`) has
-    shape (n,), and ``preferred`` (:math:`p`) shape (n, d). Each is 0 unless given.
+    The wrapper adds these params to those of the set inside it. Each is 0 unless given, but either
+    ``cost`` or ``stiffness`` is required.
 
-    At the weight :math:`t`, a user projects :math:`(v - t c + t s p) / (1 + t s)` in place of
-    :math:`v`, as completing the square shows.
-
-    **Sensitivity.** The answer is clipped after the cost has acted, so the bounds of
-    :meth:`dpdist.Sensitivity.clipped` hold for any cost, at every :math:`t`.
+    - ``cost``, shape (n, d) like the allocations: the prices :math:`c`, in units of the objective
+      per unit allocated. A benefit is a negative cost.
+    - ``stiffness``, shape (n,): the factor :math:`s \ge 0`, in units of the objective per squared
+      unit.
+    - ``preferred``, shape (n, d): the point :math:`p`, in the units of an allocation. It needs
+      ``stiffness``.
 
     Parameters
     ----------
     inner
-        Any set that protects whole records. A declared bound covers no cost: at a large
-        :math:`t`, the least change of a cost can move an answer across the whole set.
+        Any :class:`~dpdist.ConstraintSet` whose sensitivity is :meth:`~dpdist.Sensitivity.clipped`.
+        A declared bound is refused: when costs have a large weight, the smallest change to a cost
+        can move an answer across the whole set.
     typical_cost
-        A public guess at the size of an entry of ``cost``. It only shapes the examples, whose costs
-        range from a hundredth of it to a hundred times it. Give it if 1 is further off than that.
+        A public guess at the size of an entry of ``cost``. It only shapes the example users, whose
+        costs range from about a hundredth of it to a hundred times it. Set it if the real costs are
+        further than that from the default of 1.
+
+    Notes
+    -----
+    If a signal :math:`v` gives costs the weight :math:`t`, a user projects
+    :math:`(v - t c + t s p) / (1 + t s)` in place of :math:`v`. This follows from completing the
+    square.
+
+    **Sensitivity.** The answer is clipped after the cost has had its effect, so the bounds of
+    :meth:`Sensitivity.clipped <dpdist.Sensitivity.clipped>` hold for any cost, at every :math:`t`.
 
     Examples
     --------
-    >>> from dpdist.problems import Box
+    A bidder values two goods at 0.3 and 0.7. At a price of 0.5 each, they take only the second:
+
+    >>> from dpdist import Sensitivity
+    >>> from dpdist.problems import Box, WithCost
     >>> bidder = WithCost(Box(clip=Sensitivity.clipped(l1=2.0)))
     >>> params = {"upper": np.ones((1, 2)), "cost": np.array([[-0.3, -0.7]])}
-    >>> bidder.project_with_cost(np.array([[-5.0, -5.0]]), 10.0, **params)  # at prices of 0.5
+    >>> prices, weight = np.array([[0.5, 0.5]]), 10.0
+    >>> bidder.project_with_cost(-weight * prices, weight, **params)
     array([[0., 1.]])
     """
 
@@ -94,7 +111,7 @@ class WithCost(Wrapper):
         shifted = softness * (points + weight * (stiffness * preferred - cost))
         if np.ndim(stiffness) == 0 or not answers.traits_of(self.inner).has_cost:
             return answers.nearest(self.inner, inner_params, shifted, weight)
-        # The cost inside then has a weight of its own for each stiffness.
+        # The inner set has a cost too, and its weight depends on the row's stiffness.
         allocations = np.empty(points.shape)
         for each in np.unique(softness):
             rows = np.flatnonzero(softness == each)
@@ -105,7 +122,7 @@ class WithCost(Wrapper):
     def sum_reports(
         self, point: Array, encoding: Encoding, counts: IntArray, /, **params: Any
     ) -> IntArray | None:
-        """That of the set inside. It serves only while the costs have no weight."""
+        """Use the inner set's ``sum_reports``. This is called only if costs have no weight."""
         total: IntArray | None = self._if_offered("sum_reports", point, encoding, counts, **params)
         return total
 
@@ -135,7 +152,7 @@ def costs_like(
     *,
     shuffled: bool,
 ) -> dict[str, Array]:
-    """The params of that many costs, each much like that of some row of the made-up `models`."""
+    """Make up `count` rows of cost params, each similar to a random row of the made-up `models`."""
     while isinstance(constraint, Wrapper) and not isinstance(constraint, WithCost):
         constraint = constraint.inner
     if not (isinstance(constraint, WithCost) and rows_in(models)):
@@ -168,7 +185,7 @@ def _terms(params: dict[str, Any], width: int | None) -> tuple[Any, Any, Any]:
 
 
 def _patterns(shape: tuple[int, ...], rng: np.random.Generator) -> Array:
-    """Made-up costs of size about one: round guesses at many kinds of preference."""
+    """Made-up costs with entries of about 1, in shapes that cover many kinds of preference."""
     rows, width = shape
     waves = rng.uniform(0.25, 1.5, (rows, 1)) * np.arange(width) / width + rng.random((rows, 1))
     ranks = np.cos(2 * np.pi * waves).argsort(axis=1).argsort(axis=1)
