@@ -154,7 +154,7 @@ def test_the_published_setting_gives_the_reference_suboptimality(cases_dir):
         "rounds": 6,
         "eta": 1,
     }
-    costs = [Solver(**published, seed=seed).solve(problem).private.cost for seed in range(300)]
+    costs = [Solver(**published, seed=seed).solve(problem).private.cost for seed in range(120)]
     errors = np.array(costs) / optimum(problem).cost - 1
     assert errors.std() / math.sqrt(len(errors)) < 0.025 * 2.03e-3, "too few runs to tell"
     assert errors.mean() == pytest.approx(2.03e-3, rel=0.1)

@@ -218,9 +218,9 @@ def test_a_view_of_params_that_are_not_copied_is_refused(tmp_path):
 
 
 @pytest.mark.parametrize("rows", [1, 2])
-@pytest.mark.parametrize("epsilon", [1.0, math.inf])
-def test_a_tiny_prior_works_even_if_the_first_users_are_like_it(rows, epsilon):
-    solver = Solver(epsilon, seed=0, prior=Population(Users(BOX, caps(rows))))
+@pytest.mark.parametrize(("epsilon", "rounds"), [(1.0, None), (math.inf, 5)])
+def test_a_tiny_prior_works_even_if_the_first_users_are_like_it(rows, epsilon, rounds):
+    solver = Solver(epsilon, rounds=rounds, seed=0, prior=Population(Users(BOX, caps(rows))))
     for _ in range(3):
         solver = attrs.evolve(solver, prior=solver.learn(problem_of()))
     assert np.isfinite(solver.solve(problem_of()).private.cost)
@@ -301,7 +301,7 @@ def test_simulations_take_a_prior(learned):
     assert found.suboptimality[0] != found.suboptimality[1]
     assert tuning.tune(solver, problem, {"rounds": [1]}, runs=1).prior is learned
     assert np.isfinite(tuning.sweep(problem, [1.0], solver=solver, runs=1).suboptimality).all()
-    assert audit(solver, problem, problem, runs=20) == 0
+    assert audit(attrs.evolve(solver, algorithm=Descent()), problem, problem, runs=20) == 0
 
 
 # Guarantees
@@ -337,7 +337,7 @@ def test_a_guarantee_is_carried_through_refreshes_and_into_a_solve(tmp_path):
 
 
 def test_a_prior_with_no_noise_is_not_hidden():
-    prior = Solver(math.inf).learn(problem_of(Drawn()))
+    prior = Solver(math.inf, rounds=3).learn(problem_of(Drawn()))
     guarantee = Solver(1.0, prior=prior).learn(problem_of(Drawn())).guarantee
     assert guarantee.total == (math.inf, 0)
     assert "It had no noise" in words(guarantee)

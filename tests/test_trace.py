@@ -7,9 +7,10 @@ import attrs
 import numpy as np
 import pytest
 
-from dpdist import InputError, PublicResult, Sensitivity, Solver
+from dpdist import InputError, Problem, PublicResult, Sensitivity, Solver, Users
 from dpdist.execution import LocalExecutor
-from tests.toys import Caps, Descent, Recorder, caps_problem, fleet_problem
+from dpdist.problems.ev_charging import LoadVariance
+from tests.toys import CHARGING, Caps, Descent, Recorder, caps_problem, fleet_problem
 
 ALGORITHMS = ["mirror-descent", "projected-gradient", Descent()]
 
@@ -33,17 +34,23 @@ def test_the_papers_noise_has_the_papers_scale():
     np.testing.assert_array_equal(trace[0].answer, trace[1].signal)
 
 
+def small_fleet():
+    """Four slots, so that the default algorithm has few examples to project."""
+    cars = {"max_rate": [[7, 7, 7, 0], [0, 7, 7, 7]], "energy": [3, 2]}
+    return Problem(LoadVariance([3.0, 1.0, 2.0, 4.0], 60), Users(CHARGING, cars, counts=[10, 20]))
+
+
 @pytest.mark.parametrize("algorithm", ALGORITHMS)
 @pytest.mark.parametrize("options", [{"epsilon": math.inf}, {"epsilon": 1.0, "delta": 1e-6}])
 def test_it_survives_json_and_pickle(algorithm, options):
-    public = Solver(algorithm=algorithm, rounds=4, **options).solve(fleet_problem(30)).public
+    public = Solver(algorithm=algorithm, rounds=4, **options).solve(small_fleet()).public
     assert len(public.trace) == 4
     assert PublicResult.from_json(public.to_json()).trace == public.trace
     assert pickle.loads(pickle.dumps(public)).trace == public.trace
 
 
 def test_a_noisy_size_takes_its_part_first():
-    public = Solver(1.0, rounds=4).solve(attrs.evolve(fleet_problem(30), size="noisy")).public
+    public = Solver(1.0, rounds=4).solve(attrs.evolve(small_fleet(), size="noisy")).public
     assert sum(row.epsilon for row in public.trace) == pytest.approx(0.95)
 
 

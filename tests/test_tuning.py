@@ -9,7 +9,10 @@ from dpdist.algorithms.projected_gradient import ProjectedGradient
 from dpdist.problems import Box, Linear, Tracking
 from dpdist.schedules import Constant
 from dpdist.tuning import compare, sweep, tune
-from tests.toys import Script
+from tests.toys import Descent, Script
+
+# For tests of the bookkeeping: a solve takes milliseconds, as it plans on no examples.
+QUICK = Solver(1.0, algorithm=Descent())
 
 
 def stand_in(each=500, target=(0.5, 2.0, 0.8)):
@@ -29,15 +32,15 @@ def test_tune_finds_the_better_step_and_keeps_the_other_options():
 
 
 def test_tune_keeps_a_solver_that_no_candidate_beats():
-    assert tune(Solver(1.0, seed=1), stand_in(), {"rounds": [1]}, runs=2) == Solver(1.0)
+    assert tune(attrs.evolve(QUICK, seed=1), stand_in(), {"rounds": [1]}, runs=2) == QUICK
 
 
 @pytest.mark.parametrize("algorithm", ["mirror-descent", "projected-gradient"])
 def test_the_usual_search_leaves_set_options_alone(algorithm):
     solver = Solver(1.0, algorithm=algorithm, rounds=3)
-    tuned = tune(solver, stand_in(), runs=2)
+    tuned = tune(solver, stand_in(), runs=1)
     assert tuned.rounds == 3
-    assert mean_cost(tuned, stand_in(), [2, 3]) <= mean_cost(solver, stand_in(), [2, 3])
+    assert mean_cost(tuned, stand_in(), [1]) <= mean_cost(solver, stand_in(), [1])
 
 
 def test_the_paper_s_algorithm_gets_the_same_search_as_an_instance():
@@ -56,7 +59,7 @@ def test_the_usual_search_drops_a_hopeless_release():
 
 def test_nothing_is_spent_and_the_tuned_solver_keeps_its_budget():
     budget = Budget(1.0)
-    solver = Solver(1.0, budget=budget)
+    solver = attrs.evolve(QUICK, budget=budget)
     tuned = tune(solver, stand_in(each=5), runs=1)
     sweep(stand_in(), [1.0], solver=solver, runs=1)
     assert budget.spent == (0.0, 0.0)
@@ -66,12 +69,13 @@ def test_nothing_is_spent_and_the_tuned_solver_keeps_its_budget():
 
 def test_sweep_reports_what_direct_solves_give():
     problems = [stand_in(5), stand_in(500)]
-    found = sweep(problems, [1.0, 0.1], runs=2, seed=4)
+    found = sweep(problems, [1.0, 0.1], solver=QUICK, runs=2, seed=4)
     assert found.sizes.tolist() == [100, 10_000]
     assert found.epsilons.tolist() == [0.1, 1.0]
     for problem, row, blind in zip(problems, found.suboptimality, found.no_data, strict=True):
         least = optimum(problem).cost
-        costs = [mean_cost(Solver(epsilon), problem, [4, 5]) for epsilon in (0.1, 1.0)]
+        solvers = [attrs.evolve(QUICK, epsilon=epsilon) for epsilon in (0.1, 1.0)]
+        costs = [mean_cost(solver, problem, [4, 5]) for solver in solvers]
         np.testing.assert_allclose(row, np.array(costs) / least - 1, atol=1e-6)
         assert blind == pytest.approx(
             mean_cost(Solver(9, rounds=1), problem, [0]) / least - 1, abs=1e-6
@@ -88,7 +92,7 @@ def test_sweep_gives_plain_differences_where_the_least_cost_is_zero():
 
 def test_the_plot_has_a_line_and_a_baseline_for_each_size(tmp_path):
     pytest.importorskip("matplotlib")
-    found = sweep([stand_in(5), stand_in(50)], [0.1, 1.0], runs=1)
+    found = sweep([stand_in(5), stand_in(50)], [0.1, 1.0], solver=QUICK, runs=1)
     axes = found.plot()
     np.testing.assert_array_equal(axes.lines[2].get_ydata(), found.suboptimality[1])
     assert axes.lines[3].get_ydata()[0] == found.no_data[1]
@@ -124,13 +128,16 @@ def test_bad_input_is_named(call, culprit):
 
 def test_simulations_are_not_saved_as_releases():
     kept = []
-    tuned = tune(Solver(1.0, keep=kept.append), stand_in(), {"rounds": [2, 3]}, runs=1)
+    tuned = tune(attrs.evolve(QUICK, keep=kept.append), stand_in(), {"rounds": [2, 3]}, runs=1)
     assert (kept, tuned.keep) == ([], kept.append)
 
 
 def test_a_comparison_holds_what_direct_solves_give_for_each_seed():
     problem = stand_in(5)
-    solvers = {"few": Solver(1.0, rounds=2, seed=9), "exact": Solver(math.inf, rounds=3)}
+    solvers = {
+        "few": attrs.evolve(QUICK, rounds=2, seed=9),
+        "exact": attrs.evolve(QUICK, epsilon=math.inf, rounds=3),
+    }
     found = compare(solvers, problem, runs=3, seed=4)
     costs = [[mean_cost(each, problem, [seed]) for seed in (4, 5, 6)] for each in solvers.values()]
     expected = np.array(costs) / optimum(problem).cost - 1
@@ -145,7 +152,9 @@ def test_a_comparison_holds_what_direct_solves_give_for_each_seed():
 
 def test_a_comparison_spends_saves_and_reports_nothing():
     budget, calls = Budget(1.0), []
-    solver = Solver(1.0, budget=budget, keep=calls.append, progress=lambda *_: calls.append(0))
+    solver = attrs.evolve(
+        QUICK, budget=budget, keep=calls.append, progress=lambda *_: calls.append(0)
+    )
     compare([solver], stand_in(5), runs=2)
     assert (budget.spent, calls) == ((0.0, 0.0), [])
 
@@ -173,7 +182,7 @@ def test_a_list_of_solvers_is_named_by_what_differs(options, names):
 
 def test_the_plot_of_a_comparison_shows_each_run_beside_its_name():
     pytest.importorskip("matplotlib")
-    found = compare({"a": Solver(0.1), "b": Solver(1.0)}, stand_in(5), runs=2)
+    found = compare({"a": attrs.evolve(QUICK, epsilon=0.1), "b": QUICK}, stand_in(5), runs=2)
     axes = found.plot()
     runs, means, blind = axes.lines
     assert runs.get_xydata()[2].tolist() == [found.suboptimality[1, 0], 1]

@@ -10,13 +10,10 @@ from tests.toys import Caps, Recorder, caps_problem
 
 pytestmark = pytest.mark.filterwarnings("error")
 each_epsilon = pytest.mark.parametrize("epsilon", [5e-324, 1e-300, 1e-30, 1e30, 1.7e308])
-each_mechanism = pytest.mark.parametrize(
-    ("mechanism", "delta"),
-    [
-        *((pure, 0.0) for pure in (Laplace(), L2Laplace(), Recorder())),
-        *((Gaussian(), d) for d in (5e-324, 1e-6, 1 - 2**-53)),
-    ],
-)
+MECHANISMS = [
+    *((pure, 0.0) for pure in (Laplace(), L2Laplace(), Recorder())),
+    *((Gaussian(), d) for d in (5e-324, 1e-6, 1 - 2**-53)),
+]
 
 
 def answer_or_refusal(call):
@@ -29,7 +26,7 @@ def answer_or_refusal(call):
 
 
 @each_epsilon
-@each_mechanism
+@pytest.mark.parametrize(("mechanism", "delta"), MECHANISMS)
 def test_a_calibration_holds_or_is_refused(mechanism, delta, epsilon):
     multipliers = answer_or_refusal(lambda: mechanism.calibrate(epsilon, delta, [0.5, 0.5]))
     if multipliers is None:
@@ -39,8 +36,15 @@ def test_a_calibration_holds_or_is_refused(mechanism, delta, epsilon):
 
 
 @each_epsilon
-@each_mechanism
-@pytest.mark.parametrize("size", [None, "noisy"])
+@pytest.mark.parametrize(
+    ("mechanism", "delta", "size"),
+    # The count has Laplace noise whatever the mechanism, so one of each kind of privacy is enough.
+    [
+        *((*each, None) for each in MECHANISMS),
+        (Laplace(), 0.0, "noisy"),
+        (Gaussian(), 1e-6, "noisy"),
+    ],
+)
 @pytest.mark.parametrize("algorithm", ["mirror-descent", "projected-gradient"])
 def test_a_solve_ends_or_is_refused_for_free(algorithm, size, mechanism, delta, epsilon):
     budget = Budget(epsilon, delta)

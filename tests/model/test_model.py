@@ -4,7 +4,7 @@ import pytest
 
 from dpdist import Description, Group, InputError, Problem, RowError, Sensitivity, Solver, Users
 from dpdist.problems.ev_charging import LoadVariance
-from tests.toys import CHARGING, Caps, Distance, caps_problem
+from tests.toys import CHARGING, Caps, Descent, Distance, caps_problem
 
 UPPER = [[1, 2, 0], [3, 1, 2]]
 CLIPPED = Caps(Sensitivity.clipped(l1=2.0))
@@ -31,7 +31,7 @@ def frozen(array):
     ],
 )
 def test_every_array_form_gives_the_same_solve(form):
-    solver = Solver(1.0, rounds=4, seed=0)
+    solver = Solver(1.0, algorithm=Descent(), seed=0)
     expected = solver.solve(caps_problem(upper=np.array(UPPER, dtype=float)))
     result = solver.solve(caps_problem(upper=form(UPPER)))
     np.testing.assert_array_equal(result.private.allocations, expected.private.allocations)

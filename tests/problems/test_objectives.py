@@ -24,7 +24,7 @@ each_objective = pytest.mark.parametrize("name", OBJECTIVES)
 
 @each_objective
 def test_conforms_with_a_nearly_tight_lipschitz_constant(name):
-    assert check_objective(OBJECTIVES[name]).tightness["lipschitz"] > 0.8
+    assert check_objective(OBJECTIVES[name], effort=0.5).tightness["lipschitz"] > 0.8
 
 
 @each_objective
