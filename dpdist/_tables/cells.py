@@ -17,16 +17,16 @@ from dpdist._support.checks import Array, IntArray
 Mask: TypeAlias = NDArray[np.bool_]
 Text: TypeAlias = Any  # a pyarrow array of strings, without nulls
 
-_LONGEST_NORMALISED = 1_000  # characters; the time to sort a run of accents is quadratic
+_LONGEST_NORMALISED = 1_000  # characters; normalising a run of accents takes quadratic time
 
 
 def matches(text: Text, pattern: str) -> Mask:
-    """Which cells hold `pattern`."""
+    """A mask of the cells that contain a match of `pattern`."""
     return np.array(pc.match_substring_regex(text, pattern), dtype=bool)
 
 
 def distinct(text: Text) -> tuple[list[str], IntArray]:
-    """The different cells, and each cell's index among them."""
+    """The distinct cell values, and each cell's index into that list."""
     coded = pc.dictionary_encode(text)
     return coded.dictionary.to_pylist(), np.asarray(coded.indices, dtype=np.int64)
 
@@ -37,13 +37,13 @@ def field(parts: Any, name: str) -> Text:
 
 
 def floats(text: Text) -> Array:
-    """Cells of digits with either decimal mark as numbers, and empty cells as NaN."""
+    """Convert cells of digits, with either decimal mark, to numbers. Empty cells become NaN."""
     text = pc.if_else(pc.equal(text, ""), "nan", pc.replace_substring(text, ",", "."))
     return np.array(text.cast("float64"), dtype=np.float64)
 
 
 def rewritten(text: Text, rows: Mask, rewrite: Callable[[Text], Text]) -> Text:
-    """Replace the cells in `rows` by what `rewrite` makes of them."""
+    """Apply `rewrite` to the cells in `rows`, and leave the other cells unchanged."""
     if not rows.any():
         return text
     mask = pa.array(rows)
@@ -51,7 +51,7 @@ def rewritten(text: Text, rows: Mask, rewrite: Callable[[Text], Text]) -> Text:
 
 
 def normalised(text: Text, form: Literal["NFC", "NFKC"]) -> Text:
-    """Give each character one spelling. NFKC also makes wide digits and odd spaces plain."""
+    """Apply Unicode normalisation. NFKC also turns wide digits and special spaces into ASCII."""
     return rewritten(
         text,
         ~np.asarray(pc.string_is_ascii(text))
@@ -64,17 +64,17 @@ def as_text(cells: Any) -> Text:
     """Make an array of strings."""
     try:
         return pa.array(cells, pa.large_string())
-    except UnicodeError:  # half of a surrogate pair, which JSON can spell
+    except UnicodeError:  # half of a surrogate pair, which a JSON escape can produce
         return as_text([encodable(cell) for cell in cells])
 
 
 def encodable(text: str) -> str:
-    """Escape what UTF-8 cannot hold."""
+    """Escape the characters that UTF-8 cannot encode."""
     return text.encode("utf-8", "backslashreplace").decode()
 
 
 def spell(cell: Any) -> str:
-    """Write a typed cell as text that loses nothing."""
+    """Convert a cell of any type to text. A missing value becomes the empty string."""
     if isinstance(cell, str):
         return cell
     if cell is None or cell is pd.NaT or cell is pd.NA:

@@ -1,4 +1,8 @@
-"""What the caller said about a file, and what the reader has chosen or must ask about it."""
+"""The caller's options for a file, and the choices, warnings and questions from reading it.
+
+A *question* is an error that the caller can resolve, usually with an option. Questions are
+collected and raised together, so that one run shows all of them.
+"""
 
 import contextlib
 import difflib
@@ -15,7 +19,7 @@ _MAPPINGS = {"columns": "--column", "units": "--unit"}
 
 
 class Unanswered(Exception):
-    """A step cannot go on, because of a question that has been recorded."""
+    """A step cannot continue, because of a question that is already recorded."""
 
 
 def show(value: object) -> str:
@@ -32,20 +36,20 @@ def listing(values: Iterable[object], most: int = 24) -> str:
 
 
 def line_list(lines: Iterable[int], most: int = 5) -> str:
-    """Say "line 4" or "lines 4, 9, 11 and 20 more"."""
+    """Format line numbers as "line 4" or "lines 4, 9, 11 and 20 more"."""
     items = list(lines)
     rest = f" and {len(items) - most:,} more" if len(items) > most else ""
     return f"line{'s' * (len(items) != 1)} {', '.join(map(str, items[:most]))}{rest}"
 
 
 def suggestion(name: object, known: Iterable[str]) -> str:
-    """Offer the closest of `known`, as a sentence with a leading space, if one is close."""
+    """Return " Did you mean ...?" with the closest of `known`, or "" if none is close."""
     close = difflib.get_close_matches(str(name)[:200], [k for k in known if len(k) <= 200], n=1)
     return f" Did you mean {show(close[0])}?" if close else ""
 
 
 def by_role(keyword: str, given: Any, roles: Iterable[str]) -> dict[str, str]:
-    """Check a ``{role: text}`` option. None becomes the empty text, which means "none"."""
+    """Check a ``{role: text}`` option. A value of None becomes "", which means "no column"."""
     if given is None:
         return {}
     if not isinstance(given, Mapping):
@@ -54,8 +58,8 @@ def by_role(keyword: str, given: Any, roles: Iterable[str]) -> dict[str, str]:
     for role in given:
         if role not in known:
             raise InputError(
-                f"{show(role)} is not a role for {_MAPPINGS[keyword]} ({keyword}=)."
-                f"{suggestion(role, known)} The roles are {', '.join(known)}."
+                f"{show(role)} is not a role for {_MAPPINGS[keyword]} "
+                f"({keyword}=).{suggestion(role, known)} The roles are {', '.join(known)}."
             )
     return {role: "" if text is None else str(text) for role, text in given.items()}
 
@@ -66,7 +70,7 @@ class Context:
 
     prefix: str = "--"  # a load file has flags of its own, such as --load-decimal
     flag_roles: dict[str, str] = attrs.Factory(dict)  # roles that --column knows by another name
-    joins_lists: bool = False  # whether JSON lists side by side are parts of one table
+    joins_lists: bool = False  # whether sibling JSON lists are read as parts of one table
     timezone: str | None = None
     columns: dict[str, str] = attrs.Factory(dict)
     units: dict[str, str] = attrs.Factory(dict)
@@ -84,13 +88,13 @@ class Context:
         self.check("decimal", self.decimal, (".", ","))
 
     def check(self, keyword: str, value: object, allowed: tuple[str, ...]) -> None:
-        """Refuse an option that is given and is none of `allowed`."""
+        """Raise `InputError` if an option is given and is not one of `allowed`."""
         if value is not None and not (isinstance(value, str) and value in allowed):
             ways = " or ".join(self.option(keyword, each) for each in allowed)
             raise InputError(f"{keyword} is {show(value)}. Give {ways}.")
 
     def option(self, keyword: str, value: str, key: str | None = None) -> str:
-        """Spell an option both as a flag and as a keyword."""
+        """Format an option for a message, both as a flag and as a Python keyword."""
         name = self.flag_roles.get(key or "", key) if keyword == "columns" else key
         word = value if key is None else f"{name}={value}"
         word = shlex.quote(word) if word.isprintable() else repr(word)
@@ -99,7 +103,7 @@ class Context:
         return f"{flag} {word} ({keyword}={given!r})"
 
     def choose(self, sentence: str) -> None:
-        """Record a choice."""
+        """Record a choice that the reader made, to be shown to the caller."""
         if sentence not in self.choices:
             self.choices.append(sentence)
 
@@ -109,17 +113,17 @@ class Context:
             self.warnings.append(sentence)
 
     def suspect(self, sentence: str, *, is_likely: bool) -> None:
-        """Record a possible cause of any questions. A likely one is raised in their place."""
+        """Record a possible cause of later questions. A likely cause is raised instead of them."""
         self._suspicion = sentence, is_likely
 
     def ask(self, question: str) -> None:
-        """Record what the caller must settle, and go on, so that one run finds all questions."""
+        """Record a question for the caller and continue, so that one run finds all questions."""
         if question not in self._questions:
             self._questions.append(question)
 
     @contextlib.contextmanager
     def going_on(self) -> Iterator[None]:
-        """Take an `InputError` as a question that ends this block only."""
+        """Record an `InputError` from the block as a question, and continue after the block."""
         try:
             yield
         except InputError as error:
@@ -138,12 +142,12 @@ class Context:
 
 
 def together(messages: Iterable[str]) -> str:
-    """Several messages as one."""
+    """Join several messages into one."""
     return "\nAlso: ".join(filter(None, messages))
 
 
 def source_name(source: Any) -> str:
-    """What messages call a source."""
+    """The name of a source in messages: its path, or "the table"."""
     return os.fsdecode(source) if isinstance(source, str | os.PathLike) else "the table"
 
 

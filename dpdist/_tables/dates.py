@@ -10,14 +10,14 @@ from dpdist.errors import InputError
 
 from .context import Context, show
 
-# The date that a text means under each order that it admits; None where that date cannot be.
+# For each order of day, month and year, the date that a text means. None if it is impossible.
 Meanings: TypeAlias = Mapping[str, datetime.date | None]
 
 ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
-#: In place of an order: only a date that means the same under all of them is read.
+#: Used instead of an order: a date is read only if it means the same in every order.
 UNAMBIGUOUS = "unambiguous"
 _FORMS = {"dmy": r"dd\W?mm\W?yy", "mdy": r"mm\W?dd\W?yy", "ymd": r"yy\W?mm\W?dd"}
-YEARS = range(1971, 2100)  # beyond these lie placeholders: 1900, 1970, 9999
+YEARS = range(1971, 2100)  # years outside this range are placeholders: 1900, 1970, 9999
 _MONTHS = (  # English, German, French, Spanish, Italian, Dutch, Portuguese and Scandinavian
     "january januar janner janvier enero gennaio januari janeiro",
     "february februar fevrier febrero febbraio februari fevereiro",
@@ -47,13 +47,13 @@ _FILLER = re.compile(
 
 
 def fold(text: str) -> str:
-    """Drop accents, so that one spelling serves."""
+    """Remove accents, so that words match with or without them."""
     text = text.translate({ord("ø"): "o", ord("Ø"): "O", ord("æ"): "ae", ord("Æ"): "AE"})
     return "".join(c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c))
 
 
 def _date(year: str, month: str, day: str) -> datetime.date | None:
-    year = re.sub("^00(?=[1-6])", "", year)  # 0014 has lost its century, but 0001 is a placeholder
+    year = re.sub("^00(?=[1-6])", "", year)  # 0014 means 2014, but 0001 is a placeholder
     if len(year) not in (2, 4) or len(month) > 2 or len(day) > 2:
         return None
     number = int(year) if len(year) == 4 else 1970 + (int(year) - 70) % 100
@@ -67,7 +67,7 @@ def meanings(text: str) -> Meanings:
     """Read lower-case text as a date. The result is empty if it is not shaped like one."""
     if len(text) > 60:
         return {}
-    # Words of other scripts are kept, and so refused: one of them may mean "afternoon".
+    # Words in other scripts are kept, which makes the date unreadable: they may mean "afternoon".
     parts = re.findall(r"[0-9]+|[^\W0-9_]+", fold(re.sub("[年月日년월일]|г\\.", " ", text)))
     numbers = [part for part in parts if part.isascii() and part.isdigit()]
     words = [part for part in parts if part not in numbers and not _FILLER.fullmatch(part)]
@@ -87,20 +87,20 @@ def meanings(text: str) -> Meanings:
 
 
 def read(meanings: Meanings, order: str) -> datetime.date | None:
-    """The date that is meant under `order`."""
+    """The date under `order`, or None if there is no such date."""
     days = set(meanings.values())
     return days.pop() if len(days) == 1 else meanings.get(order)
 
 
 def contradicts(meanings: Meanings, order: str) -> bool:
-    """Whether a text is a date, but only in another order."""
+    """Whether a text is a valid date only in an order other than `order`."""
     return not read(meanings, order) and bool(meanings.get("dmy") or meanings.get("mdy"))
 
 
 def settle_order(
     dates: Mapping[str, Meanings], lines: Mapping[str, int], header: str, context: Context
 ) -> str:
-    """Find the one order that all of a file's dates allow, or ask."""
+    """Find the order of day, month and year that fits all of a file's dates, or ask for it."""
     telling = {text: each for text, each in dates.items() if len(set(each.values())) > 1}
     if not telling:
         return context.date_order or UNAMBIGUOUS
@@ -108,7 +108,10 @@ def settle_order(
         context.choose(f"Dates are read {ORDERS[context.date_order]}, as asked.")
         for text, each in telling.items():
             if contradicts(each, context.date_order):
-                context.warn(f"{show(text)} on line {lines[text]} is not in the order asked for.")
+                context.warn(
+                    f"The date {show(text)} on line {lines[text]} does not fit the date order "
+                    "that you specified."
+                )
                 break
         return context.date_order
     orders = ["dmy", "mdy", *["ymd"] * _year_may_lead(telling)]
@@ -121,14 +124,15 @@ def settle_order(
     if len(possible) == 1 and _may_be_a_slip(telling, possible[0]):
         text = next(text for text, each in telling.items() if not (each["dmy"] and each["mdy"]))
         raise InputError(
-            f"Only a few dates, such as {show(text)} on line {lines[text]}, tell day from month, "
-            f"and the others suggest the opposite. Give {_ways(['dmy', 'mdy'], context)}."
+            f"Only a few dates, such as {show(text)} on line {lines[text]}, show which part is "
+            "the day and which is the month, and the other dates suggest the opposite order. "
+            f"Give {_ways(['dmy', 'mdy'], context)}."
         )
     if possible and all(len({each[o] for o in possible}) == 1 for each in telling.values()):
         context.choose(f"Dates are read {ORDERS[possible[0]]}, the only order that fits them all.")
         return possible[0]
     if possible == ["dmy", "mdy"] and all(re.search(r"\d\. ?\d+\.", text) for text in telling):
-        context.choose("Dates are read day first, as is the custom where they have dots.")
+        context.choose("Dates are read day first, which is usual for dates with dots.")
         return "dmy"
     if possible:
         text = next(t for t, each in telling.items() if len({each[o] for o in possible}) > 1)
@@ -137,7 +141,7 @@ def settle_order(
     else:
         against = {o: next(t for t, each in telling.items() if not each[o]) for o in orders}
         faults = [f"{show(t)} on line {lines[t]} is not {ORDERS[o]}" for o, t in against.items()]
-        problem = f"The dates follow no one order: {'; '.join(faults)}."
+        problem = f"No single order fits all the dates: {'; '.join(faults)}."
     raise InputError(f"{problem} Give {_ways(possible or orders, context)}.")
 
 
@@ -146,7 +150,11 @@ def _ways(orders: list[str], context: Context) -> str:
 
 
 def _may_be_a_slip(dates: Mapping[str, Meanings], order: str) -> bool:
-    """Whether `order` rests on very few dates, and scatters others that would lie together."""
+    """Whether the evidence for `order` may be a few typing errors.
+
+    That is so if very few dates require it, and the other dates lie much closer together in the
+    opposite order.
+    """
     both = [(e["dmy"], e["mdy"]) for e in dates.values() if e["dmy"] and e["mdy"]]
     if order == "ymd" or len(both) < 6 * (len(dates) - len(both)) or len(both) == len(dates):
         return False
@@ -157,8 +165,8 @@ def _may_be_a_slip(dates: Mapping[str, Meanings], order: str) -> bool:
 def _year_may_lead(dates: Mapping[str, Meanings]) -> bool:
     """Whether dates such as 24-03-15 could begin with their year.
 
-    In a real file the year is the part that varies least. Where that does not tell, a leading
-    two-digit year is met with dashes only.
+    In a real file the year is the part that varies least. If the first and last parts vary equally,
+    a leading two-digit year is considered only for dates with dashes.
     """
     leading = {each["ymd"].year for each in dates.values() if each["ymd"]}
     trailing = {day.year for each in dates.values() if (day := each["dmy"] or each["mdy"])}

@@ -1,4 +1,4 @@
-"""From a text file's bytes to UTF-8, so that a stray byte harms no line but its own."""
+"""Converting a text file to UTF-8, so that an invalid byte affects only its own line."""
 
 import codecs
 import re
@@ -8,7 +8,7 @@ from dpdist.errors import InputError
 
 from .context import Context, show
 
-#: What stands in place of bytes that are not text.
+#: The character that replaces bytes that cannot be decoded.
 DAMAGE = "\0"
 
 _MIXED = "utf-8 with cp1252"
@@ -23,12 +23,12 @@ _MARKS = (  # UTF-32 first: its little-endian mark begins with that of UTF-16
 _OTHER_CODE_PAGES = ("cp932", "gbk", "cp949", "cp950", "cp1251", "cp1250")
 _HEAD = 4000  # bytes, enough for a header
 
-# The second character keeps damage at a line's end from passing for padding.
+# Without the second character, damage at the end of a line would be stripped as padding.
 codecs.register_error("dpdist", lambda error: (DAMAGE + "\ufffd", getattr(error, "end", 0)))
 
 
 def check_encoding(encoding: object) -> None:
-    """Refuse what is not the name of a text encoding that can get past a stray byte."""
+    """Raise `InputError` unless this is a text encoding that can skip an invalid byte."""
     try:
         if encoding != _MIXED:
             b"\xff".decode(encoding, "dpdist")  # type: ignore[arg-type]
@@ -39,7 +39,7 @@ def check_encoding(encoding: object) -> None:
 
 
 def to_utf8(data: bytes, encoding: str) -> bytes:
-    """Recode a file, without a byte-order mark."""
+    """Convert a file to UTF-8, without a byte-order mark, end-of-file marks or a code fence."""
     recoded = _decode(data, encoding).lstrip("\ufeff").rstrip("\x1a\0").encode("utf-8", "replace")
     if fenced := re.match(rb"```\w*(?=[\r\n])", recoded):  # pasted from Markdown
         return re.sub(rb"(?<=[\r\n])```\s*\Z", b"", recoded[fenced.end() :])
@@ -47,7 +47,10 @@ def to_utf8(data: bytes, encoding: str) -> bytes:
 
 
 def without_end_marks(recoded: bytes) -> bytes:
-    """Drop from every line what `to_utf8` drops from the last, so no row gains by being last."""
+    """Strip end-of-file marks from every line, as `to_utf8` does from the last.
+
+    A row is then read the same way whether or not it is the last one.
+    """
     if b"\x1a" not in recoded and b"\0" not in recoded:
         return recoded
     return re.sub(rb"(?<![\x1a\0])[\x1a\0]++(?=[\r\n])", b"", recoded)
@@ -65,7 +68,7 @@ def _decode(data: bytes, encoding: str) -> str:
     name = codecs.lookup(encoding).name
     if name == "cp1252":
         return data.decode("latin-1").translate(_WESTERN)
-    if name in ("utf-8", "utf-8-sig"):  # no sequence of it can take in a line break
+    if name in ("utf-8", "utf-8-sig"):  # an invalid sequence never swallows a line break
         return from_utf8(data)
     if name in ("utf-16", "utf-32"):
         name += "-be" if data.startswith((codecs.BOM_UTF16_BE, codecs.BOM_UTF32_BE)) else "-le"
@@ -75,7 +78,7 @@ def _decode(data: bytes, encoding: str) -> str:
 
 
 def guess_encoding(data: bytes, recognise: Callable[[list[str]], int], context: Context) -> str:
-    """The encoding that was asked for, or that the file is marked with, or that fits it."""
+    """The encoding given by the caller, or else marked in the file, or else fitting its bytes."""
     stated = context.encoding or _marked_encoding(data)
     encoding = stated or "utf-8"
     check_encoding(encoding)
@@ -93,7 +96,7 @@ def guess_encoding(data: bytes, recognise: Callable[[list[str]], int], context: 
 
 
 def refuse_damage(recoded: bytes, encoding: str, context: Context) -> None:
-    """Refuse a file that holds anything but text."""
+    """Raise `InputError` if the file has bytes that could not be decoded."""
     at = recoded.find(DAMAGE.encode())
     if at >= 0:
         line = recoded.count(b"\n", 0, at) + 1
@@ -131,7 +134,7 @@ def _is_mostly_utf8(data: bytes) -> bool:
 
 
 def _likely_code_page(data: bytes, recognise: Callable[[list[str]], int]) -> str | None:
-    """The code page in which more of the foreign words are known ones than in cp1252."""
+    """The code page, if any, that gives more recognised column names than cp1252 does."""
 
     def known_words(encoding: str) -> int:
         words = re.findall(r"\w+", data[:_HEAD].decode(encoding, "ignore"))

@@ -32,7 +32,7 @@ _TIME = re.compile(r"\d[-/.:]\d|\d{5}")
 
 
 def read_delimited(data: bytes, form: Delimited, names: Sequence[str]) -> Table:
-    """Read UTF-8 text by `form`. Its header must have the given `names`."""
+    """Read UTF-8 text as `form` describes. Its header must have the given `names`."""
     rows = _rows(data, form.separator, form.cells if form.line_breaks else None)
     top = list(itertools.islice(rows, HEADER_SEARCH))
     header = layout.find_header(top, form.header, names, form.cells)
@@ -44,7 +44,7 @@ def read_delimited(data: bytes, form: Delimited, names: Sequence[str]) -> Table:
 def guess_delimited(
     data: bytes, encoding: str, recognise: Recogniser, context: Context
 ) -> tuple[Table, Delimited]:
-    """Read UTF-8 text, and say how it was read."""
+    """Guess the format of UTF-8 text. Return the table and the format."""
     if declared := re.match(rb'"?sep=([ !#-~\t])"?[ \t,;]*(?=[\r\n])', data, re.IGNORECASE):
         separator, data = declared[1].decode(), data[declared.end() :]
     else:
@@ -60,8 +60,9 @@ def guess_delimited(
     table = plain or layout.gather(_faultless(_rows(data, separator, cells)), header, cells)
     if len(table.columns) == 1 and len(table.lines):
         raise InputError(
-            f"It has one column only: line {table.lines[0]} is {show(table.columns[0].cell(0))}. "
-            "Give times and values in cells of their own, separated by commas, semicolons or tabs."
+            f"The file has one column only: line {table.lines[0]} is "
+            f"{show(table.columns[0].cell(0))}. Put times and values in separate cells, with "
+            "commas, semicolons or tabs between them."
         )
     lines = itertools.islice(_rows(data, separator), HEADER_SEARCH if plain else None)
     form = Delimited(
@@ -75,17 +76,17 @@ def guess_delimited(
 
 
 def _enforce_size(data: bytes, separator: str, header: layout.Header) -> None:
-    """Refuse too large a file before its rows are split."""
+    """Refuse a file that is too large, before its rows are split."""
     text = data.rstrip()
     enforce("rows", max(text.count(b"\n"), text.count(b"\r")) + 1 - header.last_line)
     enforce("cells", text.count(separator.encode()))
 
 
 def _plain_table(data: bytes, separator: str, header: layout.Header) -> Table | None:
-    """The table that splitting line by line would give, several times sooner, or else None.
+    """A fast path that gives the same table as splitting line by line, or None.
 
-    Every line below the header must be empty, or short and as wide as the header, with no quotation
-    marks but those around a whole cell that holds no separator.
+    It applies if every line below the header is empty, or is short and has as many cells as the
+    header. Quotation marks may only surround a whole cell that contains no separator.
     """
     width, mark = len(header.names), f"\\x{{{ord(separator):x}}}"
     text = data.decode("utf-8", "ignore").replace("\r\n", "\n").replace("\r", "\n")
@@ -119,7 +120,7 @@ def _split(rows: Sequence[Row]) -> list[tuple[int, Sequence[str]]]:
 
 
 def _fit(head: bytes, separator: str, recognise: Recogniser) -> tuple[int, float, int]:
-    """Score a separator by the roles in its header, then by the rows that are as wide."""
+    """Score a separator by the roles in its header, then by the share of rows of that width."""
     rows = _split(list(itertools.islice(_rows(head, separator, math.inf), HEADER_SEARCH)))
     widths = collections.Counter(len(cells) for _, cells in rows)
     if max(widths, default=0) < 2:
@@ -130,11 +131,11 @@ def _fit(head: bytes, separator: str, recognise: Recogniser) -> tuple[int, float
 
 
 def _faultless(rows: Iterator[Row]) -> Iterator[Row]:
-    """Pass the rows on, and refuse the file at the first that cannot be split."""
+    """Yield the rows, and raise `InputError` at the first row that cannot be split."""
     for line, cells in rows:
         if cells is Fault.TOO_LONG:
             raise InputError(
-                f"Line {line} is beyond the limit of {LIMITS['characters in a line']:,} characters "
+                f"Line {line} exceeds the limit of {LIMITS['characters in a line']:,} characters "
                 f"in a line, or {csv.field_size_limit():,} in a cell. Shorten or remove it."
             )
         if isinstance(cells, Fault):
@@ -148,10 +149,10 @@ def _faultless(rows: Iterator[Row]) -> Iterator[Row]:
 
 
 def _rows(data: bytes, separator: str, width: float | None = None) -> Iterator[Row]:
-    """Split each line by itself, so that no quotation mark can swallow another row.
+    """Split each line separately, so that an open quotation mark cannot swallow another row.
 
-    With a `width`, a quoted cell may run on below its line, but never into a line that would be
-    a row of that many cells by itself.
+    With a `width`, a quoted cell may continue on the following lines, but never into a line that
+    looks like a complete row of that many cells.
     """
     dialect = csv.reader((), delimiter=separator, skipinitialspace=separator != " ").dialect
     lines = enumerate(io.TextIOWrapper(io.BytesIO(data), "utf-8", "ignore", newline=None), 1)
@@ -168,7 +169,7 @@ def _rows(data: bytes, separator: str, width: float | None = None) -> Iterator[R
             try:
                 cells = next(reader)
             except csv.Error:
-                pass  # the line stays unclosed, and those below it are read by themselves
+                pass  # the line keeps its fault, and the following lines are read separately
             else:
                 for _ in range(reader.line_num - 1):
                     ahead.popleft()

@@ -1,4 +1,4 @@
-"""How a file is cut into rows and cells: the ``[file]`` section of a format."""
+"""How a file is split into rows and cells: the ``[file]`` section of a saved format."""
 
 from typing import Any, TypeAlias
 
@@ -16,8 +16,9 @@ HEADERS = ("none", "names", "names, units", "groups, names")
 
 def _header() -> Any:
     return key(
-        "The rows that name the columns. They are found by the names under [columns], and titles "
-        'above them are skipped. With "none", the columns are "column 1" and so on.',
+        "Which rows make up the header. The header is found by the names under [columns], and "
+        'any titles above it are skipped. With "none", the columns are called "column 1", '
+        '"column 2" and so on.',
         *HEADERS,
     )
 
@@ -31,20 +32,21 @@ def _cells() -> Any:
 
 
 def _encoding() -> Any:
-    return key("Any text encoding that Python knows. A stray byte harms only its own row.")
+    return key("Any text encoding that Python knows. An invalid byte affects only its own row.")
 
 
 def _may_be_compressed() -> Any:
     return key(
-        "Whether the first bytes may show that the file is compressed. Keep it false for a plain "
-        "file that begins with someone's row, which could imitate them.",
+        "Whether to detect compression from the first bytes of the file. Keep this false for an "
+        "uncompressed file that begins with a user's row, because that row could look like the "
+        "start of a compressed file.",
         default=True,
     )
 
 
 @attrs.frozen(kw_only=True)
 class Delimited:
-    """CSV and its relatives."""
+    """CSV, TSV and other delimited text."""
 
     kind: str = key("The kind of file.", default="text")
     encoding: str = _encoding()
@@ -52,8 +54,9 @@ class Delimited:
     header: str = _header()
     cells: int = _cells()
     line_breaks: bool = key(
-        "Whether a quoted cell may hold line breaks. If false, each line is read by itself. If "
-        "true, the guarantee assumes that the exporting program closes its quotation marks."
+        "Whether a quoted cell may contain line breaks. If false, each line is read separately. "
+        "If true, the privacy guarantee assumes that the exporting program closes every "
+        "quotation mark."
     )
     may_be_compressed: bool = _may_be_compressed()
 
@@ -78,13 +81,15 @@ class Json:
     """JSON: a document of records or of columns, or a record on each line."""
 
     kind: str = key(
-        'The kind of file. Except for "json lines", the guarantee assumes that it is valid JSON.',
+        'The kind of file. Except for "json lines", the privacy guarantee assumes that the whole '
+        "file is valid JSON.",
         *("json", "json columns", "json lines"),
     )
     encoding: str = _encoding()
-    path: tuple[str, ...] = key("The keys that lead to the table, from the outside in.")
+    path: tuple[str, ...] = key("The JSON keys that lead to the table, outermost first.")
     numbering: str = key(
-        "What a row's number in a report counts. Records are counted if they share lines.",
+        "Whether the line numbers in messages count lines or records. Records are always counted "
+        "if several share a line.",
         *("lines", "records"),
     )
     may_be_compressed: bool = _may_be_compressed()
@@ -95,9 +100,9 @@ class Json:
 
 @attrs.frozen(kw_only=True)
 class Typed:
-    """A Parquet file or a DataFrame, which describes itself."""
+    """A Parquet file or a DataFrame, which stores its own column names and types."""
 
-    kind: str = key("The kind of file. This one serves for a DataFrame too.", default="parquet")
+    kind: str = key("The kind of file. This kind also covers a DataFrame.", default="parquet")
 
 
 FileFormat: TypeAlias = Delimited | Workbook | Json | Typed
@@ -113,7 +118,7 @@ _KINDS: dict[str, type[FileFormat]] = {
 
 
 def file_format_from(name: str, found: object) -> FileFormat:
-    """Make the section that its own ``kind`` names."""
+    """Build the ``[file]`` section, with the class that its ``kind`` key selects."""
     kind = str(found.get("kind")) if isinstance(found, dict) else None
     if kind not in _KINDS:
         raise InputError(f"[{name}] needs a kind, one of {listing(_KINDS)}.")

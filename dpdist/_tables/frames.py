@@ -43,7 +43,7 @@ def read_frame(frame: Any) -> Table:
 
 def _typed(series: Any) -> Any:
     values = getattr(series.dtype, "categories", series)
-    if values.dtype == object:  # Arrow would force mixed zones and types into the first one's
+    if values.dtype == object:  # Arrow would convert all cells to the first cell's type and zone
         raise TypeError
     return series
 
@@ -59,10 +59,10 @@ def read_parquet(data: bytes) -> Table:
     flat = [field for field in file.schema_arrow if not pa.types.is_nested(field.type)]
     widths = [field.type.byte_width for field in flat if pa.types.is_fixed_size_binary(field.type)]
     enforce("bytes", about.num_rows * sum(widths))
-    # A long text that is stored once can stand in every row, so measure before expanding.
+    # A long string can be stored once and used in every row, so check the size before expanding.
     names = [field.name for field in flat]
     table = parquet.ParquetFile(io.BytesIO(data), read_dictionary=names).read(columns=names)
-    table.validate()  # not in full, which would refuse the file for the value in one cell
+    table.validate()  # a full validation would refuse the file because of a single cell
     enforce("bytes", sum(_expanded(chunk) for array in table.columns for chunk in array.chunks))
     columns = [
         _column(name, array)
@@ -99,7 +99,7 @@ def _column(name: str, array: Any) -> Column:
 
 
 def _valid(text: Text) -> Text:
-    """Mark bytes that are not UTF-8, which some programs store as text all the same."""
+    """Mark invalid UTF-8 as damaged. Some programs store such bytes in text columns."""
     try:
         text.validate(full=True)
     except pa.ArrowInvalid:
@@ -107,9 +107,12 @@ def _valid(text: Text) -> Text:
     return text
 
 
-@np.errstate(invalid="ignore")  # one kind of NaN warns when it is touched
+@np.errstate(invalid="ignore")  # a signalling NaN would cause a warning
 def _spelled_floats(array: Any) -> Text:
-    """One missing id turns a column of integers into floats, and must not respell the others."""
+    """Convert floats to text, writing whole numbers as integers.
+
+    One missing id turns a column of integers into floats, which must not change the other ids.
+    """
     values = array.to_numpy(zero_copy_only=False).astype(np.float64)
     whole = (np.abs(values) <= 2**53) & (values == np.floor(values))
     integers = pa.array(np.where(whole, values, 0).astype(np.int64)).cast(pa.large_string())

@@ -1,4 +1,4 @@
-"""What a column's name says of its unit and its time zone, and finding a column by name."""
+"""The unit and time zone in a column's name, and finding a column by name."""
 
 import functools
 import re
@@ -14,7 +14,7 @@ from .dates import fold
 from .quantities import DURATION, UNITS
 from .table import Column, Table
 
-_WRAPPERS = r"^((attributes|fields|properties|record|data|_source|node)\.)+"  # of records in JSON
+_WRAPPERS = r"^((attributes|fields|properties|record|data|_source|node)\.)+"  # JSON key prefixes
 _HEADER_ZONES = zones.REGIONS | {  # in a header these mean the region's clocks all year
     "cet": "Europe/Brussels",
     "cest": "Europe/Brussels",
@@ -38,7 +38,7 @@ _RESPELLINGS = (
 
 @attrs.frozen
 class Name:
-    """A name taken apart. `key` is its letters and digits, without brackets, unit or zone."""
+    """A parsed column name. `key` is its letters and digits, without brackets, unit or zone."""
 
     key: str
     words: tuple[str, ...]
@@ -73,7 +73,7 @@ def _analyse(name: str) -> Name:
     key = "".join(word for word in outside if word not in UNITS and word not in marks)
     unit = _unit(name, words)
     key = key.removesuffix("in") if unit and not key.endswith("plugin") else key  # "Energy in kWh"
-    if words in (["hr"], ["utc", "offset"], ["gmt", "offset"]):  # no unit or zone, but the name
+    if words in (["hr"], ["utc", "offset"], ["gmt", "offset"]):  # a name, not a unit or zone
         key = "".join(words)
     return Name(key, tuple(words), unit, zone)
 
@@ -96,7 +96,7 @@ def _unit(name: str, words: list[str]) -> str | None:
 
 
 def analyse(name: str) -> Name:
-    """Take a column's name apart."""
+    """Parse a column's name."""
     return _analyse(name[:200])
 
 
@@ -106,7 +106,7 @@ def plain(name: str) -> str:
 
 
 def named(table: Table, name: str) -> Column:
-    """The column that the caller means, whatever the case and spacing, with or without brackets."""
+    """Find the column that the caller named, ignoring case, spacing and bracketed parts."""
     ways: list[Callable[[str], str]] = [
         str,
         plain,
@@ -121,6 +121,6 @@ def named(table: Table, name: str) -> Column:
     if position and int(position[1]) <= len(table.columns):
         return table.columns[int(position[1]) - 1]
     raise InputError(
-        f"It has no column {show(name)}.{suggestion(name, table.names)} "
-        f"Its columns are {listing(table.names)}."
+        f"There is no column {show(name)}.{suggestion(name, table.names)} The columns are "
+        f"{listing(table.names)}."
     )

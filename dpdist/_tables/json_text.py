@@ -1,4 +1,4 @@
-"""Parsing JSON so that each object knows its line, and no depth of nesting overflows the stack."""
+"""Parsing JSON with a line number for each object, and safely at any depth of nesting."""
 
 import decimal
 import json
@@ -32,7 +32,7 @@ def looks_like_json(data: bytes) -> bool:
 
 
 def parse_lines(data: bytes) -> list[Any]:
-    """Parse each line by itself. One that holds no valid object gives just its number."""
+    """Parse each line separately. A line that is not a valid object yields its line number."""
     lines = data.splitlines()
     enforce("rows", len(lines))
     decoder, values = _decoder(Record), list[Any]()
@@ -48,13 +48,17 @@ def parse_lines(data: bytes) -> list[Any]:
 
 
 def parse(data: bytes, *, refuse_depth: bool) -> list[Any]:
-    """The values at the top of a document. What is nested too deep is refused or emptied."""
+    """The top-level values of a document.
+
+    A value that is nested too deep raises `InputError` with `refuse_depth`, and is otherwise
+    replaced by 0.
+    """
     deepest = LIMITS["levels of nesting"]
     where, marks, levels = _brackets(data)
     if refuse_depth:
         enforce("levels of nesting", int(levels.max(initial=0)))
     objects = np.bincount(levels[(marks == ord("{")) & (levels > 0) & (levels <= deepest)])
-    # The first level with many objects is that of the records. Counting them takes no parsing.
+    # The records are at the first level with many objects, so they can be counted before parsing.
     enforce("rows", int(next(iter(objects[objects > _MOST_OBJECTS_IN_AN_ENVELOPE]), 0)))
     breaks = np.flatnonzero(np.frombuffer(data, dtype=np.uint8) == ord("\n"))
     text = bytearray(data)
@@ -73,7 +77,7 @@ def parse(data: bytes, *, refuse_depth: bool) -> list[Any]:
         return list(_values(text.decode(), _decoder(record)))
     except (ValueError, RecursionError) as error:
         raise InputError(
-            f"It is not valid JSON ({error}). Correct it, or download it again."
+            f"The file is not valid JSON ({error}). Correct it, or download it again."
         ) from None
 
 
@@ -106,7 +110,7 @@ def _brackets(data: bytes) -> tuple[IntArray, IntArray, IntArray]:
 
 
 def _opening_of_each(where: IntArray, levels: IntArray) -> IntArray:
-    """Where each pair of braces opens, in the order of closing, as the decoder meets them."""
+    """The position of each opening brace, in the order in which the decoder closes objects."""
     by_level = where[np.argsort(levels, kind="stable")]
     opens, closes = by_level[::2], by_level[1::2]
     return opens[np.argsort(closes)]

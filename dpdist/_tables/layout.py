@@ -1,4 +1,4 @@
-"""From rows as people lay them out to a table: titles, the header, a row of units, ragged rows."""
+"""Turning raw rows into a table: titles, the header, a row of units, and ragged rows."""
 
 import itertools
 import re
@@ -19,7 +19,7 @@ from .spellings import PERIODS_A_DAY
 from .table import PADDING, Column, Fault, Table, spelled, unique_names
 
 Row: TypeAlias = tuple[int, Sequence[Any] | Fault]  # a line number and its cells
-Recogniser: TypeAlias = Callable[[list[str]], int]  # how many roles a would-be header names
+Recogniser: TypeAlias = Callable[[list[str]], int]  # counts the roles in a candidate header
 
 HEADER_SEARCH = 100  # rows that may come before the header
 _CLOCK_LABEL = re.compile(r"\d\d?:\d\d(:00)?( ?[-–] ?\d\d?:\d\d(:00)?)?")
@@ -34,7 +34,7 @@ _ZONE_REMARK = re.compile(r"\b(utc|gmt|time ?zone|zeitzone|tidssone)\b", re.IGNO
 
 @attrs.frozen
 class Header:
-    """The columns' names, the rows that gave them as in `HEADERS`, and the last of their lines."""
+    """The column names, the kind of header (one of `HEADERS`), and its last line number."""
 
     names: list[str]
     rows: str
@@ -55,7 +55,7 @@ def usual(counts: Sequence[int]) -> int:
 
 
 def slot_labels(labels: list[str]) -> dict[int, str]:
-    """Where a header has a column for each time of day: those times, or numbers, by position."""
+    """If a header has a column for each time of day, return those labels by position."""
     clocks = {at: label for at, label in enumerate(labels) if _CLOCK_LABEL.fullmatch(label)}
     if len(clocks) >= 24:
         return clocks
@@ -70,9 +70,10 @@ def slot_labels(labels: list[str]) -> dict[int, str]:
 
 
 def best_header(rows: Sequence[Row], recognise: Recogniser) -> tuple[int | None, int]:
-    """Return the header's index among `rows` (None if there is none) and the roles that it names.
+    """Return the header's index among `rows` (None if there is none) and its number of roles.
 
-    The header is the row of labels that names the most roles, and among equals the fullest.
+    The header is the row of labels that names the most roles. Ties go to the row with the most
+    filled cells.
     """
     best, best_score = None, (0, 0)
     labels = [_labels(cells) for _, cells in rows]
@@ -92,7 +93,7 @@ def best_header(rows: Sequence[Row], recognise: Recogniser) -> tuple[int | None,
 
 
 def find_header(top: Sequence[Row], rows: str, names: Sequence[str], cells: int = 0) -> Header:
-    """The first header, made of `rows`, that has the given `names`. No row below it matters."""
+    """Find the first header of the kind `rows` with the given `names`. No later row affects it."""
     if rows == "none":
         headers = [Header(unique_names([""] * cells), rows, 0)]
     else:
@@ -103,20 +104,20 @@ def find_header(top: Sequence[Row], rows: str, names: Sequence[str], cells: int 
 
 
 def require(found: Sequence[str], names: Sequence[str]) -> None:
-    """Refuse a file that lacks one of the `names` that its format gives."""
+    """Raise `InputError` if a column that the format `names` is not among those `found`."""
     if missing := [name for name in names if name not in found]:
         raise InputError(
-            f"It has no column {listing(missing)}, which the format names."
-            f"{suggestion(missing[0], found)} Read by the format, its header is "
-            f"{listing(found) or 'empty'}. If the export has changed, in its names, "
-            "separator or encoding, correct the format or make a new one."
+            f"There is no column {listing(missing)}, which the format "
+            f"names.{suggestion(missing[0], found)} With this format, the header reads as "
+            f"{listing(found) or 'empty'}. If the export's column names, separator or encoding "
+            "have changed, correct the format or make a new one."
         )
 
 
 def guess_header(top: Sequence[Row], recognise: Recogniser, context: Context) -> Header:
     """Find the header among the first rows that are not blank."""
     if not top:
-        raise InputError("It is empty.")
+        raise InputError("The file is empty.")
     widths = [len(_labels(cells)) for _, cells in top]
     enforce_shape(1, max(widths))
     index, _ = best_header(top, recognise)
@@ -139,7 +140,7 @@ def guess_header(top: Sequence[Row], recognise: Recogniser, context: Context) ->
 
 
 def _are_units(labels: list[str]) -> bool:
-    """Whether a row holds units. Dashes beside other words are someone's row with no values."""
+    """Whether a row holds units. Dashes next to other words mean a user's row with no values."""
     words = [label for label in labels if label not in ("", "-")]
     return any(map(_UNIT_CELL.fullmatch, words or labels)) and not _count_values(labels)
 
@@ -158,7 +159,7 @@ def _header_at(top: Sequence[Row], index: int, rows: str) -> Header:
 
 
 def _grouped(groups: list[str], names: list[str]) -> list[str]:
-    """Put its group before each name. A merged cell shows its group above the first name only."""
+    """Prefix each name with its group. A merged cell has its text above the first name only."""
     joined, group = [], ""
     for name, above in itertools.zip_longest(names, groups[: len(names)], fillvalue=""):
         group = above or group
@@ -167,7 +168,7 @@ def _grouped(groups: list[str], names: list[str]) -> list[str]:
 
 
 def _has_groups(top: Sequence[Row], index: int) -> bool:
-    """Whether a row of labels repeats some, and the row above it, at `index`, tells them apart."""
+    """Whether the row at `index` holds groups that tell apart repeated names in the next row."""
     if not 0 <= index < len(top) - 1:
         return False
     groups, names = _labels(top[index][1]), _labels(top[index + 1][1])
@@ -185,13 +186,13 @@ def _has_groups(top: Sequence[Row], index: int) -> bool:
 
 def _skip_titles(titles: Sequence[Row], header_line: int, context: Context) -> None:
     if titles:
-        context.choose(f"The header is on line {header_line}; what is above it is skipped.")
+        context.choose(f"The header is on line {header_line}. The lines above it are skipped.")
     for line, cells in titles:
         text = " ".join(filter(None, _labels(cells)))
         if _ZONE_REMARK.search(text):
             context.warn(
-                f"Line {line}, above the header, says {show(text)} and is not acted on. If the "
-                f"times are in that zone, give {context.option('timezone', 'ZONE')}."
+                f"Line {line}, above the header, says {show(text)}, and is ignored. If the times "
+                f"are in that zone, give {context.option('timezone', 'ZONE')}."
             )
 
 

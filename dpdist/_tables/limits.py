@@ -17,8 +17,8 @@ def enforce(what: str, amount: int) -> None:
     if amount > LIMITS[what]:
         unpacked = " once unpacked" if what == "bytes" else ""
         raise InputError(
-            f"It has more than the limit of {LIMITS[what]:,} {what}{unpacked}. "
-            "Export a plain table of only the period and the columns that you need."
+            f"The table exceeds the limit of {LIMITS[what]:,} {what}{unpacked}. Export a plain "
+            "table with only the period and the columns that you need."
         )
 
 

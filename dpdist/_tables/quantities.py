@@ -44,22 +44,23 @@ _SPAN = (
 
 @attrs.frozen(kw_only=True)
 class Numbers:
-    """How a column spells its numbers."""
+    """How the numbers in a column are written."""
 
-    unit: str = key("The unit of a cell that states none.")
+    unit: str = key("The unit of the numbers. A unit written in a cell overrides it.")
     decimal: str = key("The decimal mark.", *_MARKS, "either")
     thousands: bool = key(
-        "Whether the other mark may stand between thousands. A cell that breaks the rule, or "
-        "that it leaves with two meanings, is unreadable."
+        "Whether the other mark (comma or point) may separate thousands. A cell is unreadable if "
+        "it does not fit these settings, or if they allow two different readings of it."
     )
 
 
 @attrs.frozen(kw_only=True)
 class Durations(Numbers):
-    """How a column spells lengths of time."""
+    """How the durations in a column are written."""
 
     colons: str = key(
-        'What colons part. With "hh:mm" and "mm:ss", three parts are hh:mm:ss.',
+        'What the numbers between colons mean. With "hh:mm" or "mm:ss", a cell with three '
+        "numbers is read as hh:mm:ss.",
         *("hh:mm", "mm:ss", "dd:hh:mm"),
     )
 
@@ -69,16 +70,16 @@ class _Readings:
     """Each cell's value under either decimal mark (NaN where it has none), and its own unit."""
 
     by_mark: dict[str, Array]
-    grouped: dict[str, Mask]  # for each decimal mark, the cells that hold the other one
+    grouped: dict[str, Mask]  # for each decimal mark, the cells that contain the other mark
     units: list[str]
     unit_of: IntArray
 
     def only(self, mark: str) -> Mask:
-        """Cells that are numbers under this decimal mark alone."""
+        """Cells that are valid numbers with this decimal mark, but not with the other."""
         return np.isnan(self.by_mark[_other(mark)]) & ~np.isnan(self.by_mark[mark])
 
     def doubtful(self) -> Mask:
-        """Cells that are one number under one mark, and another under the other."""
+        """Cells that are valid with either decimal mark, and have two different values."""
         return np.abs(self.by_mark["."] - self.by_mark[","]) > 0
 
 
@@ -95,7 +96,7 @@ def _under(text: Text, mark: str) -> Array:
 
 
 def _read(column: Column) -> _Readings:
-    coded = pc.dictionary_encode(column.text)  # readings recur, so each is read once
+    coded = pc.dictionary_encode(column.text)  # values repeat, so parse each only once
     cell = np.asarray(coded.indices)
     text = pc.utf8_lower(normalised(coded.dictionary, "NFKC"))
     text = pc.replace_substring_regex(text, r"^['+]", "")
@@ -149,7 +150,7 @@ def read_durations(column: Column, form: Durations) -> Array:
 def _guess_mark(
     column: Column, read: _Readings, table: Table, *, small: bool, context: Context
 ) -> str:
-    """The decimal mark, or "either" where no cell needs it settled."""
+    """The decimal mark, or "either" if no cell depends on the choice."""
     name, doubtful = show(column.name), read.doubtful()
     point, comma = read.by_mark["."], read.by_mark[","]
     proved = [mark for mark in _MARKS if read.only(mark).any()]
@@ -163,10 +164,13 @@ def _guess_mark(
     if not doubtful.any():
         return "either"
     if small:
-        context.choose(f"{name} has no thousands separators, which would make it too large.")
+        context.choose(
+            f"{name} is read without thousands separators, since they would make its values too "
+            "large."
+        )
         return "either"
     if not proved and table.separator == "," and (abs(point) < abs(comma))[doubtful].all():
-        context.choose(f"{name} has a decimal point, as commas separate the cells.")
+        context.choose(f"{name} has a decimal point, since commas separate the cells.")
         return "."
     row = doubtful.argmax()
     context.ask(
@@ -174,7 +178,7 @@ def _guess_mark(
         f"{comma[row]:g}. Give {context.option('decimal', '.')} for the first or "
         f"{context.option('decimal', ',')} for the second."
     )
-    return "either"  # to go on with, which leaves the doubtful cells out
+    return "either"  # a placeholder until the question is raised; ambiguous cells become NaN
 
 
 def asked_unit(role: str, allowed: dict[str, float], context: Context) -> str | None:
@@ -200,10 +204,10 @@ def guess_numbers(
     *,
     small: bool = False,
 ) -> Numbers:
-    """How a column of the `table` spells its numbers. The unit is empty if none is stated.
+    """Guess how the numbers in a column are written. The unit is empty if none is stated.
 
-    The caller's unit comes first, then the `header`'s, then that of the cells. With `small`,
-    values in kW or kWh are known to lie under a thousand, which settles what "6,146" means.
+    The caller's unit takes precedence, then the `header`'s, then the unit in the cells. With
+    `small`, values in kW or kWh are known to be below a thousand, so "6,146" means 6.146.
     """
     read = _read(column)
     inline = [unit for unit in read.units if unit]
@@ -226,7 +230,7 @@ def guess_numbers(
 
 
 def guess_plain_numbers(column: Column, role: str, table: Table, context: Context) -> Array:
-    """Each cell's number, or NaN, in a column whose unit is settled elsewhere."""
+    """Each cell's number, or NaN, in a column whose unit is determined elsewhere."""
     form = _spelling(column, _read(column), role, table, context, small=False)
     return read_numbers(column, form, {"": 1.0})
 
@@ -240,7 +244,7 @@ def _spelling(
     if len(filled) and np.isnan(values).all():
         raise InputError(
             f"{show(column.name)} does not hold numbers"
-            f"{' with the decimal mark that was asked for' * bool(context.decimal)}: line "
+            f"{' with the decimal mark that you specified' * bool(context.decimal)}: line "
             f"{table.lines[filled[0]]} has {show(column.cell(filled[0]))}. Correct it, or name "
             f"another column with {context.option('columns', 'NAME', role)}."
         )

@@ -20,7 +20,7 @@ from .table import Column, Fault, Table, unique_names
 Path: TypeAlias = tuple[str, ...]
 Fields: TypeAlias = dict[str, Any]
 
-_SAMPLE = 100  # objects whose keys stand for those of a whole list
+_SAMPLE = 100  # how many objects of a list are examined for keys
 _ROLES_OF_A_WHOLE_RECORD = 3
 _ZONE_KEY = re.compile(r"(?i)(^|\.)time_?zone$")
 _TABLE_WORD = re.compile(
@@ -29,7 +29,7 @@ _TABLE_WORD = re.compile(
 
 
 def read_json(data: bytes, form: Json, names: Sequence[str]) -> Table:
-    """Read UTF-8 JSON by `form`, with a column for each of the `names` and one for the rest."""
+    """Read UTF-8 JSON as `form` describes, with a column per name and one for all other fields."""
     top = parse_lines(data) if form.kind == "json lines" else parse(data, refuse_depth=False)
     if len(top) == 1:
         _require_envelope(top[0], form.path)
@@ -44,7 +44,7 @@ def read_json(data: bytes, form: Json, names: Sequence[str]) -> Table:
 def guess_json(
     data: bytes, encoding: str, recognise: Recogniser, context: Context
 ) -> tuple[Table, Json]:
-    """Read UTF-8 JSON as a table with a row for each record, and say how it was read."""
+    """Guess the format of UTF-8 JSON. Return the table, one row per record, and the format."""
     top = parse(data, refuse_depth=True)
     kind, (path, *others) = _find_table(top, recognise, context)
     for other in others:
@@ -60,7 +60,7 @@ def guess_json(
     under = f", with its table under {show('.'.join(path))}" * bool(path)
     context.choose(f"The file is JSON{' by column' * (kind == 'json columns')}{under}.")
     if form.kind != "json lines" and lines == list(range(1, len(lines) + 1)):
-        context.choose("A line number counts its records from 1.")
+        context.choose("Line numbers in messages count the records, starting at 1.")
         form = attrs.evolve(form, numbering="records")
     names: dict[str, None] = {}
     flats = []
@@ -98,9 +98,9 @@ def _below(values: Sequence[Any], key: str) -> list[Any]:
 
 
 def _records(top: list[Any], form: Json, names: Collection[str]) -> tuple[list[Any], list[int]]:
-    """The records, and the number that reports give each.
+    """The records, and each record's number for messages.
 
-    They inherit a time zone, and the fields among `names`, from the objects around them.
+    A record inherits a time zone, and the fields among `names`, from the objects that contain it.
     """
     if form.kind == "json lines":
         return top, [getattr(record, "line", record) for record in top]
@@ -120,7 +120,7 @@ def _records(top: list[Any], form: Json, names: Collection[str]) -> tuple[list[A
 
 
 def _holders(top: list[Any], path: Path, names: Collection[str]) -> list[tuple[Any, Fields]]:
-    """Each value at the `path`, with what it inherits."""
+    """Each value at the `path`, with the fields that it inherits from the objects around it."""
     found: list[tuple[Any, Fields]] = [(document, {}) for document in top]
     for depth, key in enumerate(path):
         found = [
@@ -146,7 +146,7 @@ def _handed_down(holder: Fields, path: Path, depth: int, names: Collection[str])
 
 
 def _names_of_groups(top: list[Any], path: Path) -> set[str]:
-    """The fields that tell groups of records apart, as an id does where each user has a list."""
+    """The fields that differ between groups of records, such as the id of each user's list."""
     cells = collections.defaultdict(set)
     for depth, key in enumerate(path):
         for holder in _spread(top):
@@ -158,14 +158,17 @@ def _names_of_groups(top: list[Any], path: Path) -> set[str]:
 
 
 def _require_envelope(document: Any, path: Path) -> None:
-    """Refuse a document that lacks a key above its first list. What is in a list is someone's."""
+    """Refuse a document that lacks a key of the `path` above its first list.
+
+    Keys inside a list belong to some user's data, so they must not stop the run.
+    """
     for key in path:
         if not isinstance(document, dict):
             return
         if key not in document:
             raise InputError(
-                f"It has no key {show(key)}, which the format names. If the export has changed, "
-                "correct the format or make a new one."
+                f"The file has no key {show(key)}, which the format names. If the export has "
+                "changed, correct the format or make a new one."
             )
         document = document[key]
 
@@ -179,7 +182,8 @@ def _transposed(columns: Any) -> list[dict[str, Any]]:
     is_object = isinstance(columns, dict)
     if not is_object or len({len(c) for c in columns.values() if isinstance(c, list)}) > 1:
         raise InputError(
-            "It is not JSON by column, with columns of one length, as the format says."
+            "The format expects JSON by column, with all columns of the same length, but the "
+            "file is not like that. Correct the file, or make a new format."
         )
     records: dict[object, dict[str, Any]] = {}
     for name, cells in columns.items():
@@ -205,7 +209,7 @@ def _is_by_column(value: Any) -> bool:
 def _tables(
     values: list[Any], path: Path, recognise: Recogniser
 ) -> Iterator[tuple[int, str, Path]]:
-    """Each place at or below `path` that could be the table: its roles, its kind and its path."""
+    """Each candidate table at or below `path`: its number of roles, its kind and its path."""
     if len(values) == 1 and _is_by_column(values[0]):
         yield recognise(list(values[0])), "json columns", path
         return
@@ -221,10 +225,10 @@ def _tables(
 
 
 def _find_table(top: list[Any], recognise: Recogniser, context: Context) -> tuple[str, list[Path]]:
-    """The kind of the table whose names are the best known, and the path of each of its parts."""
+    """Find the table with the most recognised names. Return its kind and the paths of its parts."""
     tables = list(_tables(top, (), recognise))
     if len(top) == 1 and recognise(list(_fields(top[0]))) >= _ROLES_OF_A_WHOLE_RECORD:
-        # It is one record with a list of its own, unless that list is named as a table.
+        # The document is a single record, unless it holds a list with a name such as "data".
         tables = [
             (roles, kind, path)
             for roles, kind, path in tables
@@ -238,14 +242,14 @@ def _find_table(top: list[Any], recognise: Recogniser, context: Context) -> tupl
     side_by_side = all(kind == "json" and path[:-1] == best[0][2][:-1] for _, kind, path in best)
     if len(best) > 1 and not (context.joins_lists and side_by_side):
         raise InputError(
-            "The JSON must hold one table, and it has several: "
-            f"{listing('.'.join(path) for _, _, path in best)}. Keep one."
+            "The JSON must hold one table, but it has several: "
+            f"{listing('.'.join(path) for _, _, path in best)}. Remove all but one."
         )
     return best[0][1], [path for _, _, path in best]
 
 
 def _fields(record: Any) -> dict[str, Any]:
-    """A record's cells, under the names that their columns have. Empty if it is no object."""
+    """A record's cells by column name. Empty if the record is not a JSON object."""
     cells = _flat(record, "", 1) if isinstance(record, dict) else ()
     return {_tidy(name): cell for name, cell in cells}
 

@@ -1,6 +1,6 @@
 """The sections of a format file: attrs classes, written as commented TOML and read back strictly.
 
-Every key is required, so a file that has lost a line is refused and never read another way.
+Every key is required, so a file with a missing line is refused instead of being misread.
 """
 
 import json
@@ -20,7 +20,7 @@ _TYPE_NAMES = {str: "text in quotes", bool: "true or false", int: "a whole numbe
 
 
 def key(comment: str, *choices: str, **options: Any) -> Any:
-    """Declare a key, with the comment that stands above it and the values that it may take."""
+    """Declare a key, with the comment that is written above it and its allowed values."""
     return attrs.field(metadata={"comment": comment, "choices": choices}, **options)
 
 
@@ -37,7 +37,7 @@ def lines_of(name: str, section: attrs.AttrsInstance) -> Iterator[str]:
         choices = ", ".join(map(json.dumps, field.metadata["choices"]))
         yield from commented(field.metadata["comment"] + f"\nOne of: {choices}" * bool(choices))
         value = json.dumps(getattr(section, field.name), ensure_ascii=False)
-        yield f"{field.name} = {value}".replace("\x7f", r"\u007f")  # JSON allows it bare
+        yield f"{field.name} = {value}".replace("\x7f", r"\u007f")  # TOML needs DEL escaped
 
 
 def check_keys(name: str, found: object, wanted: Iterable[str]) -> Mapping[str, Any]:
@@ -66,9 +66,9 @@ def _value(field: Any, value: Any) -> Any:
     if field.type == tuple[str, ...]:
         if isinstance(value, list) and all(isinstance(each, str) for each in value):
             return tuple(value)
-        expected = "a list of texts in quotes"
+        expected = "a list of quoted strings"
     elif type(value) is field.type and (not choices or value in choices):
         return value
     else:
         expected = f"one of {listing(choices)}" if choices else _TYPE_NAMES[field.type]
-    raise InputError(f"{field.name} is {show(value)}, and must be {expected}.")
+    raise InputError(f"{field.name} is {show(value)}, but must be {expected}.")

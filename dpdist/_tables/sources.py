@@ -1,4 +1,4 @@
-"""Opening a source. Its kind is told from its content or a format, never from its name."""
+"""Opening a source. Its kind comes from its content or a saved format, never from its name."""
 
 import bz2
 import gzip
@@ -41,9 +41,9 @@ _FOREIGN = {
 
 
 def read_table(source: Any, form: FileFormat, names: Sequence[str]) -> Table:
-    """Read a path or a DataFrame by `form`, each row by itself. It must have the columns `names`.
+    """Read a path or a DataFrame as `form` describes. It must have the columns `names`.
 
-    Nothing that a row holds is refused, and there may be no row at all.
+    Each row is read separately, and no row's content can raise an error. The table may be empty.
     """
     if isinstance(source, pd.DataFrame | pd.Series):
         table = read_frame(source)
@@ -54,11 +54,11 @@ def read_table(source: Any, form: FileFormat, names: Sequence[str]) -> Table:
 
 
 def guess_table(source: Any, recognise: Recogniser, context: Context) -> tuple[Table, FileFormat]:
-    """Read a path or a DataFrame as a table with at least one row, and say how it was read."""
+    """Guess the format of a path or a DataFrame. Return a non-empty table and the format."""
     form: FileFormat = Typed()
     if isinstance(source, pd.DataFrame | pd.Series):
         table = read_frame(source)
-        context.choose("A line number counts the table's rows from 1.")
+        context.choose("Line numbers in messages count the table's rows, starting at 1.")
     else:
         table, form = _guess_bytes(_contents(source), recognise, context)
     table, repeats = table.without_furniture()
@@ -66,11 +66,11 @@ def guess_table(source: Any, recognise: Recogniser, context: Context) -> tuple[T
         context.choose(f"Skipped the repeated header on {line_list(repeats)}.")
     if (other := table.having(Fault.OTHER_HEADER)).any():
         raise InputError(
-            f"Line {table.lines[other.argmax()]} is a second header, with the columns in "
-            "another order. Give all rows one order, or split the file there."
+            f"Line {table.lines[other.argmax()]} is a second header, with the columns in a "
+            "different order. Use the same order in all rows, or split the file there."
         )
     if not len(table.lines):
-        raise InputError("It has no rows of data.")
+        raise InputError("There are no rows of data.")
     return table, form
 
 
@@ -83,8 +83,8 @@ def _read_bytes(data: bytes, form: FileFormat, names: Sequence[str]) -> Table:
             return _decoded("Parquet", read_parquet, data)
         if isinstance(form, Typed) or (kind is Workbook) != isinstance(form, Workbook):
             raise InputError(
-                f"It is not the kind of file that the format is for, which is {form.kind!r}. "
-                "Make a format from a sample of this kind."
+                f"The format is for a file of the kind {form.kind!r}, and this file is of another "
+                "kind. Make a format from a sample of this kind of file."
             )
     if isinstance(form, Workbook):
         return _decoded("xlsx", workbooks.read_workbook, data, form, names)
@@ -102,7 +102,7 @@ def _guess_bytes(
     if kind is Workbook:
         return _decoded("xlsx", workbooks.guess_workbook, data, recognise, context)
     if kind is Typed:
-        context.choose("The file is Parquet, so a line number counts its rows from 1.")
+        context.choose("The file is Parquet, so line numbers in messages count its rows from 1.")
         return _decoded("Parquet", read_parquet, data), Typed()
     is_compressed = data is not contents
     encoding = decoding.guess_encoding(data, recognise, context)
@@ -118,13 +118,15 @@ def _guess_bytes(
 
 
 def _begins_with_a_row(form: Delimited | Json) -> bool:
-    """Whether the first bytes are someone's, and so could imitate another kind of file."""
+    """Whether the file starts with a user's row, which could imitate another kind of file."""
     return form.header == "none" if isinstance(form, Delimited) else form.kind == "json lines"
 
 
 def _contents(path: Any) -> bytes:
     if not isinstance(path, str | os.PathLike):
-        raise InputError(f"It is a {type(path).__name__}. Give a path or a pandas DataFrame.")
+        raise InputError(
+            f"A {type(path).__name__} cannot be read. Give a path or a pandas DataFrame."
+        )
     try:
         with Path(path).expanduser().open("rb") as file:
             enforce("bytes", os.fstat(file.fileno()).st_size)
@@ -132,7 +134,9 @@ def _contents(path: Any) -> bytes:
     except InputError:
         raise
     except (OSError, ValueError, RuntimeError) as error:
-        raise InputError(f"It cannot be opened: {getattr(error, 'strerror', error)}.") from None
+        raise InputError(
+            f"The file cannot be opened: {getattr(error, 'strerror', error)}."
+        ) from None
 
 
 def _drain(stream: Any) -> bytes:
@@ -151,7 +155,7 @@ def _decoded(kind: str, read: Callable[..., T], *arguments: Any) -> T:
         raise
     except Exception as error:
         raise InputError(
-            f"It is a damaged or incomplete {kind} file ({show(error)}). Export or copy it again."
+            f"This is a damaged or incomplete {kind} file ({show(error)}). Export or copy it again."
         ) from None
 
 
@@ -164,14 +168,14 @@ def _decompressed(data: bytes, context: Context) -> bytes:
 
 
 def _decompressed_once(data: bytes) -> bytes:
-    """The file inside one layer of compression, whatever it then begins with."""
+    """Undo one layer of compression, without looking at what is inside."""
     if data.startswith(_ZIP):
         return _decoded("zip", _only_member, data, Context()) or b""
     return _decompressed(data, Context())
 
 
 def _unpacked(data: bytes, context: Context) -> tuple[bytes, type[Workbook | Typed] | None]:
-    """The file inside any compression, and its kind unless it is text."""
+    """Undo any compression. Return the contents and their kind, which is None for text."""
     data = _decompressed(data, context)
     if data.startswith(_ZIP):
         member = _decoded("xlsx or zip", _only_member, data, context)
@@ -180,7 +184,7 @@ def _unpacked(data: bytes, context: Context) -> tuple[bytes, type[Workbook | Typ
         data = member
     for magic, what in _FOREIGN.items():
         if re.match(magic, data[:1000]):
-            raise InputError(f"It is {what}. Save the table as CSV or xlsx.")
+            raise InputError(f"The file is {what}. Save the table as CSV or xlsx.")
     return data, Typed if data.startswith(b"PAR1") else None
 
 
@@ -193,9 +197,11 @@ def _only_member(data: bytes, context: Context) -> bytes | None:
         if "[Content_Types].xml" in names:
             return None
         if "mimetype" in names:
-            raise InputError("It is an OpenDocument file. Save the table as CSV or xlsx.")
+            raise InputError("This is an OpenDocument file. Save the table as CSV or xlsx.")
         if len(names) != 1:
-            raise InputError(f"It is an archive of {listing(names)}. Unpack it and give one file.")
+            raise InputError(
+                f"The file is an archive of {listing(names)}. Unpack it and give one file."
+            )
         context.choose(f"The file is a zip archive of {show(names[0])}.")
         with archive.open(names[0]) as member:
             return _drain(member)

@@ -1,4 +1,4 @@
-"""Times that are written as numbers or without a colon, rewritten the usual way."""
+"""Rewriting times that are numbers, or have no colon, in the usual ``h:mm`` form."""
 
 import numpy as np
 import pyarrow.compute as pc
@@ -8,9 +8,9 @@ from dpdist._support.checks import Array
 from .cells import Text, as_text, floats, matches, spell_span
 
 DAY = 86_400
-PERIODS_A_DAY = (24, 48, 96, 144, 288)  # where a file numbers them
+PERIODS_A_DAY = (24, 48, 96, 144, 288)  # in files that number the periods of a day
 
-#: How a column with dates spells its times, and how one with only times of day does.
+#: The spellings of a column with dates and times (STAMPS), and with times of day only (CLOCKS).
 STAMPS = ("date and time", "yyyymmddhh")
 CLOCKS = ("hh:mm", "hh.mm", "hhmm", "hours", "part of a day")
 
@@ -28,7 +28,8 @@ _CLOCKS = (
     (r"^(\d\d?)h(\d\d)$", r"\1:\2"),
     (r"(^| )(\d\d?) ?([ap]\.?m)", r"\1\2:00 \3"),
 )
-# The two runs of a repeated hour, as 2A:00 and 2B:00 or as 02 and 02X. Their order tells enough.
+# Marks on the hour that repeats when clocks go back: 2A:00 and 2B:00, or 02 and 02X.
+# They are removed, since the order of the rows tells the two apart.
 _RUN_MARKS = ((r"\b(0?[1-3])[ab]:", r"\1:"), (r"^(0?[1-3])[x*]$", r"\1"))
 _SIGNS = (
     ("\u2212", "-"),
@@ -55,25 +56,25 @@ def western(text: Text) -> Text:
 
 
 def respelled(text: Text, spelling: str) -> Text:
-    """Rewrite cells that have no ``h:mm`` in them, each by itself."""
+    """Rewrite cells that contain no ``h:mm``. Each cell is rewritten independently."""
     if spelling == "yyyymmddhh":
         return _replaced(text, ((r"^(\d{8})(\d\d)$", r"\1 \2:00"),))
     return _stamps(text) if spelling in STAMPS else _clocks(text, spelling)
 
 
 def guess_stamps(text: Text) -> str:
-    """Which of `STAMPS` such cells follow."""
+    """Guess which of `STAMPS` fits cells that contain no ``h:mm``."""
     by_hour = matches(text, r"^20\d\d[01]\d[0-3]\d[0-2]\d$")  # as Unix time it is in the 2030s
     return "yyyymmddhh" if len(text) and by_hour.all() else "date and time"
 
 
 def guess_clocks(text: Text, *, hours: bool) -> str:
-    """Which of `CLOCKS` such cells follow. "hours" is among them only if asked for."""
+    """Guess which of `CLOCKS` fits cells that contain no ``h:mm``. "hours" needs `hours`."""
     text = _replaced(text, _RUN_MARKS)
     numbers = _values(text)
     numbers = numbers[~np.isnan(numbers)]
     largest, whole = numbers.max(initial=0.0), not (numbers % 1).any()
-    # Decimals that cannot be minutes, or that are all quarters, are parts of an hour.
+    # Decimals that cannot be minutes, or that are all quarters, are fractions of an hour.
     decimal = matches(text, r"^\d\d?[.,](\d|[6-9]\d|\d{3,})$").any()
     decimal |= hours and not (numbers % 0.25).any()
     if largest <= 1 and not whole:

@@ -1,7 +1,7 @@
 """Columns of times: each cell is split into a date, a clock time and a zone.
 
-One pass of a regular expression splits the cells. Dates and zones take few different values, so
-each of those is then read once.
+One pass of a regular expression splits the cells. A column has few distinct dates and zones, so
+each distinct value is then parsed only once.
 """
 
 import functools
@@ -26,9 +26,8 @@ _STAMP = (
     r"^(?P<before>|.*?\d{4}:|.*?[^\d:])(?P<hour>\d\d?):(?P<minute>\d\d)"
     r"(?::(?P<second>\d\d(?:[.,]\d+)?))?(?: ?(?P<half>[ap])\.? ?m\b\.?)?(?P<after>|[^\d:].*)$"
 )
-_NO_DATE = re.compile(
-    r"(1899-12-3[01]|1900-01-01|kl\.?|uhr|dst|h|hrs|t|[ ,])*"
-)  # as Excel writes none
+# Filler words, and the dates that Excel writes for a time without a date.
+_NO_DATE = re.compile(r"(1899-12-3[01]|1900-01-01|kl\.?|uhr|dst|h|hrs|t|[ ,])*")
 _ZONE_WORD = re.compile(
     rf"(?:^|(?<=\s))(?:{zones.OFFSET}(?![\d/.-])|[a-z]+(?:/[a-z_+\d-]+)*)", re.ASCII
 )
@@ -41,7 +40,7 @@ _ISO_RANGE = r"^(?P<a>\d{4}-.*:.*)/(?P<b>\d{4}-.*:.*)$"
 
 @attrs.frozen(eq=False)
 class Stamps:
-    """A column of times, taken apart. A cell's date and zone are indices into short lists."""
+    """A parsed column of times. A cell's date and zone are indices into short lists."""
 
     name: str  # of the column
     spelling: str
@@ -67,7 +66,7 @@ class Stamps:
         return np.array([bool(text) for text in self.date_texts], dtype=bool)[self.date_of]
 
     def with_clock(self, clock: "Stamps", *, date_has_zone: bool) -> "Stamps":
-        """Take the time of day from another column, and its zone where it has one."""
+        """Combine these dates with the times of day in `clock`, and with its zones, if any."""
         seconds = np.where(np.isnan(clock.seconds), np.inf, clock.seconds)
         lent = self.zone_words if date_has_zone else [""] * len(self.zone_words)
         has_own = np.array([bool(word) for word in clock.zone_words], dtype=bool)[clock.zone_of]
@@ -76,12 +75,12 @@ class Stamps:
         return attrs.evolve(self, seconds=seconds, zone_words=words, zone_of=zone_of)
 
     def has_true_zone(self) -> bool:
-        """False for plain dates, which databases write as midnight UTC wherever they belong."""
+        """False for plain dates, which databases write as midnight UTC whatever their real zone."""
         in_utc = all(zones.resolve(word, None) == "+00:00" for word in self.zone_words if word)
         return bool(np.nan_to_num(self.seconds).any()) or not in_utc
 
     def wall(self, order: str) -> Times:
-        """The date and time that each cell shows. A date alone means its midnight."""
+        """Each cell's wall time (date and time, without a zone). A date alone means midnight."""
         days = np.array(
             [dates.read(dates.meanings(t), order) for t in self.date_texts], dtype="M8[D]"
         )
@@ -100,7 +99,7 @@ def to_span(seconds: Array) -> Spans:
 def split_ranges(column: Column) -> tuple[Column, Column | None]:
     """Split cells such as "00:00 - 00:15" into their two ends, if the column is of that kind."""
     sample = column.sample().text
-    # After "18:00", "-05:00" is an offset unless it takes more values than a zone has.
+    # After "18:00", "-05:00" is a UTC offset, unless the column has too many such values.
     tails = distinct(field(pc.extract_regex(sample, _DATED_RANGE), "b"))[0]
     dated = [_DATED_RANGE] * (len(tails) > 3)
     for pattern in (_RANGE, _TIGHT_RANGE, _HOUR_RANGE, _ISO_RANGE, *dated):
@@ -112,13 +111,13 @@ def split_ranges(column: Column) -> tuple[Column, Column | None]:
 
 
 def parse(column: Column, spelling: str) -> Stamps:
-    """Take a column apart, each cell by itself. `spelling` is one of those in `spellings`."""
+    """Parse each cell independently. `spelling` is one of `spellings.STAMPS` or `CLOCKS`."""
     parsed: Stamps = column.parsed.get(spelling) or _parse(column, lambda _: spelling)
     return parsed
 
 
 def guess(column: Column, *, clock: bool = False, hours: bool = False) -> Stamps:
-    """Take a column apart by the spelling that fits it. With `clock`, it holds times of day."""
+    """Parse a column with the spelling that fits it. With `clock`, it holds only times of day."""
     of_clocks = functools.partial(spellings.guess_clocks, hours=hours)
     return _parse(column, of_clocks if clock else spellings.guess_stamps)
 
@@ -170,7 +169,7 @@ def _split_zone(after: str) -> tuple[str, str]:
 
 
 def date_order(columns: Sequence[Stamps], lines: IntArray, context: Context) -> str:
-    """The order of day and month, settled over all of a file's columns of dates together."""
+    """Find the order of day and month from all of a file's date columns together."""
     first_line: dict[str, int] = {}
     for stamps in columns:
         for code, row in zip(*np.unique(stamps.date_of, return_index=True), strict=True):

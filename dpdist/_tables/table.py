@@ -1,4 +1,4 @@
-"""The one form that every format is brought to: named columns of text, with line numbers."""
+"""The common form of every kind of file: named columns of text, with line numbers."""
 
 import enum
 import functools
@@ -39,7 +39,7 @@ class Fault(enum.Enum):
 
 @attrs.frozen(eq=False)
 class Column:
-    """One column. `native` marks cells stored as numbers, whose decimal mark is not in doubt."""
+    """One column. `native` marks cells that were stored as numbers, so have a decimal point."""
 
     name: str
     text: Text
@@ -53,7 +53,7 @@ class Column:
         if isinstance(text, pa.ChunkedArray):
             text = text.combine_chunks()
         text = pc.utf8_trim(pc.fill_null(text, ""), PADDING)
-        if pc.any(pc.starts_with(text, '="')).as_py():  # how exports keep Excel off leading zeros
+        if pc.any(pc.starts_with(text, '="')).as_py():  # ="007" makes Excel keep leading zeros
             text = pc.replace_substring_regex(text, r'^="([^"]*)"$', r"\1")
         return cls(name, text, np.broadcast_to(np.asarray(native, dtype=bool), len(text)), zone)
 
@@ -67,7 +67,7 @@ class Column:
         return ~np.array(pc.binary_length(self.text), dtype=bool)
 
     def missing(self) -> Mask:
-        """Cells that are empty or say so, as ``NA`` does. Not for ids."""
+        """Cells that are empty or hold a marker such as ``NA``. Do not use this for ids."""
         return self._missing.copy()
 
     @functools.cached_property
@@ -97,14 +97,14 @@ class Table:
     columns: list[Column]
     lines: IntArray
     faults: NDArray[np.object_]  # each row's `Fault`, or None
-    uneven: Mask  # rows with neither as many cells as the header nor as most rows
+    uneven: Mask  # rows whose number of cells differs from both the header's and the usual one
     separator: str | None = None
 
     @classmethod
     def build(
         cls, columns: list[Column], lines: Any, faults: Any = None, uneven: Any = False
     ) -> "Table":
-        """Make a table in which every column has a name of its own."""
+        """Make a table, renaming columns where needed to make their names unique."""
         names = unique_names([column.name for column in columns])
         return cls(
             [attrs.evolve(column, name=name) for column, name in zip(columns, names, strict=True)],
@@ -122,7 +122,7 @@ class Table:
         return self.columns[self.names.index(name)]
 
     def having(self, *faults: Fault) -> Mask:
-        """The rows with one of the `faults`, or with any if none is given."""
+        """A mask of the rows with one of the `faults`, or with any fault if none is given."""
         found = self.faults.astype(bool)
         found[found] = [not faults or fault in faults for fault in self.faults[found]]
         return found
@@ -139,7 +139,7 @@ class Table:
         )
 
     def without_furniture(self) -> tuple["Table", IntArray]:
-        """Drop blank rows and repeats of the header, and return the lines of the latter."""
+        """Drop blank rows and repeated headers. Also return the lines of the repeated headers."""
         filled, echoes, labels = np.zeros((3, len(self.lines)), dtype=np.int64)
         names = as_text(self.names)
         worded = np.zeros(len(self.lines), dtype=bool)  # a number may equal a label by chance

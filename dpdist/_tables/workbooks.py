@@ -20,7 +20,7 @@ from .table import Table
 
 
 def read_workbook(data: bytes, form: Workbook, names: Sequence[str]) -> Table:
-    """Read a workbook by `form`. Its header must have the given `names`."""
+    """Read a workbook as `form` describes. Its header must have the given `names`."""
     with _sheets(data) as sheets:
         sheet = sheets[min(sheets) if len(sheets) == 1 else _named_sheet(sheets, form.sheet)]
         header = layout.find_header(_top(sheet), form.header, names, form.cells)
@@ -28,7 +28,7 @@ def read_workbook(data: bytes, form: Workbook, names: Sequence[str]) -> Table:
 
 
 def guess_workbook(data: bytes, recognise: Recogniser, context: Context) -> tuple[Table, Workbook]:
-    """Read the sheet that is asked for, or else the only one that holds such a table."""
+    """Read the sheet that the caller named, or else the only sheet with a suitable table."""
     with _sheets(data) as sheets:
         name = _choose_sheet(sheets, recognise, context)
         context.choose(f"The file is a workbook; sheet {show(name)} is read.")
@@ -54,7 +54,7 @@ def _top(sheet: Any) -> list[Row]:
 
 
 def _gather(sheet: Any, header: Header) -> Table:
-    # Cells cannot slip sideways in a sheet, so a short or long row is no fault.
+    # In a sheet, cells cannot shift into the wrong column, so a short or long row is not a fault.
     width = len(header.names)
     rows = ((line, [*cells, *[None] * width][:width]) for line, cells in _rows(sheet))
     return layout.gather(rows, header, width)
@@ -64,7 +64,7 @@ def _named_sheet(sheets: dict[str, Any], wanted: object) -> str:
     for name in sheets:
         if name.casefold() == str(wanted).casefold():
             return name
-    raise InputError(f"It has no sheet {show(wanted)}, only {listing(sheets)}.")
+    raise InputError(f"The workbook has no sheet {show(wanted)}, only {listing(sheets)}.")
 
 
 def _choose_sheet(sheets: dict[str, Any], recognise: Recogniser, context: Context) -> str:
@@ -75,7 +75,7 @@ def _choose_sheet(sheets: dict[str, Any], recognise: Recogniser, context: Contex
     roles = {name: layout.best_header(top, recognise)[1] for name, top in tops.items() if top}
     best = [name for name, count in roles.items() if count >= min(3, max(roles.values()))]
     if not best:
-        raise InputError("It is empty.")
+        raise InputError("The workbook is empty.")
     if len(best) > 1:
         raise InputError(
             f"The sheets {listing(best)} could each hold the data. "
@@ -102,7 +102,7 @@ def _rows(sheet: Any) -> Iterator[tuple[int, list[Any]]]:
 
 
 def _to_the_second(cell: Any) -> Any:
-    """A sheet keeps times as parts of a day, so 18:00 may come back as 17:59:59.998."""
+    """Round off the error in a sheet's times, where 18:00 may come back as 17:59:59.998."""
     if isinstance(cell, datetime.time) and cell.microsecond:
         return datetime.datetime.combine(datetime.date.min, cell) - datetime.datetime.min
     if isinstance(cell, datetime.datetime) and cell.microsecond and cell.year < 9999:

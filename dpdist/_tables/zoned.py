@@ -22,7 +22,8 @@ _WINTER_NAMES = {"cet", "mez", "eet", "wet", "est", "cst", "mst", "pst"}
 class Zoned:
     """Clock times, each with the index of its zone. A zone of None was not stated in the file.
 
-    Of each time, the part `elapsed` was counted from midnight and not read from a clock.
+    `elapsed` is the part of each time that was counted from midnight, as with numbered periods.
+    That part is real elapsed time, so clock changes do not apply to it.
     """
 
     wall: Times
@@ -56,16 +57,17 @@ class Zoned:
 
 
 def clock_of(stated: set[str | None]) -> str:
-    """Sum up what a file's times state: "naive", "utc" or "zoned"."""
+    """Classify the zones that a file's times state, as "naive" (none), "utc" or "zoned"."""
     return "naive" if stated <= {None} else "utc" if stated <= {"UTC", "+00:00"} else "zoned"
 
 
 def with_zones(
     stamps: Stamps, wall: Times, zone: str, beside: Column | None, timezone: str | None
 ) -> tuple[Zoned, Mask]:
-    """Give each time its own zone, or else `zone`, or else that of the column `beside` it.
+    """Give each time the zone in its cell, or else `zone`, or else the zone in column `beside`.
 
-    Also return the times whose zone is unknown. `timezone` settles words such as CST.
+    Also return a mask of the times whose zone is unknown. `timezone` resolves ambiguous
+    abbreviations such as CST.
     """
     words, word_of = _zone_words(stamps, zone, beside)
     resolved = [zones.resolve(word, timezone) if word else None for word in words]
@@ -87,19 +89,20 @@ def _zone_words(stamps: Stamps, zone: str, beside: Column | None) -> tuple[list[
 def guess_zone(
     stamps: Stamps, wall: Times, time: Column, beside: Column | None, role: str, context: Context
 ) -> str:
-    """The `zone` for `with_zones`, which is the header's. It says where the zones come from.
+    """Return the header's zone for `with_zones`, and record where each time's zone comes from.
 
-    `role` is that of `beside`. A caller who gives it sets the header's zone aside.
+    `role` is the role of the column `beside`. If the caller named a column for that role, the
+    header's zone is ignored.
     """
     name, timed = show(time.name), ~np.isnat(wall)
     bare = np.array([not word for word in stamps.zone_words], dtype=bool)[stamps.zone_of]
     zone = headers.analyse(time.name).zone or headers.analyse(stamps.name).zone or ""
     zone = "" if role in context.columns else zone
     if (~bare & timed).any():
-        over = f" {show(beside.name)} does not shift them." if beside else ""
+        over = f" {show(beside.name)} is ignored for them." if beside else ""
         context.choose(f"Times in {name} carry their own offset or zone.{over}")
     if (bare & timed).any() and zone:
-        context.choose(f"Times in {name} are in {zone}, as its name says.")
+        context.choose(f"Times in {name} are in {zone}, as the header says.")
     elif (bare & timed).any() and beside:
         context.choose(f"Times in {name} are in the zone given in {show(beside.name)}.")
     words, word_of = _zone_words(stamps, zone, beside)
@@ -110,7 +113,7 @@ def guess_zone(
     for word in {words[code].lower() for code in np.unique(word_of[summer])} & _WINTER_NAMES:
         context.warn(
             f"Times in {name} are marked {word.upper()} in summer too, and are read as standard "
-            "time. If they follow the clocks, remove the mark and give "
+            "time. If they follow daylight saving time, remove the mark and give "
             f"{context.option('timezone', 'ZONE')}."
         )
     return zone
@@ -123,6 +126,6 @@ def _unknown_zone(word: str, column: str, role: str, context: Context) -> InputE
             f"Name the place, as in {context.option('timezone', example)}."
         )
     return InputError(
-        f"{show(word)}, the zone of {column}, is not a known time zone. Set it aside with "
-        f"{context.option('columns', '', role)} and give {context.option('timezone', 'ZONE')}."
+        f"{show(word)}, the zone of {column}, is not a known time zone. To ignore it, give "
+        f"{context.option('columns', '', role)} and {context.option('timezone', 'ZONE')}."
     )

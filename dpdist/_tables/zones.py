@@ -41,9 +41,9 @@ _HOURS = {
     -10: "hst",
 }
 ABBREVIATIONS = {word: hours for hours, words in _HOURS.items() for word in words.split()}
-# Each of these stands for several offsets, so only a named zone can settle it.
+# Each of these stands for several offsets, so the caller must name a zone.
 SHARED = {"cst": "America/Chicago", "ist": "Asia/Kolkata", "ast": "America/Halifax"}
-# Names for a region's clocks, summer time included.
+# Names for a region's local time, including daylight saving time.
 REGIONS = {
     word: zone
     for zone, words in {
@@ -63,7 +63,7 @@ OFFSET = r"(?:utc|gmt)?\s*([-+])(\d\d?)(?::?([0-5]\d))?"
 
 @functools.cache
 def _known() -> dict[str, str]:
-    names = zoneinfo.available_timezones() - {"localtime"}  # that one is the machine's own
+    names = zoneinfo.available_timezones() - {"localtime"}  # the machine's own zone
     return {name.lower(): name for name in names}
 
 
@@ -130,10 +130,10 @@ def to_wall(instants: Times, zone: str | None) -> Times:
 
 
 def localise(wall: Times, zone: str | None) -> tuple[Times, Times, Mask]:
-    """Return the first and last UTC instant of each clock time, and which ones were skipped.
+    """Return each clock time's first and last UTC instant, and a mask of the skipped times.
 
-    The two differ in the hour that is repeated. A time that the clocks skipped is read as if they
-    had not changed yet.
+    First and last differ only in the hour that repeats when the clocks go back. A time that was
+    skipped when the clocks went forward is read as if they had not changed yet.
     """
 
     def under_offset_at(days: int) -> Times:

@@ -1,4 +1,7 @@
-"""Read charging logs, base loads and prices as people have them. Needs the ``cli`` extra."""
+"""Read charging logs, base loads and prices from exported files or DataFrames.
+
+:doc:`/reference/input-files` describes what is recognised. The readers need the ``cli`` extra.
+"""
 
 import dpdist._tables  # noqa: F401 (it names the extra if pandas or pyarrow is missing)
 

@@ -28,7 +28,7 @@ _ANY_CURRENCY = re.compile(rf"(?i)(?P<counted>[^\d/]{{1,20}}?) ?{_PER} ?{_ENERGY
 
 
 class PriceUnit(NamedTuple):
-    """What is counted for each amount of energy. A part that is not stated is empty."""
+    """A unit such as EUR/MWh. `counted` is the currency or mass. An unstated part is empty."""
 
     counted: str = ""
     energy: str = ""
@@ -40,7 +40,7 @@ class PriceUnit(NamedTuple):
 
     @property
     def divisor(self) -> float:
-        """What a value is divided by, to give `label` per kWh."""
+        """The number to divide a value by, to convert it to `label` per kWh."""
         return ENERGY[self.energy] / (self._grams or 1.0)
 
     @property
@@ -52,7 +52,7 @@ class PriceUnit(NamedTuple):
 
 
 def _unit(counted: str, energy: str) -> PriceUnit:
-    """The unit in one letter case, so that a header in capitals gives the same label."""
+    """Make a unit with standard letter case, so that a header in capitals gives the same label."""
     if re.fullmatch(rf"{_CODES}|.*\$", counted.lower()):
         counted = counted.upper()
     elif re.fullmatch(f"{_MONEY}|[cp]", counted.lower()):
@@ -61,14 +61,14 @@ def _unit(counted: str, energy: str) -> PriceUnit:
 
 
 def _spaced(text: str) -> str:
-    """The text with one space between words, also those of ``price_eur`` and ``PriceEUR``."""
+    """Put single spaces between words, also in ``price_eur`` and ``PriceEUR``."""
     text = unicodedata.normalize("NFKC", text[:200]).replace("_", " ")
     text = " ".join(re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", text).split())
     return re.sub(r"(?i)\b([km]) (wh)\b", r"\1\2", text)
 
 
 def stated(text: str) -> PriceUnit:
-    """As much of a unit as a column's name or a cell states."""
+    """The parts of a unit that a column's name or a cell states."""
     text = _spaced(text)
     if whole := _WHOLE.search(text):
         return _unit(whole["counted"], whole["energy"])
@@ -77,13 +77,13 @@ def stated(text: str) -> PriceUnit:
 
 
 def given(text: str) -> PriceUnit | None:
-    """The unit that a caller means, in a currency of any name. None if it is no such unit."""
+    """Parse a unit that the caller gave, in any currency. Return None if it is not a price unit."""
     whole = _WHOLE.fullmatch(_spaced(text)) or _ANY_CURRENCY.fullmatch(_spaced(text))
     return _unit(whole["counted"], whole["energy"]) if whole else None
 
 
 def beside_number(text: str) -> PriceUnit | None:
-    """The unit in what surrounds a cell's number, such as "€" or "ct/kWh". None for other text."""
+    """Parse the text around a cell's number, such as "€" or "ct/kWh". None if it is not a unit."""
     text = _spaced(text)
     if counted := re.fullmatch(f"(?i){_MONEY}|[cp]", text.removesuffix(".")):
         return _unit(counted[0], "")

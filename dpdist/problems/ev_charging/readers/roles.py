@@ -1,4 +1,4 @@
-"""Which column has which role, as far as its name tells."""
+"""Recognising a column's role, such as start, energy or user, from its name."""
 
 import re
 from collections.abc import Callable, Iterable
@@ -80,7 +80,7 @@ _PRICE = _any(
 
 
 def _moment(plug: str, edge: str) -> tuple[str, ...]:
-    """The plug's time is the best for a stay, then the session's, then that of the charging."""
+    """Name patterns for a start or end, best first: plugging, then the session, then charging."""
     around, wider = f"(?:{_WHEN}|{_STAY})*", f"(?:{_WHEN}|{_STAY}|{_CHARGE})*"
     return (
         f"{around}(?:{edge}?{plug}|(?:{_IN}|plug){edge}){around}",
@@ -89,7 +89,7 @@ def _moment(plug: str, edge: str) -> tuple[str, ...]:
     )
 
 
-# For each role, patterns for a name's key, best first. Two columns of one rank are asked about.
+# For each role, patterns for `Name.key`, best first. If two columns tie, the caller must choose.
 _PATTERNS = {
     "start": (*_moment(_IN, _START), f"{_WHEN}+in|checkin{_WHEN}*"),
     "end": (*_moment(_OUT, _END), f"{_WHEN}+out|checkout{_WHEN}*"),
@@ -167,7 +167,7 @@ _NOT_A_LIMIT = re.compile("avg|average|mean|median|mittel|snitt|min(?!al)")
 
 
 def rank(role: str, name: str) -> int | None:
-    """How well a name fits a role: 0 is best, and None is not at all."""
+    """How well a name fits a role: 0 is best, and None means that it does not fit."""
     parts = analyse(name)
     if role == "price":
         own = analyse(re.sub(r"^(\w+\.)+(?=\w)", "", name[:200]))  # without the JSON keys above it
@@ -182,7 +182,7 @@ def rank(role: str, name: str) -> int | None:
         return None
     if role == "power" and "rate" in parts.words and parts.unit is None:  # it may be a price
         return None
-    if role in ("time", "end") and parts.key == "tot":  # a total, and not "to" with "t"
+    if role in ("time", "end") and parts.key == "tot":  # a total, not "to" + "t"
         return None
     if role in ("start", "end") and (parts.unit in ENERGY | POWER or _INTENDED.search(parts.whole)):
         return None
@@ -205,31 +205,31 @@ def measures_electricity(name: str) -> bool:
 
 
 def is_a_length(name: str) -> bool:
-    """Whether a name says that its column holds lengths of time, of the stay or any other."""
+    """Whether a name says that its column holds durations of any kind."""
     parts = analyse(name)
     is_named_so = rank("duration", name) is not None or bool(_LENGTH.search(parts.key))
     return is_named_so or (parts.unit in DURATION and "hour" not in parts.words)
 
 
 def is_not_energy_delivered(name: str) -> bool:
-    """Whether a name is that of a price, a capacity, a request or the like."""
+    """Whether a name refers to a price, a capacity, a requested energy or the like."""
     whole = analyse(name).whole
     return bool(_OTHER.search(whole) or _NOT_DELIVERED.search(whole))
 
 
 def is_of_one_tariff(name: str) -> bool:
-    """Whether a name is that of the energy in some hours only, such as those off peak."""
+    """Whether a name refers to the energy of some hours only, such as off-peak hours."""
     return bool(_OF_ONE_TARIFF.search(analyse(name).whole))
 
 
 def hints_at_user(name: str) -> bool:
-    """Whether a name has a word for a person or their badge, and is not that of a kind of user."""
+    """Whether a name refers to a person or their badge, and not to a category of user."""
     whole = analyse(name).whole
     return bool(_HINT_OF_USER.search(whole)) and not re.search("type|category|group", whole)
 
 
 def is_something_else(name: str) -> bool:
-    """Whether a name describes a session, its place or its equipment, and so no person."""
+    """Whether a name describes a session, its place or its equipment, and not a person."""
     is_row_id = rank("session", name) is not None
     return is_row_id or bool(_OF_A_SESSION.search(analyse(name).whole))
 
@@ -240,19 +240,19 @@ def is_the_whole(name: str) -> bool:
 
 
 def may_be_a_part(name: str) -> bool:
-    """Whether a load's name has more in it than general words, as a region's or a sector's has."""
+    """Whether a load's name is specific, as for a region or a sector, and so may be a subtotal."""
     key = analyse(name).key
     return not is_the_whole(name) and not re.fullmatch(f"(?:{_LOAD}|{_OF_ANY_LOAD})*", key[:48])
 
 
 def is_no_load(name: str) -> bool:
-    """Whether a name is that of generation, a price, the weather or the like."""
+    """Whether a name refers to generation, a price, the weather or the like."""
     parts = analyse(name)
     return bool(_NOT_A_LOAD.search(parts.whole)) or parts.unit not in (None, *ENERGY, *POWER)
 
 
 def edge(name: str) -> str | None:
-    """Which end of an interval a load file's column of times says that it holds, if either."""
+    """Return "start" or "end" if a time column's name says which end of an interval it holds."""
     parts, around = analyse(name), f"(?:{_WHEN}|{_SLOT})*"
     for which, word in (("start", _START), ("end", f"(?:{_END}|he)")):
         spaced = any(re.fullmatch(word, each) for each in parts.words)
@@ -285,14 +285,14 @@ def candidates(table: Table, role: str, context: Context) -> list[Column]:
 
 
 def best(columns: list[Column], role: str, context: Context, option: str = "") -> Column | None:
-    """The column that fits `role` best. Equals are asked about, unless their cells are the same."""
+    """The column that fits `role` best. Ask the caller if columns with different cells tie."""
     ranks = [rank(role, column.name) or 0 for column in columns]
     top = [column for column, each in zip(columns, ranks, strict=True) if each == min(ranks)]
     return one_of(top, option or role, context) if top else None
 
 
 def one_of(columns: list[Column], role: str, context: Context) -> Column:
-    """Ask which of the `columns` has the role, unless they are alike, and go on with one."""
+    """Return one of the `columns`. Unless they are identical, also ask which has the role."""
     if all(column.text.equals(columns[0].text) for column in columns):
         return columns[0]
     ways = (context.option("columns", column.name, role) for column in columns[:2])
@@ -300,14 +300,14 @@ def one_of(columns: list[Column], role: str, context: Context) -> Column:
         f"The columns {listing(column.name for column in columns)} could each be the {role}. "
         f"Name one, as in {' or '.join(ways)}."
     )
-    # If one states its unit, asking for a unit could make the caller overrule it.
+    # Prefer a column that states its unit. Asking for a unit could lead the caller to override it.
     return max(columns, key=lambda column: measures_electricity(column.name))
 
 
 def find(
     table: Table, role: str, context: Context, fits: Callable[[Column], bool] | None = None
 ) -> Column | None:
-    """The column for `role`: the one asked for, or else the best by name whose cells fit."""
+    """The column for `role`: the one the caller named, or the best-named one whose cells fit."""
     if role in context.columns:
         return asked(table, role, context)
     columns = candidates(table, role, context)
@@ -316,7 +316,7 @@ def find(
 
 
 def not_found(table: Table, role: str, what: str, context: Context, by: str = "") -> InputError:
-    """The error for a role that no column fills."""
+    """The error to raise when no column is found for a role."""
     for column in candidates(table, by or role, context):
         filled = (~column.missing()).nonzero()[0]
         holds = (

@@ -76,7 +76,8 @@ def test_columns_that_could_be_the_user_are_named_on_every_run(write):
     path = write("start,end,kWh,City,Beleg,share,Abonné", *rows)
     guessed = read_sessions(path)
     for log in (guessed, read_sessions(path, format=guessed.format)):
-        assert "k times the privacy loss. These could be one: 'Abonné', 'Beleg'." in log.warnings[0]
+        assert "k times the privacy loss" in log.warnings[0]
+        assert "might identify the user: 'Abonné', 'Beleg'." in log.warnings[0]
         assert "--column 'user=Abonné'" in log.warnings[0]
     assert not read_sessions(path, columns={"user": None}).warnings
 

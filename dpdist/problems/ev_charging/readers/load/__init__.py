@@ -1,1 +1,1 @@
-"""Reads a base load or prices, which are public."""
+"""Reads a base load or prices. Both are public data."""

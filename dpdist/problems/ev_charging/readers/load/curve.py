@@ -18,7 +18,7 @@ from . import intervals
 from .intervals import SECOND, WHOLE_DAY, Intervals, Readings
 
 TIME_ROLES = ("time", "date", "time_zone")
-#: One --column serves all files, and there the plain names are the base load's.
+#: --column is shared by all files. Its plain time roles are the base load's, so these get a prefix.
 PRICE_FLAG_ROLES = {role: f"price_{role}" for role in TIME_ROLES}
 
 _QUARTER = 900 * SECOND  # clocks change on a quarter of an hour
@@ -26,7 +26,7 @@ _MOST_DAYS = 3_660
 
 
 def context_for(role: str, **options: Any) -> Context:
-    """A context that spells options as the flags of the file with this `role`."""
+    """A context whose messages show the flags for the file with this `role`."""
     flag_roles = PRICE_FLAG_ROLES if role == "price" else {}
     return Context(prefix=f"--{role}-", flag_roles=flag_roles, **options)
 
@@ -49,27 +49,29 @@ class Curve:
     _by_zone: dict[str | None, Intervals] = attrs.field(factory=dict, init=False)
 
     def on(self, edges: Any, timezone: str | datetime.tzinfo | None = None) -> Array:
-        """The mean over each slot's time, which keeps a load's energy. Nothing is interpolated.
+        """Return the mean value over each time slot.
 
-        A typical day follows the clock: an hour that is repeated gets its value twice.
+        The mean is weighted by time, so a load keeps its energy. Nothing is interpolated. A
+        typical day follows the local clock, so an hour that repeats when the clocks go back gets
+        its value twice.
 
         Parameters
         ----------
         edges : pandas.DatetimeIndex
-            The T + 1 edges of the slots, increasing, with a time zone.
-        timezone
-            Where the slots are, if not in the zone of `edges`. It serves for a file that has
-            no zone of its own.
+            The T + 1 boundaries of the T slots, in increasing order and with a time zone.
+        timezone : str or datetime.tzinfo, optional
+            The local zone of the slots, if it is not the zone of `edges`. The file's times are
+            taken to be in this zone if they have none of their own.
 
         Returns
         -------
-        ndarray
-            Shape (T,), in `unit`.
+        ndarray of shape (T,)
+            In `unit`: kW for a load, and a currency or grams of CO2 per kWh for prices.
 
         Raises
         ------
         InputError
-            If the file has a gap within the slots. The message says where.
+            If the file does not cover all of the slots. The message says where the gap is.
         """
         moments = _microseconds(edges)
         local = zones.checked_zone(timezone) or zones.zone_name(edges.tz)
@@ -85,7 +87,7 @@ class Curve:
                 cuts = _clock_cuts(moments, known, zone)
                 lookup = _wall(cuts[:-1], zone) % WHOLE_DAY
             if not len(known.start):
-                raise InputError(f"None of its times exists in {zone}.")
+                raise InputError(f"None of the file's times exists in {zone}.")
             index, inside = known.find(lookup)
             values = np.where(inside, known.value[index], np.nan)
             if np.isnan(values).any():
@@ -95,7 +97,7 @@ class Curve:
         return np.asarray(np.bincount(slot, weights=values * share), dtype=np.float64)
 
     def _intervals(self, zone: str | None) -> Intervals:
-        """The intervals if unstated times are in `zone`. They are kept, for a call on each day."""
+        """The intervals, with zoneless times in `zone`. Cached, as `on` may be called per day."""
         if zone not in self._by_zone:
             readings = self._readings
             if self.dated:
@@ -106,18 +108,18 @@ class Curve:
         return self._by_zone[zone]
 
     def _check_clock(self, zone: str | None) -> None:
-        """Refuse a file that does not follow the clocks that it would be read by."""
+        """Refuse a file that has a value at a time that the clocks in its zone skipped."""
         lines = intervals.skipped_with_value(self._readings, zone)
         if len(lines):
             option = context_for(self._ROLE).option
             stated = next(iter(self._readings.times.stated() - {None}), None)
             year = self._readings.times.wall[0].astype(np.int64) + np.arange(12) * 30 * WHOLE_DAY
             fixed = f"UTC{zones.offset_name((_wall(year, stated or zone) - year).min() / SECOND)}"
-            aside = f" with {option('columns', '', 'time_zone')}" if stated else ""
+            aside = f" together with {option('columns', '', 'time_zone')}" if stated else ""
             raise InputError(
                 f"Line {lines[0]} gives a {self._ROLE} for a time that the clocks in "
-                f"{stated or zone} skipped, so the file does not follow them. Give its own zone: "
-                "for standard time all year, "
+                f"{stated or zone} skipped, so the file is not in that zone. Give the file's own "
+                "zone. If it uses standard time all year, that is "
                 f"{option('timezone', fixed)}{aside}. {self._advice}"
             )
 
@@ -130,14 +132,15 @@ class Curve:
 
         first = int(absent.argmax())
         after = first + int(np.append(absent[first:], False).argmin())
-        gap = f"It has no {self._ROLE} from {clock(cuts[first])} to {clock(cuts[after])} ({zone})"
+        gap = f"There is no {self._ROLE} from {clock(cuts[first])} to {clock(cuts[after])} ({zone})"
         indices, inside = known.find(lookup[first : first + 1])
         index = int(indices[0])
         if inside[0] and known.rival[index]:
             return (
                 f"{gap}: lines {known.line[index]} and {known.rival[index]} give different "
-                f"{self._ROLE}s for that time. Remove one or, if the clocks went back then, give "
-                f"their zone with {context_for(self._ROLE).option('timezone', 'ZONE')}."
+                f"{self._ROLE}s for that time. Remove one of them. If the clocks went back at "
+                "that time, give the zone with "
+                f"{context_for(self._ROLE).option('timezone', 'ZONE')} instead."
             )
         if inside[0]:
             return f"{gap}: line {known.line[index]} has no number. Fill the gap."
@@ -149,8 +152,8 @@ class Curve:
             twice = " The clocks showed that time twice." if last_time[0] > first_time[0] else ""
             return f"{gap}: there is a gap between {lines}.{twice} Fill the gap."
         return (
-            f"{gap}: it covers {clock(known.start[0])} to {clock(known.end[-1])}. "
-            f"Choose a horizon within that. {self._advice}"
+            f"{gap}: the file covers {clock(known.start[0])} to {clock(known.end[-1])}. Choose a "
+            f"horizon within that period. {self._advice}"
         )
 
     def __repr__(self) -> str:
@@ -160,25 +163,30 @@ class Curve:
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)
 class LoadCurve(Curve):
-    """A base load: dated, or a typical day by clock time. `read_load` makes one.
+    """A base load in kW, either for particular dates or as a typical day.
+
+    `read_load` returns one. Use `on` to get the load in each slot of a schedule.
 
     Attributes
     ----------
     unit : str
         Always ``"kW"``.
     dated : bool
-        Whether the load belongs to particular dates. A typical day serves for any date.
+        Whether the load belongs to particular dates. If not, it is a typical day, which applies
+        to any date.
     timezone : str or None
-        The zone of the times that state none, if one was given.
+        The zone of times that do not state one, if you gave one.
     clock : str
-        What the file's own times state: ``"naive"`` (no zone), ``"utc"`` or ``"zoned"``.
+        Whether the times in the file state no zone (``"naive"``), UTC (``"utc"``) or other zones
+        (``"zoned"``).
     choices : tuple of str
-        Each choice that was made in reading, in words.
+        A sentence for each choice that the reader made, such as which column is the load.
     warnings : tuple of str
-        What the file's owner should check before relying on the result.
+        Things to check before you rely on the result.
 
     Examples
     --------
+    >>> import pandas as pd
     >>> from dpdist.problems.ev_charging.readers import read_load
     >>> day = pd.DataFrame({"time": ["00:00", "06:00", "12:00", "18:00"], "kW": [1, 2, 3, 6]})
     >>> edges = pd.date_range("2024-03-15 12:00", periods=3, freq="12h", tz="Europe/Oslo")
@@ -191,17 +199,22 @@ class LoadCurve(Curve):
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)
 class PriceCurve(Curve):
-    """The price of a kWh, or its carbon: dated, or a daily tariff. `read_prices` makes one.
+    """Prices or carbon intensities per kWh, for particular dates or as a daily tariff.
+
+    `read_prices` returns one. Use `on` to get the price in each slot of a schedule.
 
     Attributes
     ----------
     unit : str
-        `label` per kWh, such as ``"EUR/kWh"``.
-    dated, timezone, clock, choices, warnings
+        `label` per kWh, such as ``"EUR/kWh"`` or ``"g CO2/kWh"``.
+    dated : bool
+        Whether the prices belong to particular dates. If not, they apply to every day.
+    timezone, clock, choices, warnings
         As for `LoadCurve`.
 
     Examples
     --------
+    >>> import pandas as pd
     >>> from dpdist.problems.ev_charging.readers import read_prices
     >>> hours = pd.DataFrame({"time": ["2024-05-12 12:00", "2024-05-12 13:00"], "x": [20, -135]})
     >>> prices = read_prices(hours, units={"price": "EUR/MWh"})
@@ -215,7 +228,7 @@ class PriceCurve(Curve):
 
     @property
     def label(self) -> str:
-        """What a bill counts: the currency as the file or the caller names it, or ``"g CO2"``."""
+        """The unit of a bill: the currency as you or the file named it, or ``"g CO2"``."""
         return self.unit.removesuffix("/kWh")
 
 
@@ -235,7 +248,7 @@ def _wall(moments: IntArray, zone: str | None) -> IntArray:
 
 
 def _within(edges: IntArray, *more: IntArray) -> IntArray:
-    """The edges, with every further moment that lies between them, in order."""
+    """The edges, plus the moments of `more` that lie between them, sorted."""
     cuts = np.concatenate([edges, *more])
     return np.unique(cuts[(cuts >= edges[0]) & (cuts <= edges[-1])])
 

@@ -18,7 +18,7 @@ _RUN = 6  # this many equal steps in a row are a change of resolution, not gaps
 
 @attrs.frozen(eq=False)
 class Readings:
-    """The rows of a file, oldest first. A typical day lies on the first day of 1970."""
+    """The rows of a file, oldest first. A typical day is placed on 1 January 1970."""
 
     times: Zoned
     length: Array  # of each interval in microseconds, where the file states it; else NaN
@@ -39,19 +39,22 @@ class Intervals:
     rival: IntArray
 
     def find(self, moments: IntArray) -> tuple[IntArray, Mask]:
-        """The last interval that starts by each moment (-1 if none), and whether it holds it."""
+        """The last interval to start by each moment (-1 if none), and whether it contains it."""
         index = np.searchsorted(self.start, moments, side="right") - 1
         return index, (index >= 0) & (moments < self.end[index])
 
 
 def _instants(readings: Readings, timezone: str | None) -> tuple[Times, Mask]:
-    """Place each reading, and say which ones exist. A repeated clock time is the later one."""
+    """Each reading's UTC instant, and a mask of the readings whose clock time exists.
+
+    The second reading with the same clock time gets the later of that time's two instants.
+    """
     times = readings.times
     first, last, skipped = times.instants(timezone)
     key = pd.DataFrame({"wall": times.wall, "zone": times.zone_of})
     again = key.duplicated().to_numpy()
     if readings.ending:
-        # An end may be written by the clock as it stood just before it changed.
+        # An interval that ends at a clock change may show the time from before the change.
         tick = np.timedelta64(1, "s")
         before, _, never = attrs.evolve(times, wall=times.wall - tick).instants(timezone)
         twice = key.duplicated(keep=False).to_numpy()
@@ -64,13 +67,13 @@ def skipped_with_value(readings: Readings, timezone: str | None) -> IntArray:
     """The lines that give a value for a time that the clocks skipped."""
     instants, exists = _instants(readings, timezone)
     skipped, filled = readings.times.instants(timezone)[2], np.abs(readings.values) > 0
-    # The end of an interval may bear such a time, but then no other row means that instant.
+    # An interval may validly end at a skipped time, if no other row refers to the same instant.
     taken = np.isin(instants, instants[filled & ~skipped])
     return readings.lines[filled & skipped & (~exists | taken)]
 
 
 def usual_step(moments: IntArray) -> int:
-    """The usual distance between sorted, different moments: the lower median."""
+    """The usual step between sorted, distinct moments: the lower median."""
     steps = np.sort(np.diff(moments))
     return int(steps[(len(steps) - 1) // 2]) if len(steps) else WHOLE_DAY
 
@@ -81,7 +84,7 @@ def _steady(steps: IntArray) -> Mask:
 
 
 def resolutions(moments: IntArray) -> list[int]:
-    """The distances that sorted, different moments keep for a while."""
+    """The step lengths that occur at least `_RUN` times in a row in sorted, distinct moments."""
     steps = np.diff(moments)
     return [int(step) for step in np.unique(steps[_steady(steps)])]
 
@@ -89,14 +92,14 @@ def resolutions(moments: IntArray) -> list[int]:
 def _lengths(steps: IntArray, usual: int) -> IntArray:
     """How long each reading lasts, given the distance to its neighbour."""
     steady = _steady(steps)
-    # The resolution in force is that of the latest steady run, or the usual one before any.
+    # Use the step of the latest run of equal steps, else of the first run, else the usual step.
     latest = np.maximum.accumulate(np.where(steady, np.arange(len(steps)), -1))
     resolution = np.where(latest >= 0, steps[latest], steps[steady][0] if steady.any() else usual)
     return np.where(steps <= 1.25 * resolution, steps, resolution)
 
 
 def build(readings: Readings, timezone: str | None, *, cyclic: bool) -> Intervals:
-    """Make the intervals. With `cyclic` they cover one day, whose end meets its start."""
+    """Make the intervals. With `cyclic` they cover one day, which wraps around at midnight."""
     instants, exists = _instants(readings, timezone)
     moments = instants.astype(np.int64) % WHOLE_DAY if cyclic else instants.astype(np.int64)
     rows = np.flatnonzero(exists)
@@ -124,7 +127,7 @@ def build(readings: Readings, timezone: str | None, *, cyclic: bool) -> Interval
     values = np.where(rival > 0, np.nan, values)
     if not cyclic:
         return Intervals(start, start + length, values, lines, rival)
-    # An interval that crosses midnight is found from either side.
+    # Repeat the day, so that an interval that crosses midnight is found on both sides of it.
     start = np.concatenate([start + day * WHOLE_DAY for day in (-1, 0, 1)])
     return Intervals(
         start, start + np.tile(length, 3), np.tile(values, 3), np.tile(lines, 3), np.tile(rival, 3)

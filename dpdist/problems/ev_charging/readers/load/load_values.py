@@ -1,4 +1,4 @@
-"""The values of a load file: their column, their unit and the rows that have one."""
+"""The values of a load file: their column and their unit."""
 
 import numpy as np
 
@@ -28,8 +28,8 @@ def find_load(table: Table, timeline: Timeline, context: Context) -> Column:
         column = roles.find(table, "load", context)
         if column and roles.is_no_load(column.name) and roles.rank("load", column.name) is None:
             context.warn(
-                f"{show(column.name)} is read as the load, as asked, though its name says that it "
-                "holds something else."
+                f"{show(column.name)} is read as the load, as asked, though its name says "
+                "that it holds something else."
             )
     else:
         numeric = [c for c in table.columns if c not in timeline.columns and holds_numbers(c)]
@@ -47,7 +47,7 @@ def find_load(table: Table, timeline: Timeline, context: Context) -> Column:
 
 
 def _may_include(column: Column, part: Column) -> bool:
-    """Whether a column could be the whole, of which the one with a fitting name is a part."""
+    """Whether `column` could be a total that includes the column `part`."""
     if column is part or roles.is_no_load(column.name) or roles.is_the_whole(part.name):
         return False
     if roles.is_the_whole(column.name):
@@ -59,7 +59,7 @@ def _may_include(column: Column, part: Column) -> bool:
 
 
 def _unit_beside(table: Table, rows: IntArray) -> str | None:
-    """The unit that a column of units gives for all `rows`, or that the header's corner gives."""
+    """The unit in the header's first cell, or else in a unit column for all the `rows`."""
     corner = headers.analyse(table.names[0])
     if not corner.key and corner.unit and not holds_numbers(table.columns[0]):
         return corner.unit
@@ -78,18 +78,19 @@ def read_values(column: Column, table: Table, rows: IntArray, context: Context) 
     refuse_empty(column, "load", context)
     if not unit:
         context.ask(
-            f"The unit of the load is not stated. Give {context.option('units', 'kW', 'load')}, or "
-            "W, MW or GW; or Wh, kWh or MWh if each value is the energy of its interval."
+            f"The unit of the load is not stated. Give {context.option('units', 'kW', 'load')}, "
+            "or W, MW or GW in place of kW. If each value is the energy of its interval, use Wh, "
+            "kWh or MWh."
         )
     values = without_gap_marks(column, values, context)
     steps = np.diff(values[~np.isnan(values)])
     one_way = len(steps) > 8 and steps.any() and ((steps >= 0).all() or (steps <= 0).all())
     if unit in ENERGY and one_way:
-        doubt = f"{name} only ever changes one way, as a meter's running total does."
+        doubt = f"{name} only ever rises or only ever falls, like a meter's running total."
         if "load" not in context.units:
             context.ask(
-                f"{doubt} Give its differences instead or, if each value is the energy of its "
-                f"own interval, {context.option('units', unit, 'load')}."
+                f"{doubt} If it is one, replace the values by their differences. If each value is "
+                f"the energy of its own interval, give {context.option('units', unit, 'load')}."
             )
         context.warn(f"{doubt} Each value is read as the energy of its own interval.")
     return Values(values, "kW", energy=unit in ENERGY)

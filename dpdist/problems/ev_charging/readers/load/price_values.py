@@ -33,7 +33,7 @@ def find_price(table: Table, timeline: Timeline, context: Context) -> Column:
             if each not in timeline.columns and holds_numbers(_split_units(each.sample())[0])
         ]
         others = [c for c in numeric if not (is_a_counter(c) or roles.measures_electricity(c.name))]
-        # A total beside a spot price may be what the customer pays.
+        # A "Total" column next to a spot price may be the price that the customer pays.
         wholes = [c for c in others if roles.is_the_whole(c.name)]
         rivals = [c for c in numeric if c in wholes or roles.rank("price", c.name) is not None]
         column = roles.one_of(rivals or others, "price", context) if rivals or others else None
@@ -65,7 +65,7 @@ def read_values(column: Column, table: Table, rows: IntArray, context: Context) 
 
 
 def _split_units(column: Column) -> tuple[Column, list[PriceUnit]]:
-    """Take cells such as "0,30 €" and "-$5" apart, into bare numbers and each row's unit."""
+    """Split cells such as "0,30 €" and "-$5" into bare numbers and each row's unit."""
     parts = pc.extract_regex(column.text, _AROUND_A_NUMBER)
     sign, before, number, after = (field(parts, n) for n in ("sign", "before", "number", "after"))
     nothing = pc.cast("", column.text.type)
@@ -77,7 +77,7 @@ def _split_units(column: Column) -> tuple[Column, list[PriceUnit]]:
 
 
 def _unit_in_file(column: Column, in_cells: list[PriceUnit], table: Table) -> PriceUnit:
-    """Each part of the unit from the first place that states it: a name, the cells, a column."""
+    """Take each part of the unit from the header, or else the cells, or else a unit column."""
     places = [price_units.stated(column.name), _one_unit(in_cells, table)]
     for beside in (each for each in table.columns if each.name.lower() in _BESIDE):
         texts, text_of = distinct(beside.text)
@@ -92,7 +92,7 @@ def _one_unit(units: list[PriceUnit], table: Table) -> PriceUnit:
     if others:
         raise InputError(
             f"Line {table.lines[units.index(first)]} is in {first}, and line "
-            f"{table.lines[units.index(others[0])]} in {others[0]}. Give all prices one unit."
+            f"{table.lines[units.index(others[0])]} in {others[0]}. Use one unit for all prices."
         )
     return first
 
@@ -117,6 +117,6 @@ def _ask_for_unit(known: PriceUnit, context: Context) -> None:
         problem = f"is stated only as per {known.energy}"
         example, others = f"EUR/{known.energy}", f"ct/{known.energy} or g/{known.energy}"
     context.ask(
-        f"The unit of the price {problem}. Give the right one, such as "
+        f"The unit of the price {problem}. Give the full unit, such as "
         f"{context.option('units', example, 'price')}, or {others}."
     )

@@ -1,4 +1,4 @@
-"""Files that spread a time over several columns, brought to one row and column a time."""
+"""Reshaping files that spread times over several columns, to one row per time."""
 
 import attrs
 import numpy as np
@@ -34,10 +34,11 @@ def one_row_a_time(table: Table, role: str, context: Context) -> Table:
     slots = [table.columns[at] for at in labels]
     others = [c for c in table.columns if c not in slots and roles.rank(role, c.name) is None]
     if labels[min(labels)].isdigit() and any(map(_tells_time, others)):
-        return table  # the numbers are those of households or feeders
+        return table  # the numbered columns are households or feeders, not times
     enforce_shape(len(table.lines) * len(slots), len(others) + 2)
     context.choose(
-        f"Each row is a day, with a column for each time; they are called time and {role}."
+        "Each row is a day, with a column for each time of day. The table is unfolded into two "
+        f"columns, called time and {role}."
     )
     row, slot = np.divmod(np.arange(len(table.lines) * len(slots)), len(slots))
     times = Column.build("time", as_text(list(labels.values())), False).take(slot)

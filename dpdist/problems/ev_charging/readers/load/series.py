@@ -1,4 +1,4 @@
-"""Reading one series of values over time, be it a load or prices."""
+"""Reading one time series, either a load or prices."""
 
 import datetime
 import re
@@ -29,8 +29,10 @@ from .values import Values, coarse_steps
 
 C = TypeVar("C", bound=Curve)
 
-_MOST_LABELS = 4  # that a message offers
-_MORE = 1.05  # a label that only tells the runs of a repeated hour apart adds fewer rows
+_MOST_LABELS = 4  # the maximum number of label columns that a message suggests
+# A label column separates series only if it multiplies the number of distinct rows by this much.
+# A column that just marks the hour that repeats at a clock change adds fewer.
+_MORE = 1.05
 
 
 @attrs.frozen(kw_only=True)
@@ -44,7 +46,7 @@ class Quantity(Generic[C]):
 
     @property
     def role(self) -> str:
-        """The role of its column, which is also its name in flags and messages."""
+        """The role of the value column, "load" or "price". Flags and messages use it too."""
         return self.curve._ROLE
 
 
@@ -138,22 +140,21 @@ def _read(
             else _clock_day(readings)
         )
     elif len(np.unique(times.wall)) < 2 and np.isnan(kept.length).all():
-        raise InputError("It has one time only, so the length of its interval is not known.")
+        raise InputError("There is only one time, so the length of its interval is not known.")
     is_tariff = quantity.may_be_a_tariff and not timeline.dated
     if is_tariff and tariffs.are_several(readings, has_labels=bool(labels)):
-        pick = (
-            f"Pick one by {_picking(labels, context)}" if labels else "Keep one, in order of time"
-        )
+        pick = f"Pick one by {_picking(labels, context)}" if labels else "Keep one, sorted by time"
         raise InputError(
-            f"Its rows overlap or pass a time of day twice, as several tariffs do. {pick}."
+            "The rows overlap or cover a time of day twice, so they look like several tariffs. "
+            f"{pick}."
         )
     if is_tariff and tariffs.lists_changes(readings):
         readings = tariffs.filled(readings, unreadable, context)
     else:
         _describe_steps(readings, dated, role, context)
     if readings.times.unstated().any():
-        context.choose(f"Its times are in {context.timezone or 'the zone of the slots'}.")
-    advice = f"To use one of its days for any date, give {context.option('day', str(days[0]))}"
+        context.choose(f"The times are in {context.timezone or 'the zone of the schedule'}.")
+    advice = f"To use one day of the file for any date, give {context.option('day', str(days[0]))}"
     day_of = _days(times.wall, ending)
     by_day = {
         name: cells
@@ -178,7 +179,7 @@ def _timed_rows(
 ) -> tuple[IntArray, IntArray]:
     """The rows that have a time, and the lines that have a number but no readable time.
 
-    A gap that the latter leave is named when it matters.
+    If skipping such a line leaves a gap within the horizon, `Curve.on` reports the gap.
     """
     timeless = np.isnat(timeline.times.wall)
     remarks = table.remarks(timeless)
@@ -192,7 +193,7 @@ def _timed_rows(
         )
         if 2 * timeless.sum() > len(timeless):
             raise InputError(f"{problem} Write times as 18:30 or 2024-03-15 18:30.")
-        context.warn(f"{problem} The {role} leaves out such rows.")
+        context.warn(f"{problem} These rows are left out of the {role}.")
     has_digits = np.any([matches(c.take(faulty).text, r"\d") for c in table.columns], axis=0)
     return np.flatnonzero(~timeless), table.lines[faulty[has_digits]]
 
@@ -216,16 +217,18 @@ def _selected(
 def _report_coarse_steps(lengths: Array, role: str, context: Context) -> None:
     minutes = [f"{each / (60 * SECOND):g}" for each in np.unique(lengths[lengths > 0])]
     if len(minutes) == 1:
-        context.choose(f"The {role} is given every {minutes[0]} minutes, and blank between.")
+        context.choose(
+            f"The {role} is given every {minutes[0]} minutes, with blank rows in between."
+        )
     elif minutes:
         context.warn(
-            f"Its step changes ({' or '.join(minutes)} minutes), with blank rows where it is "
-            "longer. Those are not counted as gaps."
+            f"The time step changes ({' or '.join(minutes)} minutes), with blank rows where it is "
+            "longer. These rows are not counted as gaps."
         )
 
 
 def _labels(table: Table, rows: IntArray, used: list[Column]) -> dict[str, Any]:
-    """The other columns that sort the rows into a few kinds, as categorical arrays by name."""
+    """The unused columns with few distinct values, such as a season, as categoricals by name."""
     labels = {}
     for column in (column for column in table.columns if column not in used):
         cells, cell_of = distinct(column.take(rows).text)
@@ -247,7 +250,7 @@ def _picking(labels: dict[str, Any], context: Context) -> str:
 def _check_one_series(
     readings: Readings, labels: dict[str, Any], role: str, context: Context
 ) -> None:
-    """Refuse a file in which times recur with other values, more than clock changes explain."""
+    """Refuse a file in which more times repeat with other values than clock changes explain."""
     times = readings.times
     rows = pd.DataFrame({"wall": times.wall, "zone": times.zone_of, "value": readings.values})
     rows = rows.dropna().drop_duplicates()
@@ -258,13 +261,13 @@ def _check_one_series(
         telling = _telling_apart(times.wall, labels)
         remedy = f"Pick one by {_picking(telling, context)}" if telling else "Keep one in the file"
         raise InputError(
-            f"It holds several {role}s for the same times, from line "
+            f"There are several {role}s for the same times, from line "
             f"{readings.lines[again.index[0]]} on. {remedy}."
         )
 
 
 def _telling_apart(wall: Times, labels: dict[str, Any]) -> dict[str, Any]:
-    """A few labels that tell rows of one time apart, and of which one value covers most times."""
+    """The label columns that separate rows of the same time into series covering most times."""
 
     def different_rows(names: list[str]) -> int:
         return len(pd.DataFrame({0: wall} | {n: labels[n] for n in names}).drop_duplicates())
@@ -299,7 +302,9 @@ def _clock_day(readings: Readings) -> Readings:
     """The readings of a file without dates."""
     wall, stated = readings.times.wall, readings.times.stated()
     if len(stated) > 1:
-        raise InputError("Its clock times are in several zones. Give a typical day in one.")
+        raise InputError(
+            "The clock times are in several zones. A typical day must use a single zone."
+        )
     clock = wall.astype(np.int64)
     # With both 00:00 and 24:00, one of them only closes the curve.
     closing = (clock == (0 if readings.ending else WHOLE_DAY)) & (np.ptp(clock) == WHOLE_DAY)
@@ -307,19 +312,19 @@ def _clock_day(readings: Readings) -> Readings:
 
 
 def _one_day(readings: Readings, day: datetime.date, own: str | None, context: Context) -> Readings:
-    """The readings of `day`, by the clock that people there lived by."""
+    """The readings of `day`, as a typical day in local clock time."""
     wall, zone = readings.times.wall, None
     if clock_of(readings.times.stated()) == "utc":
         local = zones.zone_name(own) if own not in (None, "UTC") else context.timezone
         wall, zone = zones.to_wall(wall, local), None if local else "UTC"
-        context.choose(f"Its days and clock times are taken in {local or 'UTC'}.")
+        context.choose(f"Days and clock times are taken in {local or 'UTC'}.")
     days = _days(wall, readings.ending)
     if not (keep := days == np.datetime64(day)).any():
         raise InputError(
-            f"It has no rows on {day}: it runs from {days.min()} to {days.max()}. Give one of "
-            f"those, as in {context.option('day', str(days.min()))}."
+            f"There are no rows on {day}: the data runs from {days.min()} to {days.max()}. Give a "
+            f"day in that range, as in {context.option('day', str(days.min()))}."
         )
-    context.choose(f"The rows of {day} serve as a typical day.")
+    context.choose(f"The rows of {day} are used as a typical day.")
     return _by_clock(readings, wall, zone, keep)
 
 
@@ -330,4 +335,4 @@ def _describe_steps(readings: Readings, dated: bool, role: str, context: Context
     kind = "dated" if dated else "a typical day by clock time"
     context.choose(f"The {role} is {kind}, in steps of {minutes} minutes.")
     if len(steps) > 1 and np.isnan(readings.length).all():
-        context.warn(f"Its step changes ({minutes} minutes). That is not counted as a gap.")
+        context.warn(f"The time step changes ({minutes} minutes). This is not counted as a gap.")

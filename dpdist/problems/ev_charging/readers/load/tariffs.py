@@ -9,7 +9,7 @@ from dpdist.errors import InputError
 
 from .intervals import HOUR, WHOLE_DAY, Readings
 
-_STEPS_OF_A_GRID = 6  # a day with this many equal steps is meant to have a row at each
+_STEPS_OF_A_GRID = 6  # with this many equal steps, the day is a regular table
 
 
 def _clocks(day: Readings) -> IntArray:
@@ -17,7 +17,7 @@ def _clocks(day: Readings) -> IntArray:
 
 
 def lists_changes(day: Readings) -> bool:
-    """Whether a long step is meant, and is no missing row of a table that keeps its step."""
+    """Whether the rows list only price changes, so that a long step is not a missing row."""
     clocks = np.unique(_clocks(day))
     steps = np.diff(clocks, append=clocks[0] + WHOLE_DAY)
     most_equal = np.unique(steps, return_counts=True)[1].max()
@@ -26,9 +26,9 @@ def lists_changes(day: Readings) -> bool:
 
 
 def are_several(day: Readings, *, has_labels: bool) -> bool:
-    """Whether the rows are those of several tariffs, which must not be woven into one.
+    """Whether the rows belong to several tariffs, which must not be merged into one.
 
-    `has_labels` says whether another column, such as a season, sorts the rows into kinds.
+    `has_labels` says whether another column, such as a season, sorts the rows into groups.
     """
     clocks = _clocks(day)
     if not lists_changes(day):
@@ -40,9 +40,11 @@ def are_several(day: Readings, *, has_labels: bool) -> bool:
 
 
 def filled(day: Readings, unreadable: IntArray, context: Context) -> Readings:
-    """Let each price last as far as its neighbour. `unreadable` are the lines with no time."""
-    if len(unreadable):  # a neighbour would take over their hours
+    """Extend each price to the neighbouring time. `unreadable` are the lines with no time."""
+    if len(unreadable):  # their hours would silently get a neighbouring price
         raise InputError(f"No time can be read on {line_list(unreadable)}. Write times as 18:30.")
     reach = "from the time before it" if day.ending else "until the next time"
-    context.choose(f"It is a daily tariff: each price holds {reach}, round the clock.")
+    context.choose(
+        f"The prices are a daily tariff: each price holds {reach}, also across midnight."
+    )
     return attrs.evolve(day, length=np.full(len(day.length), float(WHOLE_DAY)))

@@ -24,14 +24,14 @@ from .intervals import SECOND, WHOLE_DAY, usual_step
 
 @attrs.frozen(eq=False)
 class Timeline:
-    """Each row's time. Those of a typical day lie on the first day of 1970, up to 24:00."""
+    """Each row's time. A typical day's times are placed on 1 January 1970, up to 24:00."""
 
     times: Zoned
     length: Array  # microseconds, where the file states both ends; else NaN
     late: Mask  # written as 24:00
     dated: bool
-    columns: list[Column]  # all that hold times, used or not
-    column: Column  # the one that gives the time of day
+    columns: list[Column]  # every column that holds times, used or not
+    column: Column  # the column that gives the time of day
 
     def take(self, rows: IntArray) -> "Timeline":
         """The given rows."""
@@ -55,7 +55,7 @@ def _periods(column: Column) -> tuple[Array, int] | None:
 
 
 def _parse(column: Column) -> tuple[Stamps, str | None]:
-    """Parse the first end of a column's times, and say what kind they are."""
+    """Parse a column's times (the starts, if they are ranges), and also return their kind."""
     column = stamps.split_ranges(column)[0]
     parsed = stamps.guess(column)
     if (kind := parsed.kind()) is None:
@@ -81,7 +81,7 @@ def _kinds(table: Table, role: str, context: Context) -> dict[Column, str]:
 
 
 def _pick(kinds: dict[Column, str], kind: str, role: str, context: Context) -> Column | None:
-    """Among several times of a row, prefer its start, then one that says where it is."""
+    """Choose among several time columns, preferring a start, and then a column with a zone."""
     # A time of day in UTC cannot be joined to a local date.
     dates = [headers.analyse(column.name).zone for column in kinds if kinds[column] == "date"]
     zone = dates[0] if kind == "clock" and dates and "UTC" not in dates else "UTC"
@@ -102,7 +102,7 @@ def _time_column(table: Table, kinds: dict[Column, str], context: Context) -> Co
     column = roles.asked(table, "time", context)
     if column is None:
         named = {kind for each, kind in kinds.items() if _named_time(each)}
-        # A stamp under another name, beside a date and a time, is when the row was written.
+        # Next to a date and a time column, a timestamp with another name is when the row was saved.
         apart = named == {"date", "clock"} or context.columns.get("date")
         for kind in ("clock", "date") if apart else ("stamp", "clock", "date"):
             column = column or _pick(kinds, kind, "time", context)
@@ -112,7 +112,7 @@ def _time_column(table: Table, kinds: dict[Column, str], context: Context) -> Co
 
 
 def read_timeline(table: Table, role: str, context: Context) -> Timeline:
-    """Find the columns of times and read them. `role` is that of the values."""
+    """Find the time columns and read them. `role` is the role of the value column."""
     kinds = _kinds(table, role, context)
     column = _time_column(table, kinds, context)
     parsed, kind = _parse(column)
@@ -146,7 +146,9 @@ def read_timeline(table: Table, role: str, context: Context) -> Timeline:
     in_header = guess_zone(parsed, wall, column, zone, "time_zone", context)
     times, _ = with_zones(parsed, wall, in_header, zone, context.timezone)
     if periods:
-        context.choose(f"It numbers periods of {periods[1] // 60} minutes from midnight.")
+        context.choose(
+            f"The time column numbers periods of {periods[1] // 60} minutes, counted from midnight."
+        )
         times = attrs.evolve(times, elapsed=stamps.to_span(np.nan_to_num(periods[0])))
         length = np.full(len(wall), float(periods[1] * SECOND))
     else:
@@ -156,17 +158,17 @@ def read_timeline(table: Table, role: str, context: Context) -> Timeline:
 
 
 def _holds_time_zones(column: Column) -> bool:
-    """Whether its name leaves no doubt, or its cells do: a "Start zone" may be a region."""
+    """Whether the name or the cells clearly show time zones. A "Start zone" may be a region."""
     words = distinct(column.sample().text)[0]
     return roles.rank("time_zone", column.name) == 0 or any(zones.resolve(w, None) for w in words)
 
 
 def _filled_down(date: Column, context: Context) -> Column:
-    """Repeat each date, where only the first row of a day has one, as under merged cells."""
+    """Fill in the dates if only the first row of each day has one, as with merged cells."""
     empty = date.empty()
     if empty[0] or 2 * empty.sum() <= len(empty):
         return date
-    context.choose(f"An empty cell of {show(date.name)} has the date above it.")
+    context.choose(f"An empty cell of {show(date.name)} takes the date above it.")
     return date.take(np.maximum.accumulate(np.where(empty, 0, np.arange(len(empty)))))
 
 
@@ -175,7 +177,9 @@ def _rounded_up(parsed: Stamps, context: Context) -> Stamps:
     clocks = np.unique(np.floor(parsed.seconds[np.isfinite(parsed.seconds)]))
     for tick in (1, 60):
         if len(clocks) > 2 and clocks[-1] + tick == DAY and not ((clocks + tick) % 300).any():
-            context.choose("Each time is just short of a round one, and is read as that.")
+            context.choose(
+                "The times end just before a round time, like 23:59, and are rounded up."
+            )
             return attrs.evolve(parsed, seconds=np.floor(parsed.seconds) + tick)
     return parsed
 
@@ -194,8 +198,9 @@ def _closing_midnights(parsed: Stamps, lines: IntArray, context: Context) -> Sta
     closing = wraps & last & (rows["clock"] == 0)
     if (other := wraps & ~closing).any():
         context.warn(
-            f"On line {lines[other.idxmax()]} the clock passes midnight and the date stays. It is "
-            "read as written: correct the dates if the hours after midnight are the next day's."
+            f"On line {lines[other.idxmax()]} the clock passes midnight, but the date does not "
+            "change. The dates are read as written. Correct them if the hours after midnight "
+            "belong to the next day."
         )
     if not closing.any():
         return parsed
@@ -207,7 +212,7 @@ def _closing_midnights(parsed: Stamps, lines: IntArray, context: Context) -> Sta
 def _stated_lengths(
     column: Column, start: Stamps, kinds: dict[Column, str], context: Context
 ) -> Array:
-    """The clock time between both ends. Across a change of the clocks it is only an upper bound."""
+    """Each row's end minus its start, by the clock. Across a clock change it is an upper bound."""
     ends = stamps.split_ranges(column)[1]
     if ends is None and roles.edge(column.name) != "end":
         zone = headers.analyse(column.name).zone
@@ -239,7 +244,7 @@ def stamps_are_ends(timeline: Timeline, asked: str | None, context: Context) -> 
         first, last = (moments if timeline.dated else wall)[[0, -1]] % WHOLE_DAY
         if len(moments) > 2 and first == usual_step(moments) and last == 0:
             context.ask(
-                "Its times run from one step after midnight up to midnight, so each may be the "
+                "The times run from one step after midnight up to midnight, so each may be the "
                 f"end of its interval. Give {context.option('stamps', 'end')} or "
                 f"{context.option('stamps', 'start')}."
             )

@@ -1,4 +1,4 @@
-"""What the values of any series have in common: their possible columns, and their blanks."""
+"""Shared by loads and prices: checking the value column, and handling blank values."""
 
 from typing import NamedTuple
 
@@ -17,11 +17,11 @@ from .intervals import SECOND, usual_step
 UNIT_COLUMNS = ("unit", "units", "uom")
 _COUNTERS = ("weekday", "day", "month", "year", "id", "index", "hour", "period")
 _COARSE_MINUTES = (60, 30, 20, 15, 10, 5)
-_FEWEST_COARSE_STEPS = 3  # in a row; fewer are more likely values that were lost
+_FEWEST_COARSE_STEPS = 3  # in a row; with fewer, the blanks are more likely missing values
 
 
 class Values(NamedTuple):
-    """The numbers of a series, NaN where there is none, and the unit of the curve they make."""
+    """The numbers of a series (NaN where missing), and the unit of the resulting curve."""
 
     numbers: Array
     unit: str
@@ -43,23 +43,23 @@ def refuse_empty(column: Column, role: str, context: Context) -> None:
 
 
 def without_gap_marks(column: Column, values: Array, context: Context) -> Array:
-    """Blank -999 and the like, unless other negative values show that it may be meant."""
+    """Treat -999 and the like as missing, unless the column has other negative values."""
     marks = matches(column.text, r"^-9{3,}([.,][09]*)?$")
     if not marks.any():
         return values
     mark = f"{show(column.cell(marks.argmax()))} in {show(column.name)}"
     if (values[~marks] < 0).any():
-        context.warn(f"{mark} is read as a number. If it marks a gap, empty such cells.")
+        context.warn(f"{mark} is read as a number. If it marks a gap, clear those cells.")
         return values
     context.choose(f"{mark} marks a gap.")
     return np.where(marks, np.nan, values)
 
 
 def coarse_steps(wall: Times, values: Array, *, ending: bool) -> Array:
-    """Find values that are given, say, half-hourly in a table of quarters, with blanks between.
+    """Detect values with a longer step than the table's, such as half-hourly in 15-minute rows.
 
-    Return how long each row's value lasts in microseconds, which is 0 for such a blank. If there
-    is no such stretch, all are NaN.
+    Return how long each row's value lasts in microseconds, which is 0 for the blank rows in
+    between. If the table has no such stretch, return all NaN.
     """
     order = slice(None, None, -1 if ending else 1)  # so that each value comes before its blanks
     moments, filled = wall.astype(np.int64)[order], ~np.isnan(values)[order]

@@ -1,6 +1,6 @@
-"""Reads a log of charging sessions, which is private.
+"""Reads a log of charging sessions, which is private data.
 
-``guessing/`` looks at all rows together and proposes a `LogFormat`. `rows`, `stays` and `rules`
-then read each row by that format, from that user's rows alone, and refuse nothing. `doubts` looks
-at the outcome, and only warns.
+``guessing/`` looks at all rows together and proposes a `LogFormat`. The modules `rows`, `stays` and
+`rules` then apply that format. They read each row using only the same user's rows, and never raise
+an error because of a row. `doubts` inspects the result, and only adds warnings.
 """

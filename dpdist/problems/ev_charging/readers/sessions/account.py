@@ -1,4 +1,4 @@
-"""Saying in plain words how a log is read, and what its guarantee then depends on."""
+"""The sentences that say how a log was read, and what conditions its guarantee has."""
 
 from collections.abc import Iterator
 
@@ -16,7 +16,7 @@ _REMEDY = (
 
 
 def conditions(context: Context, *, log_guessed: bool, power_guessed: bool) -> tuple[str, ...]:
-    """What was guessed. They are published, so they follow from the caller's options alone."""
+    """List what was guessed. The list is published, so it depends only on the options."""
     kinds = []
     if log_guessed:
         encoding = "" if context.encoding else "encoding, "
@@ -37,7 +37,7 @@ def conditions(context: Context, *, log_guessed: bool, power_guessed: bool) -> t
 
 
 def columns_read(format: LogFormat) -> Iterator[str]:
-    """Which column has which role."""
+    """Sentences that say which column has which role."""
     columns = {role: show(name) for role, name in format.columns.by_role.items()}
     for edge in ("start", "end"):
         if edge in columns:
@@ -46,24 +46,24 @@ def columns_read(format: LogFormat) -> Iterator[str]:
     if "end" not in columns:
         yield f"The end is the start plus {columns['duration']}."
     elif format.columns.end_borrows_date and "duration" in columns:
-        yield f"An end has no date of its own, so {columns['duration']} gives its day."
+        yield f"The end has no date, so its day is worked out from {columns['duration']}."
     elif format.columns.end_borrows_date:
-        yield "An end has no date of its own, so it is taken within a day of the start."
+        yield "The end has no date, so it is taken to be within a day of the start."
     energy = columns.get("energy") or f"{columns['meter_end']} minus {columns['meter_start']}"
     yield f"The energy is {energy}."
-    for role, words in (("power", "highest power"), ("session", "session"), ("user", "user")):
+    for role, words in (("power", "maximum power"), ("session", "session"), ("user", "user")):
         if role in columns:
             yield f"The {words} is {columns[role]}."
     for role in OCPP_ROLES:
         if role in columns:
             yield f"The {role} in an OCPP profile is {columns[role]}."
     if "session" not in columns:
-        yield "A session is named after its line."
+        yield "There is no session id, so each session is named after its line number."
 
 
 def spellings_read(format: LogFormat) -> Iterator[str]:
-    """The rest of what a saved format settles."""
-    yield "Each row is read by the saved format, and nothing is guessed from the rows."
+    """Sentences that give a saved format's units, date order and time zone."""
+    yield "Each row is read with the saved format, and nothing is guessed from the rows."
     for role, spelling in format.spellings.items():
         if role in UNITS and spelling.unit:
             yield f"{show(format.columns.by_role[role])} is in {spelling.unit}."
@@ -72,4 +72,4 @@ def spellings_read(format: LogFormat) -> Iterator[str]:
     if format.timezone:
         yield f"Times that state no zone are in {format.timezone}."
     elif format.calendar.clock == "naive":
-        yield "No time zone is stated, so times are read as they stand, with no clock changes."
+        yield "No time zone is stated, so times are read as written, with no clock changes."

@@ -1,4 +1,4 @@
-"""What looks wrong in a log as it was read. These are private warnings, and change nothing."""
+"""Warnings about what looks wrong in a log. They are private, and do not change the result."""
 
 from typing import Any
 
@@ -17,12 +17,12 @@ from .stays import edges_of, stamps_of, walls_of
 _DAY = np.timedelta64(1, "D")
 # A median session outside this range, in kWh or kW, is more likely a mistake of unit.
 _USUAL = (0.1, 500.0)
-_UNSTATED_KWH = 150.0  # more than a car takes, so it is believed only with its unit
+_UNSTATED_KWH = 150.0  # more than a car takes, so accepted only if the unit is stated
 _TYPICAL = 10.0  # in kWh or kW
 
 
 def doubt_any_log(table: Table, format: LogFormat, outcome: Outcome, context: Context) -> None:
-    """Warn of what may be wrong whether the format was given or guessed."""
+    """Add the warnings that apply whether the format was given or guessed."""
     _doubt_midnights(table, format, context)
     if format.columns.end:
         walls = walls_of(table, format)
@@ -48,8 +48,9 @@ def doubt_the_format(table: Table, format: LogFormat, outcome: Outcome, context:
             context.warn(f"{show(name)} is empty in every row. {remedy}")
     if (other := table.having(Fault.OTHER_HEADER)).any():
         context.warn(
-            f"There is a second header on {line_list(table.lines[other])}, with the columns in "
-            "another order. The rows below it are read in the first order, and so may be wrong."
+            f"There is a second header on {line_list(table.lines[other])}, with the columns in a "
+            "different order. The rows below it are read in the order of the first header, so "
+            "they may be wrong."
         )
     for role, values in (("energy", sessions["energy_kwh"]), ("power", sessions["power_kw"])):
         spelled = "meter_end" if role == "energy" and format.columns.meter_end else role
@@ -69,9 +70,9 @@ def doubt_the_format(table: Table, format: LogFormat, outcome: Outcome, context:
 
 
 def likelier_unit(values: Array, role: str, unit: str) -> tuple[str, float] | None:
-    """If the kWh or kW are unusual: a unit that fits better, and a typical value as written.
+    """If values in kWh or kW are implausible, return a better unit and a typical raw value.
 
-    `unit` is the one that they were read in, or empty if kWh or kW was assumed.
+    `unit` is the unit that the values were read in, or empty if kWh or kW was assumed.
     """
     allowed = UNITS[role]
     kilo = list(allowed)[1]
@@ -95,31 +96,36 @@ def say_who_is_protected(table: Table, format: LogFormat, context: Context) -> N
     if format.columns.user and not table[format.columns.user].empty().all():
         return
     loss = (
-        "No column names the user, so each session is protected by itself, and someone with k "
+        "No column names the user, so each session is protected separately, and someone with k "
         "sessions has k times the privacy loss."
     )
     could_be = format.rows.could_be_user
     option = context.option("columns", could_be[0] if could_be else "NAME", "user")
     remedy = f"give {option}, or set it as the user in the format"
     if could_be:
-        context.warn(f"{loss} These could be one: {listing(could_be)}. If one is, {remedy}.")
+        context.warn(
+            f"{loss} These columns might identify the user: {listing(could_be)}. If one does, "
+            f"{remedy}."
+        )
     else:
-        context.choose(f"{loss} If one does, {remedy}.")
+        context.choose(f"{loss} If a column does identify the user, {remedy}.")
 
 
 def _doubt_repeats(sessions: Any, context: Context) -> None:
     shared = sessions["session"].duplicated().to_numpy()
     if shared.any():
         context.warn(
-            f"On {line_list(sessions['line'][shared])}, a session has the id of an earlier one "
-            "that may be someone else's. Both keep it: tell them apart by their lines."
+            f"On {line_list(sessions['line'][shared])}, a session has the same id as an earlier "
+            "session that may belong to another user. Both keep the id, so use their line "
+            "numbers to tell them apart."
         )
     anonymous = sessions[sessions["user"].isna()]
     again = anonymous.duplicated(["start", "end", "energy_kwh"])
     if 4 * again.sum() > len(sessions):
         context.warn(
-            f"{again.sum():,} sessions with no user repeat an earlier one's times and energy, and "
-            "all count. If exports overlap, set merge_anonymous_repeats in the format."
+            f"{again.sum():,} sessions with no user have the same times and energy as an earlier "
+            "session, and all of them are counted. If they come from overlapping exports, set "
+            "merge_anonymous_repeats = true in the format."
         )
 
 
@@ -128,8 +134,8 @@ def _doubt_midnights(table: Table, format: LogFormat, context: Context) -> None:
     seconds = seconds[np.isfinite(seconds)]
     if len(seconds) > 2 and not seconds.any():
         context.warn(
-            "Every time is midnight. If the times of day stand apart, name their columns, as in "
-            f"{context.option('columns', 'NAME', 'start')}."
+            "Every time is midnight. If the times of day are in separate columns, name those "
+            f"columns, as in {context.option('columns', 'NAME', 'start')}."
         )
 
 
@@ -150,7 +156,7 @@ def _doubt_swaps(start: Times, end: Times, context: Context) -> None:
     if mended and 2 * mended >= odd.sum():
         context.warn(
             f"Day and month look swapped: of {odd.sum():,} stays that end before they start or "
-            f"last a week or more, {mended:,} would be ordinary with the two exchanged wherever "
-            "the day is 12 or less. Other rows may then be on the wrong date too. "
-            "Nothing was changed: check the export."
+            f"last a week or more, {mended:,} would be ordinary with day and month exchanged "
+            "wherever the day is 12 or less. Other rows may have the wrong date too. Nothing was "
+            "changed, so check the export."
         )

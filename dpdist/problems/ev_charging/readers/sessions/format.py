@@ -1,4 +1,4 @@
-"""A log's format: every choice in reading it, so that none is left to its rows."""
+"""A log's format: every choice needed to read it, so that no choice depends on its rows."""
 
 import os
 import tomllib
@@ -19,18 +19,19 @@ FORMAT_VERSION = 1
 #: The units that each column of numbers may have, with their factors.
 UNITS = dict.fromkeys(("energy", "meter_start", "meter_end"), ENERGY)
 UNITS |= {"power": POWER, "duration": DURATION}
-#: The roles of numbers that go into OCPP messages, with the least that each may be.
+#: The roles of numbers that go into OCPP messages, each with its minimum value.
 OCPP_ROLES = {"connector": 1, "transaction": -(2**31)}
 
 _MOST_BYTES = 2**20
 _PREFACE = """\
-How dpdist reads one system's exports. Give this file as --format FILE.
+This file tells dpdist how to read the logs that one system exports. Use it with --format FILE.
 
-Each row is read by these settings alone, and a row that does not fit them is rejected and \
-counted. Take them from a sample, an older export or the system's manual, and never adjust them to \
-the log that you release. Review them, the user column above all.
+Each row is read with these settings only. A row that does not fit them is rejected and counted. \
+The privacy guarantee treats the settings as public, so take them from a sample, an older export \
+or the system's manual. Never adjust them to fit the log whose results you publish. Review them \
+before use, especially the user column.
 
-Every key is required. An empty text means none."""
+Every key is required. An empty string ("") means "none"."""
 
 
 @attrs.frozen(kw_only=True)
@@ -38,26 +39,35 @@ class Columns:
     """The name of the column for each role."""
 
     user: str = key(
-        "Who charged. A person's sessions are protected together. With none, each session is "
-        "protected by itself, and someone with k sessions has k times the privacy loss.",
+        "The column that identifies who charged. All sessions of one person are protected "
+        "together. If empty, each session is protected separately, and someone with k sessions "
+        "has k times the privacy loss.",
         default="",
     )
-    session: str = key("The session's id. With none, it is named after its line.", default="")
+    session: str = key(
+        "The session's id. If empty, each session is named after its line number.", default=""
+    )
     start: str = key("When the car was plugged in.", default="")
-    start_date: str = key("Its date, if that stands apart.", default="")
-    start_zone: str = key("Its time zone or offset, if that stands apart.", default="")
+    start_date: str = key("The start's date, if it has its own column.", default="")
+    start_zone: str = key("The start's time zone or offset, if it has its own column.", default="")
     end: str = key("When the car was unplugged.", default="")
     end_date: str = key(
-        "Its date, if that stands apart. With the start's column, the end is the next time that "
-        "the clock shows it.",
+        "The end's date, if it has its own column. If this is the same column as start or "
+        "start_date, the end is the first time from the start on that the clock shows the end "
+        "time, unless the duration says that it is days later.",
         default="",
     )
-    end_zone: str = key("Its time zone or offset, if that stands apart.", default="")
-    duration: str = key("The length of the stay, if the end or its date is missing.", default="")
+    end_zone: str = key("The end's time zone or offset, if it has its own column.", default="")
+    duration: str = key(
+        "How long the car was plugged in. Used if the log has no end, or the end has no date.",
+        default="",
+    )
     energy: str = key("The energy delivered.", default="")
-    meter_start: str = key("In place of the energy: the meter's reading before.", default="")
-    meter_end: str = key("And the meter's reading after.", default="")
-    power: str = key("The highest power that the session can draw.", default="")
+    meter_start: str = key(
+        "The meter reading at the start, if there is no energy column.", default=""
+    )
+    meter_end: str = key("The meter reading at the end, if there is no energy column.", default="")
+    power: str = key("The maximum power that the session can draw.", default="")
     connector: str = key("The connector's number at its station, for OCPP.", default="")
     transaction: str = key("The number of the OCPP transaction.", default="")
 
@@ -79,18 +89,24 @@ class Columns:
 
 @attrs.frozen(kw_only=True)
 class Calendar:
-    """What holds for all dates and times."""
+    """The settings for all dates and times."""
 
     date_order: str = key(
-        'The order of day, month and year. With "unambiguous", a date that needs one is rejected.',
+        'The order of day, month and year. With "unambiguous", a date that depends on the order, '
+        "such as 01/02/2024, is rejected.",
         *dates.ORDERS,
         dates.UNAMBIGUOUS,
         default=dates.UNAMBIGUOUS,
     )
-    timezone: str = key("The zone of times that state none: an IANA name or an offset.", default="")
+    timezone: str = key(
+        'The time zone of times that do not state one: a name such as "Europe/Oslo", or an '
+        'offset such as "+01:00".',
+        default="",
+    )
     clock: str = key(
-        "What the times state: no zone, UTC, or other zones. With no timezone above, a time is "
-        'rejected if it has a zone under "naive", or none under the others.',
+        'Whether the times in the file state no zone ("naive"), UTC ("utc") or other zones '
+        '("zoned"). If timezone above is empty, "naive" rejects a time that has a zone, and the '
+        "other two reject a time that has none.",
         *("naive", "utc", "zoned"),
         default="naive",
     )
@@ -101,36 +117,42 @@ class Calendar:
 
 @attrs.frozen(kw_only=True)
 class Times:
-    """How the start or the end is spelled."""
+    """How the start or the end is written."""
 
     spelling: str = key(
-        "How a cell without a colon is read. The first two are for a column that holds the date "
-        "too, and the first takes Unix times and a spreadsheet's numbers.",
+        "How to read a time that has no colon. The first two choices are for a column that also "
+        'holds the date. "date and time" includes Unix times and a spreadsheet\'s date '
+        "numbers.",
         *spellings.STAMPS,
         *spellings.CLOCKS,
     )
     date_has_zone: bool = key(
-        "Whether a zone in the separate column of dates holds for the time of day. Databases "
-        "write a plain date as midnight UTC, and then it does not."
+        "Whether a time zone in the separate date column also applies to the time of day. It "
+        "does not if a database wrote plain dates as midnight UTC."
     )
-    zone: str = key("The zone that the column's name gives. Only a cell's own goes before it.")
+    zone: str = key(
+        "The time zone in the column's name, if any. Only a zone in the cell itself overrides it."
+    )
 
 
 @attrs.frozen(kw_only=True)
 class Rows:
-    """What becomes of special rows."""
+    """How special rows are treated."""
 
     sum_row: str = key(
-        "Where a row with no times and no words is the sum of the others, and is skipped.",
+        "The position of a row that holds the sum of the others. That row is skipped if it has "
+        "no times and no words.",
         *("none", "first", "last"),
         default="none",
     )
     merge_anonymous_repeats: bool = key(
-        "Whether identical rows with no user are one session. Those of one user always are.",
+        "Whether identical rows with no user count as one session. Identical rows of the same "
+        "user always do.",
         default=False,
     )
     could_be_user: tuple[str, ...] = key(
-        "With no user column: columns that may be one. Each run warns until this is empty.",
+        "If there is no user column: the columns that might identify the user. Each run warns "
+        "about them until you set the user or empty this list.",
         default=(),
     )
 
@@ -143,8 +165,8 @@ _SPELLINGS["duration"] = Durations
 class PowerColumns:
     """The columns of a table of power by user."""
 
-    user: str = key("Who it is, as the log spells them.")
-    power: str = key("Their highest power, for sessions that state none.")
+    user: str = key("The column of users, written as in the log.")
+    power: str = key("The column of each user's maximum power, for sessions that give none.")
 
 
 @attrs.frozen(kw_only=True)
@@ -158,13 +180,24 @@ class PowerTableFormat:
 
 @attrs.frozen(kw_only=True, repr=False)
 class LogFormat:
-    """How one system's logs are read: their encoding, columns, spellings, units and zone.
+    """How to read one system's logs: the encoding, columns, units, dates and time zone.
 
-    With a format, `read_sessions` reads each row from that row alone, so the privacy guarantee
-    holds from the file on. Get one as `SessionLog.format` of a sample or an older export, save
-    it, and review the file. Do not take it from the log that you release. It holds no cell.
+    With a format, `read_sessions` reads each row separately, so the privacy guarantee covers the
+    reading of the file too. To get one, read a sample or an older export and take its
+    ``log.format``. Then save it and review the file. The guarantee treats the format as public, so
+    do not take it from the log whose results you publish. A format holds no cell of the data.
 
-    ``str(format)`` is its TOML text, which is also the way to change it.
+    ``str(format)`` is its TOML text. To change a format, edit the saved file and load it again.
+    See :doc:`/formats` for the steps, and :doc:`/reference/input-files` for the file.
+
+    Attributes
+    ----------
+    file, columns, calendar, rows
+        The sections of the TOML file with these names.
+    spellings : mapping
+        By role, the sections that say how times and numbers are written, such as ``[energy]``.
+    user_power
+        The format of the table of power by user, or None.
 
     Examples
     --------
@@ -187,36 +220,60 @@ class LogFormat:
 
     @property
     def timezone(self) -> str | None:
-        """The zone of times that state none, if the format gives one."""
+        """The zone of times that do not state one, or None if the format gives no zone."""
         return self.calendar.timezone or None
 
     def _with(self, role: str, name: str, spelling: object = None) -> Self:
-        """A copy in which `role` has this column, spelled so."""
+        """A copy in which `role` has the column `name` and the given spelling."""
         spellings = {**self.spellings, role: spelling} if spelling else self.spellings
         return attrs.evolve(
             self, columns=attrs.evolve(self.columns, **{role: name}), spellings=spellings
         )
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the format as commented TOML.
+        """Write the format to a TOML file, with a comment on every key.
 
-        An earlier format of that name is kept with ``.bak`` added. No other file is replaced.
+        Parameters
+        ----------
+        path : str or path
+            Where to write. If a different format is already there, it is kept with ``.bak``
+            added to its name.
+
+        Raises
+        ------
+        InputError
+            If the file cannot be written, or exists and holds something other than a format.
         """
         text, target = str(self).encode(), Path(path).expanduser()
         with naming(os.fspath(path)):
             try:
                 earlier = target.read_bytes() if target.is_file() else b""
                 if earlier and b"format_version =" not in earlier:
-                    raise InputError("It exists and is not a format. Give another name.")
+                    raise InputError("The file exists and is not a format. Choose another name.")
                 if earlier not in (text, b""):
                     Path(f"{target}.bak").write_bytes(earlier)
                 target.write_bytes(text)
             except OSError as error:
-                raise InputError(f"It cannot be written: {error.strerror}.") from None
+                raise InputError(f"The file cannot be written: {error.strerror}.") from None
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
-        """Read what `save` wrote. A missing, unknown or wrong key raises `InputError`."""
+        """Read a format from a TOML file.
+
+        Parameters
+        ----------
+        path : str or path
+            A file written by `save`, or by ``dpdist inspect --save-format``.
+
+        Returns
+        -------
+        LogFormat
+
+        Raises
+        ------
+        InputError
+            If the file cannot be read, or a key is missing, unknown or has an invalid value.
+        """
         with naming(os.fspath(path)):
             document = _document(path)
             try:
@@ -275,16 +332,16 @@ def _document(path: str | os.PathLike[str]) -> dict[str, Any]:
         # Windows editors may save with a byte-order mark, or as UTF-16.
         document = tomllib.loads(data.decode("utf-16" if b"\0" in data[:4] else "utf-8-sig"))
     except OSError as error:
-        raise InputError(f"It cannot be opened: {error.strerror}. {remedy}") from None
+        raise InputError(f"The file cannot be opened: {error.strerror}. {remedy}") from None
     except (ValueError, RuntimeError) as error:
-        raise InputError(f"It is not TOML in UTF-8 ({error}). {remedy}") from None
+        raise InputError(f"The file is not TOML in UTF-8 ({error}). {remedy}") from None
     version = document.get("format_version")
     if type(version) is not int or version < 1:
-        raise InputError(f"It has no format_version. {remedy}")
+        raise InputError(f"The file has no format_version. {remedy}")
     if version > FORMAT_VERSION:
         raise InputError(
-            f"It has format_version {version}, and this dpdist reads {FORMAT_VERSION}. "
-            "Upgrade dpdist."
+            f"The file has format_version {version}, but this version of dpdist reads only "
+            f"{FORMAT_VERSION}. Upgrade dpdist."
         )
     return document
 
@@ -294,7 +351,7 @@ def _check_columns(columns: Columns) -> None:
     needs = {
         "a start": columns.start,
         "an end or a duration": columns.end or columns.duration,
-        "an end beside its end_date": columns.end or not columns.end_date,
+        "an end if it has an end_date": columns.end or not columns.end_date,
         "either the energy or both meter readings": by_meter == [not columns.energy] * 2,
     }
     for need, is_met in needs.items():
@@ -306,7 +363,7 @@ def _spelling(role: str, name: str, found: object) -> Any:
     spelling = sections.from_toml(_SPELLINGS[role], name, found)
     if role in UNITS and spelling.unit not in (*UNITS[role], *[""] * (role == "duration")):
         units = listing(UNITS[role])
-        raise InputError(f"In [{name}], unit is {show(spelling.unit)}, and must be one of {units}.")
+        raise InputError(f"In [{name}], unit is {show(spelling.unit)}, but must be one of {units}.")
     zone = getattr(spelling, "zone", "")
     if zone and not zones.resolve(zone, None) and zone.lower() not in zones.SHARED:
         raise InputError(f"In [{name}], {show(zone)} is not a time zone.")

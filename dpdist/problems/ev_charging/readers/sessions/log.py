@@ -12,37 +12,47 @@ FORMAT_VERSION = 1
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)
 class SessionLog:
-    """The sessions of a log, with every row and kWh accounted for. All of it is private.
+    """The usable sessions and the rejected rows of a charging log.
 
-    `read_sessions` makes one.
+    `read_sessions` returns one. Every row and every kWh of the log is accounted for. Everything
+    here is private, except `conditions`.
 
     Attributes
     ----------
     sessions : pandas.DataFrame
-        The usable rows, in the file's order: ``line``, ``session`` (text), ``user`` (text or
-        missing), ``start`` and ``end`` (UTC), ``energy_kwh`` and ``power_kw`` (NaN where the file
-        gives none). Session ids are unique, except that with a saved format two users may share
-        one. If the log has them, ``connector`` and ``transaction`` follow (whole numbers, or
-        missing).
+        One row per usable session, in the file's order, with these columns:
+
+        - ``line``: the line number in the file;
+        - ``session``: the id, as text. Ids are unique, except that two users may share one if the
+          log was read with a saved format;
+        - ``user``: text, or missing;
+        - ``start`` and ``end``: times in UTC;
+        - ``energy_kwh``: the energy delivered, in kWh;
+        - ``power_kw``: the maximum power in kW, or NaN if none is given;
+        - ``connector`` and ``transaction``, if the log has them: integers, or missing.
     rejected : pandas.DataFrame
-        The other rows: ``line``, ``reason`` and ``energy_kwh`` (0 where it cannot be read).
+        One row per rejected row: ``line``, ``reason`` and ``energy_kwh`` (0 if it is unreadable).
+        :doc:`/reference/input-files` lists the reasons.
     notes : pandas.DataFrame
-        Usable rows that deserve a look: ``line`` and ``reason``. A row may have several.
+        Usable rows that are worth checking: ``line`` and ``reason``. A line may appear more than
+        once.
     has_users : bool
-        Whether there is a column of users. It follows from the header, whatever the cells hold.
+        Whether the log has a user column, even if all its cells are empty.
     timezone : str or None
-        The zone that was asked for, or else the one that the file names.
+        The format's zone, or else the one that you gave, or else the one that the file names.
     clock : str
-        What the file's own times state: ``"naive"`` (no zone), ``"utc"`` or ``"zoned"``.
+        Whether the times in the file state no zone (``"naive"``), UTC (``"utc"``) or other zones
+        (``"zoned"``).
     choices : tuple of str
-        Each choice that was made in reading, in words.
+        A sentence for each choice that the reader made, such as which column is the energy.
     warnings : tuple of str
-        What the file's owner should check before relying on the result.
+        Things to check before you rely on the result.
     conditions : tuple of str
-        What a guarantee for this log depends on, a sentence each. They quote no cell, and are
-        published with the guarantee.
+        Sentences that say what was guessed from the private rows, and so is not covered by the
+        privacy guarantee. Empty if nothing was guessed. They quote no cell, and are published
+        with the guarantee.
     has_power : bool
-        Whether there is a column of power or a table of power by user, whatever the cells hold.
+        Whether there is a power column or a table of power by user, even if its cells are empty.
     format : LogFormat
         The format that was given, or else the one that was guessed.
 
@@ -72,21 +82,29 @@ class SessionLog:
 
     @property
     def naive(self) -> bool:
-        """Whether no zone is known at all. The file's clock times are then labelled UTC."""
+        """Whether no time zone is known. The times are then as written, but labelled UTC."""
         return self.clock == "naive" and self.timezone is None
 
     @property
     def rows_read(self) -> int:
-        """Usable and rejected rows together."""
+        """The number of usable and rejected rows together."""
         return len(self.sessions) + len(self.rejected)
 
     @property
     def energy_read_kwh(self) -> float:
-        """The energy of usable and rejected rows together."""
+        """The energy of usable and rejected rows together, in kWh."""
         return _total(self.sessions) + _total(self.rejected)
 
     def to_dict(self) -> dict[str, Any]:
-        """Everything but the sessions themselves, as plain data for JSON."""
+        """Summarise the log as plain data for JSON, without the sessions themselves.
+
+        Returns
+        -------
+        dict
+            The numbers of rows and users, the energies in kWh, the first start and last end, the
+            choices, warnings and conditions, and the lines of rejected and noted rows by reason.
+            It is private.
+        """
         sessions, any_usable = self.sessions, len(self.sessions) > 0
         return {
             "format_version": FORMAT_VERSION,

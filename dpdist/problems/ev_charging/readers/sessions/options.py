@@ -1,4 +1,4 @@
-"""Options that are given beside a saved format, and must not contradict it."""
+"""Checking that the options given with a saved format do not contradict it."""
 
 import codecs
 import contextlib
@@ -11,23 +11,23 @@ from dpdist.errors import InputError
 
 from .format import UNITS, LogFormat
 
-# The roles of the format under which a column that an option names may stand.
+# For a role in the `columns` option, the roles of the format that may hold the same column.
 _PLACES = {
     "start": ("start", "start_date"),
     "end": ("end", "end_date"),
     "zone": ("start_zone", "end_zone"),
 }
 
-# With these, a format reads nothing that the option could read another way.
+# Format values that cannot conflict with an option.
 _NO_MATTER = ("unambiguous", "either")
 
 
 def check_options(
     table: Table, format: LogFormat, context: Context, *, has_user_power: bool
 ) -> None:
-    """Refuse an option that the format would silently overrule. It reads the header only."""
+    """Refuse an option that the format would silently override. Only the header is examined."""
     if has_user_power and not format.columns.user:
-        raise InputError("A table of power by user needs a user column, and the format has none.")
+        raise InputError("A table of power by user needs a user column, but the format has none.")
     clashes = [
         context.option("columns", name, role)
         for role, name in context.columns.items()
@@ -50,7 +50,8 @@ def check_options(
             clashes.append(context.option(keyword, str(given)))
     if clashes:
         raise InputError(
-            f"The format differs from {' and '.join(clashes)}. Drop that, or change the format."
+            f"The format differs from {' and '.join(clashes)}. Remove the option, or change the "
+            "format."
         )
 
 
@@ -58,14 +59,14 @@ def _has_column(table: Table, format: LogFormat, role: str, name: str) -> bool:
     columns = format.columns.by_role
     used = [columns[each] for each in _PLACES.get(role, (role,)) if each in columns]
     if not name:
-        return not used or role.endswith("_date")  # an empty name never set a date aside
+        return not used or role.endswith("_date")  # an empty name has no effect on dates
     with contextlib.suppress(InputError):
         return headers.named(table, name).name in used
     return False
 
 
 def _plain(value: object) -> str:
-    """A value without regard to case, or to the name by which an encoding is called."""
+    """Normalise a value for comparison: ignore case, and the aliases of an encoding."""
     with contextlib.suppress(LookupError, ValueError):
         return codecs.lookup(str(value)).name
     return str(value).casefold()

@@ -45,50 +45,69 @@ def read_sessions(
     sheet: str | None = None,
     user_power: "str | os.PathLike[str] | pd.DataFrame | None" = None,
 ) -> SessionLog:
-    """Read a log of charging sessions, one per row.
+    """Read a log of charging sessions, with one session per row.
 
-    For a release, give a `format`. Each row is then read from that row alone, and one that does
-    not fit is listed with its reason. Without a format, it is guessed from all rows together:
-    the guarantee then has conditions, and an `InputError` asks about all that the file leaves open.
+    If you will publish results from the log, give a `format`. Each row is then read separately,
+    and a row that does not fit the format is rejected with a reason. Without a format, the layout
+    is guessed from all rows together, and the privacy guarantee has conditions (see
+    :doc:`/formats`). :doc:`/reference/input-files` describes what is recognised.
 
     Parameters
     ----------
-    source
-        A DataFrame, or the path of a CSV, TSV, xlsx, Parquet or JSON file, compressed or not.
-    format
-        A `LogFormat`, or the path of a saved one. The options below, from `columns` to `sheet`,
-        must then agree with it or be left out.
-    timezone
-        The zone of times that state none: an IANA name or an offset such as ``"+01:00"``. A zone
-        in the format goes before it.
-    columns
-        The column for each role that is not recognised by name, or None to use no column. Roles:
-        ``start``, ``end``, ``energy``, ``power`` (the highest), ``user``, ``session``;
-        ``start_date`` and ``end_date`` where dates stand apart; ``duration`` in place of the end;
-        ``zone``; ``meter_start`` and ``meter_end`` in place of the energy; ``connector`` and
-        ``transaction``, the numbers for OCPP profiles.
-    units
-        The unit of ``energy`` (Wh, kWh, MWh), ``power`` (W, kW, MW) or ``duration`` (ms, s, min,
-        h, d). It overrides the header's.
-    date_order
-        ``"dmy"``, ``"mdy"`` or ``"ymd"``, for dates such as 01/02/2024.
-    decimal
-        ``"."`` or ``","``, for numbers such as 1,234.
-    encoding
-        The name of a text file's encoding.
-    sheet
-        The name of a workbook's sheet.
-    user_power
-        A second table, of each user's highest power. It serves where the log gives none.
+    source : str, path or pandas.DataFrame
+        The log. A file may be CSV, TSV, xlsx, Parquet or JSON, and may be compressed.
+    format : LogFormat, str or path, optional
+        The log's format, or the path of a saved one. The options from `columns` to `sheet` must
+        then agree with it, or be left out.
+    timezone : str or datetime.tzinfo, optional
+        The zone of times that do not state one: a name such as ``"Europe/Oslo"``, or an offset
+        such as ``"+01:00"``. A zone in the format takes precedence.
+    columns : dict, optional
+        Maps a role to a column's name, for columns that are not recognised. A name of None means
+        that no column has the role. The roles are:
+
+        - ``start``, ``end``, ``energy``, ``power`` (the maximum), ``user`` and ``session``;
+        - ``start_date``, ``end_date`` and ``zone``, if those have columns of their own;
+        - ``duration``, instead of the end;
+        - ``meter_start`` and ``meter_end``, instead of the energy;
+        - ``connector`` and ``transaction``, the numbers for OCPP profiles.
+    units : dict, optional
+        The unit of ``energy`` (Wh, kWh, MWh, GWh), ``power`` (W, kW, MW, GW) or ``duration`` (ms,
+        s, min, h, d). It overrides the unit in the header.
+    date_order : {"dmy", "mdy", "ymd"}, optional
+        The order of day, month and year in dates such as 01/02/2024.
+    decimal : {".", ","}, optional
+        The decimal mark, for numbers such as 1,234.
+    encoding : str, optional
+        The encoding of a text file, such as ``"cp1250"``.
+    sheet : str, optional
+        The name of the sheet to read from a workbook.
+    user_power : str, path or pandas.DataFrame, optional
+        A second table, with each user's maximum power. It is used for sessions that have no power
+        in the log.
 
     Returns
     -------
     SessionLog
+        The usable sessions, with times in UTC, energy in kWh and power in kW, and the rejected
+        rows. All of it is private.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be read, or is ambiguous. The message lists every open question, with
+        the option that answers it.
+
+    See Also
+    --------
+    LogFormat : Save the format of a sample, to read later logs with.
 
     Examples
     --------
     The night on which summer time ends has an extra hour:
 
+    >>> import pandas as pd
+    >>> from dpdist.problems.ev_charging.readers import read_sessions
     >>> rows = {"Plug in": ["26.10.2019 22:00"], "Plug out": ["27.10.2019 06:00"], "Wh": [32000]}
     >>> session = read_sessions(pd.DataFrame(rows), timezone="Europe/Oslo").sessions.iloc[0]
     >>> print(session["end"] - session["start"], session["energy_kwh"])
@@ -110,12 +129,12 @@ def read_sessions(
     else:
         format = format if isinstance(format, LogFormat) else LogFormat.load(format)
         log = _read_by_format(source, format, user_power, context)
-    pa.default_memory_pool().release_unused()  # NumPy cannot reuse what the cells took
+    pa.default_memory_pool().release_unused()  # NumPy cannot reuse memory that Arrow holds
     return log
 
 
 def _read_by_format(source: Any, format: LogFormat, powers: Any, context: Context) -> SessionLog:
-    """Refuse for the options, the header, the container or the size, but never for a row."""
+    """Read with a format. Options, header, container or size can raise an error; a row cannot."""
     by_user = None if powers is None else read_user_power(powers, context.units, format.user_power)
     with naming(source_name(source)):
         table = read_table(source, format.file, format.columns.names)
@@ -167,8 +186,8 @@ def _guess(
             is_power_table = lists_user_power(table, context)
         if is_power_table:
             raise NotALogError(
-                "It lists each user's power and holds no sessions. Give it beside a log, with "
-                f"{context.option('user_power', 'FILE')}."
+                "This table lists each user's power and holds no sessions. Give it together with "
+                f"a log, as {context.option('user_power', 'FILE')}."
             )
         with context.asking():
             format, place = guess_format(table, file, context)
@@ -180,8 +199,9 @@ def _guess(
 
 def _no_user_has_a_power(context: Context) -> str:
     return (
-        "None of its users has a power in the table of power by user. Check that both spell the "
-        f"ids alike, or name the log's column with {context.option('columns', 'NAME', 'user')}."
+        "None of its users is in the table of power by user. Check that the log and the table "
+        "write the ids the same way, or name the log's user column with "
+        f"{context.option('columns', 'NAME', 'user')}."
     )
 
 

@@ -1,4 +1,4 @@
-"""Reading a table by a format. What becomes of a row depends on its own user's rows alone."""
+"""Reading a table with a format. The result for a row depends only on the same user's rows."""
 
 from typing import Any
 
@@ -21,7 +21,7 @@ from .stays import read_stays, timeless
 
 @attrs.frozen(eq=False)
 class Outcome:
-    """The frames of a `SessionLog`, and the lines that are no sessions."""
+    """The frames of a `SessionLog`, and the lines that were skipped as totals or remarks."""
 
     sessions: Any
     rejected: Any
@@ -33,7 +33,8 @@ class Outcome:
 def read_rows(table: Table, format: LogFormat, power_by_user: Any, *, shared_ids: bool) -> Outcome:
     """Sort a table's rows into sessions and rejected rows.
 
-    With `shared_ids`, two users may have sessions of one id, so that neither renames the other's.
+    With `shared_ids`, two users may have sessions with the same id, so that one user's row never
+    causes another user's session to be renamed.
     """
     skipped = not_sessions(table, format)
     table, skipped_lines = table.keep(~skipped), table.lines[skipped]
@@ -105,7 +106,7 @@ def read_energy(table: Table, format: LogFormat) -> tuple[Array, Mask]:
         before, before_missing = _numbers(table, format, "meter_start")
         after, after_missing = _numbers(table, format, "meter_end")
         energy, missing = np.round(after - before, 9), before_missing | after_missing
-    energy[table.having()] = np.nan  # the cells have slipped, so it may be another number
+    energy[table.having()] = np.nan  # the cells may have shifted, so this may be another value
     return energy, missing
 
 
@@ -142,6 +143,6 @@ def read_ocpp_numbers(column: Column, role: str) -> Array:
 
 
 def _owners(users: Any) -> IntArray:
-    """A number for each user. A session with no user has one to itself."""
+    """An integer code for each row's user. A session with no user gets a code of its own."""
     codes = np.asarray(users.factorize()[0], dtype=np.int64)
     return np.where(codes >= 0, codes, -1 - np.arange(len(codes)))

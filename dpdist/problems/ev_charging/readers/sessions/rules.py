@@ -19,7 +19,7 @@ _MOST_KWH = 2_000.0  # beyond any road vehicle's battery
 def rejections(
     table: Table, stays: Stays, energy: Array, energy_missing: Mask, damaged_id: Mask
 ) -> dict[str, Mask]:
-    """Each reason to reject a row by itself, in order, with the rows that it applies to."""
+    """The reasons to reject a single row, in order of precedence, each with its mask of rows."""
     return {
         **{fault.value: table.having(fault) for fault in Fault},
         "id that is not valid text": damaged_id,
@@ -37,12 +37,12 @@ def rejections(
 
 
 def repeated_rows(table: Table, rows: Any, among: Mask) -> Mask:
-    """Rows that repeat an earlier one: in every cell, or in their id and all that is read.
+    """Rows that repeat an earlier row, in every cell or in the session id and all parsed values.
 
-    The user is among what is read, so a row can only repeat one of the same user.
+    The user is one of the parsed values, so a row can only repeat a row of the same user.
     """
     read = rows.drop(columns="line")
-    # Equal rows are equal in what was read, so only those need their other cells compared.
+    # Only rows with equal parsed values can be equal, so compare the other cells just for those.
     suspect = among.copy()
     suspect[among] = read[among].duplicated(keep=False)
     if not suspect.any():
@@ -59,7 +59,7 @@ def repeated_rows(table: Table, rows: Any, among: Mask) -> Mask:
 
 
 def remarks(sessions: Any, owners: IntArray, *, has_users: bool) -> dict[str, Mask]:
-    """Each thing worth noting about usable `sessions`, with the rows that it applies to."""
+    """The notes about usable `sessions`, each with its mask of rows."""
     stay = (sessions["end"] - sessions["start"]).to_numpy()
     energy = sessions["energy_kwh"].to_numpy()
     reach = sessions["power_kw"].to_numpy() * (stay / np.timedelta64(1, "h"))
@@ -85,9 +85,9 @@ def _overlaps(sessions: Any) -> Mask:
 
 
 def unique_ids(ids: Any, lines: Any, owners: IntArray) -> Any:
-    """Name a session without an id after its line, and add the line to an id that its owner has.
+    """Name a session with no id after its line, and append the line to an id its owner repeats.
 
-    No two sessions have one line, so the ids that are made differ from each other.
+    No two sessions share a line, so the generated ids differ from each other.
     """
     line = lines.astype(str)
     given = ids.notna() & ~_recurs(ids, owners)
@@ -96,7 +96,8 @@ def unique_ids(ids: Any, lines: Any, owners: IntArray) -> Any:
     ids = ids.where(given, (ids + "@").fillna("") + "line-" + line)
     if not _recurs(ids, owners).any():
         return ids
-    # Rare: a given id looks like a made one. One by one, so that a chain of them costs little.
+    # Rarely, an id in the file equals a generated one. Fix these one by one, which stays fast
+    # even if each new name collides again.
     names = ids.tolist()
     taken = {(owners[row], names[row]) for row in np.flatnonzero(given)}
     for row in np.flatnonzero(~given):
@@ -106,5 +107,5 @@ def unique_ids(ids: Any, lines: Any, owners: IntArray) -> Any:
 
 
 def _recurs(ids: Any, owners: IntArray) -> Mask:
-    """Which ids their owner has had before."""
+    """A mask of the ids that already occur in an earlier row of the same owner."""
     return np.asarray(pd.DataFrame({"id": ids, "owner": owners}).duplicated(), dtype=bool)

@@ -17,7 +17,7 @@ from .format import LogFormat
 
 @attrs.frozen(eq=False)
 class Stays:
-    """Each row's start and end in UTC (NaT where there is none), and what is odd about them."""
+    """Each row's start and end in UTC (NaT where missing), with masks of their problems."""
 
     start: Times
     end: Times
@@ -33,7 +33,7 @@ def edges_of(format: LogFormat) -> list[str]:
 
 
 def stamps_of(table: Table, format: LogFormat, edge: str) -> Stamps:
-    """The start or the end taken apart, with its date."""
+    """Parse the start or the end, together with its date column if it has one."""
     columns, spelling = format.columns.by_role, format.spellings[edge]
     times = stamps.parse(table[columns[edge]], spelling.spelling)
     date = columns.get(f"{edge}_date")
@@ -45,7 +45,7 @@ def stamps_of(table: Table, format: LogFormat, edge: str) -> Stamps:
 
 
 def walls_of(table: Table, format: LogFormat) -> dict[str, Times]:
-    """What the clock showed at the start and, if a column says so, at the end."""
+    """The wall times (without zones) of the start, and of the end if it has a column."""
     order = format.calendar.date_order
     walls = {edge: stamps_of(table, format, edge).wall(order) for edge in edges_of(format)}
     if format.columns.end_borrows_date:
@@ -54,14 +54,14 @@ def walls_of(table: Table, format: LogFormat) -> dict[str, Times]:
         if format.columns.duration:
             seconds = read_durations(table[format.columns.duration], format.spellings["duration"])
             told = np.round((seconds - (end - start) / np.timedelta64(1, "s")) / DAY)
-            # It may be the time spent charging, which can add days to a stay but not take any.
+            # The duration may be just the charging time, so it can add days but not remove any.
             days = np.where(seconds < 0, told, np.fmax(days, told))
         walls["end"] = end + stamps.to_span(days * DAY)
     return walls
 
 
 def zoned_of(table: Table, format: LogFormat, edge: str, wall: Times) -> tuple[Zoned, Mask]:
-    """The clock times with their zones, and those whose zone is unknown."""
+    """The clock times with their zones, and a mask of the times whose zone is unknown."""
     beside = format.columns.by_role.get(f"{edge}_zone")
     return with_zones(
         stamps_of(table, format, edge),

@@ -1,4 +1,4 @@
-"""The table of each user's highest power, which is as private as the log."""
+"""The table of each user's maximum power, which is as private as the log."""
 
 from typing import Any
 
@@ -60,8 +60,8 @@ def read_user_power(
             )
         if len(twice := power.index[power.isna()]):
             object_to(
-                f"The table of power gives {listing(twice, 5)} a second power, so neither is used. "
-                "Keep one row for each user."
+                f"The table of power gives {listing(twice, 5)} a second power, so neither value "
+                "is used. Keep one row for each user."
             )
     choices, warnings = tuple(context.choices), tuple(context.warnings)
     return UserPower(power.dropna(), format, len(table.lines), choices, warnings)
@@ -71,7 +71,10 @@ def _guess(source: Any, context: Context) -> tuple[Table, PowerTableFormat]:
     table, file = guess_table(source, roles.recogniser(("user", "power"), context), context)
     users, powers = (roles.candidates(table, role, context) for role in ("user", "power"))
     if len(users) != 1 or len(powers) != 1 or not holds_numbers(powers[0]):
-        raise InputError("It needs one column such as 'user_id' and one such as 'power_kw'.")
+        raise InputError(
+            "A table of power by user needs exactly one user column, such as 'user_id', and one "
+            "power column, such as 'power_kw'."
+        )
     columns = PowerColumns(user=users[0].name, power=powers[0].name)
     numbers = guess_kilowatts(table, powers[0], context)
     return table, PowerTableFormat(file=file, columns=columns, power=numbers)

@@ -1,4 +1,4 @@
-"""Proposes a format from all of a log's rows together, so what it finds is not protected."""
+"""Guesses a format from all of a log's rows together. The guarantee does not cover the guess."""
 
 from dpdist._tables.context import Context, line_list
 from dpdist._tables.file_formats import FileFormat
@@ -11,9 +11,10 @@ from . import amounts, ids, named_columns, times
 
 
 def guess_format(table: Table, file: FileFormat, context: Context) -> tuple[LogFormat, str | None]:
-    """Return a format for `table`, and a zone that its cells name, which no format may hold.
+    """Return a format for `table`, and the time zone that the file names, if any.
 
-    Each part that is in doubt adds a question to `context`, and the other parts go on.
+    The zone is returned separately because it may come from cells, which a format must not hold.
+    Each part that is ambiguous adds a question to `context`, and the other parts are still guessed.
     """
     _check_width(table)
     named_columns.check(table, context)
@@ -22,7 +23,7 @@ def guess_format(table: Table, file: FileFormat, context: Context) -> tuple[LogF
         format, place = times.guess_times(table, format, context)
         remarks = not_sessions(table, format)
         if remarks.all():
-            raise InputError("It has no rows with times.")
+            raise InputError("There are no rows with times.")
         if remarks.any():
             context.choose(f"Skipped totals or remarks on {line_list(table.lines[remarks])}.")
         table = table.keep(~remarks)
@@ -36,7 +37,7 @@ def _check_width(table: Table) -> None:
     long = table.having()
     if 2 * long.sum() > len(long):
         raise InputError(
-            f"Most rows have more cells than the header, line {table.lines[long.argmax()]} for "
-            "one. If decimal commas split the numbers, save the file with semicolons between "
-            "cells; otherwise add the missing name to the header."
+            "Most rows have more cells than the header, such as line "
+            f"{table.lines[long.argmax()]}. If decimal commas split the numbers, save the file "
+            "with semicolons between cells. Otherwise, add the missing name to the header."
         )

@@ -28,8 +28,8 @@ def guess_energy(table: Table, format: LogFormat, context: Context) -> LogFormat
     name = " minus ".join(show(each.name) for each in reversed(columns))
     if "energy" not in context.columns and roles.is_of_one_tariff(columns[0].name):
         context.warn(
-            f"{name} is read as the energy, and may be only a part of it. If another column has "
-            f"the whole, give {context.option('columns', 'NAME', 'energy')}."
+            f"{name} is read as the energy, but may be only a part of it. If another column has "
+            f"the total, give {context.option('columns', 'NAME', 'energy')}."
         )
     spellings = [_numbers(table, each, "energy", context, small=bool(column)) for each in columns]
     unit = spellings[0].unit
@@ -47,21 +47,21 @@ def guess_energy(table: Table, format: LogFormat, context: Context) -> LogFormat
 
 
 def guess_power(table: Table, format: LogFormat, context: Context) -> LogFormat:
-    """Add the highest power to `format`, if a column has it."""
+    """Add the maximum power to `format`, if a column has it."""
     column = roles.find(table, "power", context, holds_numbers)
     if column is not None:
         return format._with("power", column.name, guess_kilowatts(table, column, context))
     for other in table.columns:
         if "power" not in context.columns and headers.analyse(other.name).unit in POWER:
             context.choose(
-                f"{show(other.name)} is not taken as the highest power. To use it, give "
+                f"{show(other.name)} is not used as the maximum power. To use it, give "
                 f"{context.option('columns', other.name, 'power')}."
             )
     return format
 
 
 def guess_kilowatts(table: Table, column: Column, context: Context) -> Numbers:
-    """How a column of power is spelled."""
+    """Guess the unit and number format of a column of power."""
     stated = _numbers(table, column, "power", context, small=True)
     numbers = attrs.evolve(stated, unit=stated.unit or "kW")
     values = read_numbers(column, numbers, POWER)
@@ -86,13 +86,13 @@ def _check_size(values: Array, unit: str, role: str, name: str, context: Context
     """Ask for the unit if the values do not look like the one that is stated or assumed."""
     kilo = list(UNITS[role])[1]
     if not unit:
-        context.choose(f"{name} states no unit; its values look like {kilo} and are read so.")
+        context.choose(f"{name} states no unit, so it is read in {kilo}.")
     if role not in context.units and (found := likelier_unit(values, role, unit)):
         likely, typical = found
-        # Only a unit that the file states is as good an answer as the likely one.
-        otherwise = context.option("units", unit, role) if unit else f"{kilo} in its place"
+        # Spell out the option for the current unit only if the file states that unit.
+        otherwise = context.option("units", unit, role) if unit else f"the same option with {kilo}"
         context.ask(
             f"The values in {name} look like {likely}: a typical one is {typical:,.6g}, which is "
             f"unusual for a session in {unit or kilo}. Give "
-            f"{context.option('units', likely, role)}, or {otherwise} if that is truly the unit."
+            f"{context.option('units', likely, role)}, or {otherwise} if that really is the unit."
         )

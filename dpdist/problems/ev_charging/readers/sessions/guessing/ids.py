@@ -19,7 +19,7 @@ def guess_ids(table: Table, format: LogFormat, context: Context) -> LogFormat:
             format = format._with(role, column.name)
             if (like_none := column.missing() & ~column.empty()).any():
                 cell, name = show(column.cell(like_none.argmax())), show(column.name)
-                context.choose(f"{cell} in {name} is an id like any other.")
+                context.choose(f"{cell} in {name} is read as an id, not as a missing value.")
     is_unnamed = not format.columns.user or table[format.columns.user].empty().all()
     if not is_unnamed or "user" in context.columns:
         return format
@@ -30,9 +30,9 @@ def guess_ids(table: Table, format: LogFormat, context: Context) -> LogFormat:
 
 
 def guess_ocpp(table: Table, format: LogFormat, context: Context) -> LogFormat:
-    """Add the connector and the transaction. A schedule needs neither, so nothing is asked.
+    """Add the connector and the transaction. A schedule needs neither, so no question is raised.
 
-    The transaction's column may be the session's too.
+    The same column may be both the transaction and the session.
     """
     for role in OCPP_ROLES:
         if role in context.columns:
@@ -56,7 +56,7 @@ def guess_ocpp(table: Table, format: LogFormat, context: Context) -> LogFormat:
 
 
 def _fits_ocpp(column: Column, role: str) -> bool:
-    """Whether most cells are numbers for `role`, and not kinds of plug or another system's ids."""
+    """Whether most cells are valid numbers for `role`, and not plug types or other ids."""
     numbers = read_ocpp_numbers(column.sample(), role)
     return bool(2 * np.isfinite(numbers).sum() > len(numbers))
 
@@ -82,7 +82,7 @@ def _could_be_user(column: Column) -> bool:
 
 
 def _unlikeliness(column: Column) -> tuple[bool, bool, int]:
-    """A user's column has a fitting name, or else many different cells of which some recur."""
+    """Sort key for possible user columns: a fitting name, repeated values, many distinct values."""
     cells = column.text.filter(~column.empty())
     different = len(distinct(cells)[0])
     return not roles.hints_at_user(column.name), different == len(cells), -different

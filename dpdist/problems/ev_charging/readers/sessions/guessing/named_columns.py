@@ -21,8 +21,8 @@ def check(table: Table, context: Context) -> None:
                 context.ask(question)
             elif role in _RIVAL_ROLES and _is_named_otherwise(column.name, role):
                 context.warn(
-                    f"{show(column.name)} is read as the {role}, as asked, though its name says "
-                    "that it holds something else."
+                    f"{show(column.name)} is read as the {role}, as asked, though its "
+                    "name says that it holds something else."
                 )
 
 
@@ -40,8 +40,8 @@ def _contradiction(column: Column, role: str, context: Context) -> str | None:
         is_number = quantities.holds_numbers(column)
         if is_clock or (not is_number and stamps.guess(sample).kind() == "stamp"):
             return (
-                f"{name} holds times, and not lengths of time. If they are when stays end, give "
-                f"{context.option('columns', column.name, 'end')} instead."
+                f"{name} holds times, and not lengths of time. If they are the times of "
+                f"unplugging, give {context.option('columns', column.name, 'end')} instead."
             )
         if len(is_span) and not (is_number or is_span.any()):
             return (

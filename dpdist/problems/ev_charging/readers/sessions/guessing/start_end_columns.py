@@ -20,7 +20,7 @@ class Edge:
 
 
 def kind_of(column: Column) -> str | None:
-    """As `Stamps.kind`, with "midnight" for dates as databases export them."""
+    """As `Stamps.kind`, but "midnight" if every time is 00:00, as in dates from a database."""
     sample = column.sample()
     parsed = stamps.guess(sample)
     kind = parsed.kind()
@@ -33,7 +33,7 @@ def kind_of(column: Column) -> str | None:
 
 @attrs.frozen(eq=False)
 class _Search:
-    """The columns whose names fit one edge, with what their cells hold."""
+    """The candidate columns for the start or the end, each with the kind of its cells."""
 
     role: str
     kinds: dict[Column, str | None]
@@ -48,8 +48,8 @@ class _Search:
         columns = [column for column, kind in self.kinds.items() if kind in kinds]
         top = min(map(self.rank, columns), default=0) if rank is None else rank
         columns = [column for column in columns if self.rank(column) == top]
-        # One moment is often given twice, in UTC and in local time. UTC has no repeated hour.
-        # A time of day must be in the zone of the date `beside` it, though.
+        # If a time is given both in UTC and in local time, prefer UTC, which has no repeated hour.
+        # But a time of day must be in the same zone as the date column `beside` it.
         zone = headers.analyse(beside.name).zone if beside else "UTC"
         in_zone = [column for column in columns if headers.analyse(column.name).zone == zone]
         return roles.best(in_zone or columns, self.role, self.context, option)
@@ -74,7 +74,7 @@ class _Search:
         return Edge(time) if time else None
 
     def _check_no_rival(self, stamp: Column, rank: int) -> None:
-        """Ask about dates whose midnight was shifted to UTC, beside the true times of day."""
+        """Ask if `stamp` may be a date shifted to UTC, with the real time in another column."""
         seconds = stamps.guess(stamp.sample()).seconds
         for clock, kind in self.kinds.items():
             if kind == "clock" and self.rank(clock) == rank and len(np.unique(seconds)) <= 2:
@@ -121,7 +121,7 @@ def _spans(column: Column) -> bool:
 
 
 def _ask_for_the_end(table: Table, taken: list[Column | None], context: Context) -> Column:
-    """Offer the columns that could give the end. Return a duration to go on with, or raise."""
+    """Suggest columns that could give the end. Return a provisional duration column, or raise."""
     unused = [column for column in table.columns if column not in taken]
     if lengths := [column for column in unused if holds_lengths(column)]:
         context.ask(

@@ -18,7 +18,7 @@ from .start_end_columns import Edge, find_stay
 
 
 def guess_times(table: Table, format: LogFormat, context: Context) -> tuple[LogFormat, str | None]:
-    """Add the times to `format`. Also return the one place that a column of zones names."""
+    """Add the times to `format`. Also return the start's named time zone, if there is just one."""
     edges, duration = find_stay(table, context)
     zone_columns = dict(zip(("start", "end"), _zone_columns(table, context), strict=True))
     for role, edge in edges.items():
@@ -30,7 +30,7 @@ def guess_times(table: Table, format: LogFormat, context: Context) -> tuple[LogF
         format = format._with("duration", duration.name, _durations(duration, table, context))
     parsed = {role: stays.stamps_of(table, format, role) for role in edges}
     _check_halves_of_day(list(parsed.values()), table)
-    order = "dmy"  # to go on with
+    order = "dmy"  # a placeholder, in case the order has to be asked for
     with context.going_on():
         order = stamps.date_order(list(parsed.values()), table.lines, context)
     start = edges["start"].time
@@ -76,7 +76,7 @@ def _durations(column: Column, table: Table, context: Context) -> Durations:
 
 
 def _place(words: set[str]) -> str | None:
-    """The place that the words name, if it is exactly one."""
+    """The named time zone, such as Europe/Oslo, if all the words give the same one."""
     places = {zones.zone_name(word) for word in words}
     place = places.pop() if len(places) == 1 else None
     return place if place and "/" in place else None
@@ -89,8 +89,8 @@ def _check_halves_of_day(parsed: list[stamps.Stamps], table: Table) -> None:
         cells = column.sample().text
         if matches(cells, r"(?i)^[ap]m$").all() and matches(cells, "(?i)p").any():
             raise InputError(
-                f"{show(column.name)} holds AM and PM apart from the times. Write them in the "
-                "times' own cells, as in 6:30 PM."
+                f"{show(column.name)} holds AM and PM separately from the times. Put them in the "
+                "same cells as the times, as in 6:30 PM."
             )
 
 
@@ -117,11 +117,12 @@ def _check_zones(zoned: list[Zoned], timezone: str | None, table: Table, context
     stated = np.any([~each.unstated() & ~np.isnat(each.wall) for each in zoned], axis=0)
     if stated.any():
         raise InputError(
-            f"A time on line {table.lines[stated.argmax()]} has an offset or zone, and one on line "
-            f"{table.lines[bare.argmax()]} has none. Give the zone of the latter with {option}."
+            f"A time on line {table.lines[stated.argmax()]} has an offset or zone, but a time on "
+            f"line {table.lines[bare.argmax()]} has none. Give the zone of such times with "
+            f"{option}."
         )
     context.choose(
-        f"No time zone is stated, so times are read as they stand, with no clock changes. "
-        f"Give {option} for days of 23 and 25 hours."
+        "No time zone is stated, so times are read as written, with no clock changes. Give "
+        f"{option} to account for daylight saving time."
     )
     return "naive"
