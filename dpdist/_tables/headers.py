@@ -79,12 +79,12 @@ def _analyse(name: str) -> Name:
 
 
 def _unit(name: str, words: list[str]) -> str | None:
-    """The one unit in a name. A price, a ratio or a multiple such as "1000 MW" has none."""
-    ratio = r"(/|per) *[kmg]wh|wh *(/|per) *\d* *(km|mi\b|mile|day|month|year|yr|[ad]\b)|w */ *m"
-    multiple = (
-        r"(10+|000s?) *x? *[kmg]?wh?\b|x *10+|[万千亿] *[kmg]?w|thousand|million|\b(tsd|mio)\b"
+    """The one unit in a name. A price or another ratio has none."""
+    ratio = (
+        r"(/|per) *[kmg]wh|(?<!\d)(/|\bper)[\d., ]+[kmg]wh|w */ *m"
+        r"|wh *(/|per) *\d* *(km|mi\b|mile|day|month|year|yr|[ad]\b)"
     )
-    if re.search(f"{ratio}|{multiple}", name):
+    if re.search(ratio, name):
         return None
     units = [UNITS[word] for word in words if word in UNITS]
     electric = {unit for unit in units if unit not in DURATION}

@@ -16,12 +16,13 @@ _MONEY = (
     rf"{_CODES}|(?:us|ca?|au?|nz|hk|r|s)?\$|[€£¥¢₹₩₺円元]|(?:euro?)?(?:cents?|cts?)|euros?|dollars?"
     "|c€|ceur|pence|[øöo]re|kr|kron[eo]r|snt|rp|rappen|zł|kč|ft|yen"
 )
+COUNTED = f"{_MONEY}|[cpgt]|kg|grams?|tonnes?|lbs?"  # a currency or a mass
 # A lone letter is a unit only where it can be nothing else, as in "p/kWh".
-_COUNTED = rf"(?<![^\W\d])(?P<counted>{_MONEY}|[cpgt]|kg|grams?|tonnes?|lbs?)"
+_COUNTED_WORD = rf"(?<![^\W\d])(?P<counted>{COUNTED})"
 _OF_CARBON = r"(?:[ -]?co2[ -]?(?:eq?|äq)?)?"
 _PER = r"(?:/|per|pro|par|pr\.?|je)"
 _ENERGY = r"(?P<energy>[kmg]?wh)(?![^\W\d])"
-_WHOLE = re.compile(rf"(?i){_COUNTED}{_OF_CARBON}\.? ?{_PER}? ?{_ENERGY}")
+_WHOLE = re.compile(rf"(?i){_COUNTED_WORD}{_OF_CARBON}\.? ?{_PER}? ?{_ENERGY}")
 _ONLY_COUNTED = re.compile(rf"(?i)(?<![^\W\d])(?:{_MONEY}|(?<=[(\[])[cp](?=[)\]]))(?![^\W\d])")
 _ONLY_ENERGY = re.compile(rf"(?i){_PER} ?{_ENERGY}")
 _ANY_CURRENCY = re.compile(rf"(?i)(?P<counted>[^\d/]{{1,20}}?) ?{_PER} ?{_ENERGY}")

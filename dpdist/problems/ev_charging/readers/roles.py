@@ -13,6 +13,10 @@ from dpdist.errors import InputError
 
 from . import price_units
 
+#: The names of columns that give the unit of another column.
+UNIT_COLUMNS = ("unit", "units", "uom")
+UNIT_OR_CURRENCY_COLUMNS = (*UNIT_COLUMNS, "einheit", "enhet", "currency", "währung", "valuta")
+
 
 def _any(words: str) -> str:
     return f"(?:{'|'.join(fold(words).split())})"

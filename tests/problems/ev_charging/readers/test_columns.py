@@ -110,8 +110,8 @@ def test_a_wrong_option_is_explained(read, options, message):
     [
         ("Load (kW·h)", "kWh", None),
         ("Forbruk MWh/h", "MW", None),
-        ("Load (1000 MW)", None, None),
         ("Price (EUR/MWh)", None, None),
+        ("EUR/100 kWh", None, None),
         ("Est. departure", None, None),
         ("UTCTransactionStart", None, "UTC"),
         ("Time (UTC+10)", None, "+10:00"),

@@ -16,10 +16,10 @@ from dpdist._tables.quantities import (
     read_numbers,
 )
 from dpdist._tables.table import Column, Table
-from dpdist.problems.ev_charging.readers import roles
+from dpdist.problems.ev_charging.readers import multipliers, roles
 
 from .timeline import Timeline
-from .values import UNIT_COLUMNS, Values, is_a_counter, refuse_empty, without_gap_marks
+from .values import Values, is_a_counter, refuse_empty, without_gap_marks
 
 
 def find_load(table: Table, timeline: Timeline, context: Context) -> Column:
@@ -62,8 +62,8 @@ def _unit_beside(table: Table, rows: IntArray) -> str | None:
     """The unit in the header's first cell, or else in a unit column for all the `rows`."""
     corner = headers.analyse(table.names[0])
     if not corner.key and corner.unit and not holds_numbers(table.columns[0]):
-        return corner.unit
-    columns = [c for c in table.columns if c.name.lower() in UNIT_COLUMNS]
+        return None if multipliers.has_multiplier(table.names[0], "load") else corner.unit
+    columns = [c for c in table.columns if c.name.lower() in roles.UNIT_COLUMNS]
     units = {UNITS.get(cell.lower()) for c in columns for cell in distinct(c.take(rows).text)[0]}
     return units.pop() if len(units) == 1 else None
 
@@ -72,7 +72,9 @@ def read_values(column: Column, table: Table, rows: IntArray, context: Context) 
     """The load of the `rows`, in kW or kWh."""
     header, name = headers.analyse(column.name).unit, show(column.name)
     header = header if header in POWER | ENERGY else _unit_beside(table, rows)
-    table, column = table.take(rows), column.take(rows)
+    table = table.take(rows)
+    multipliers.check(column, table, "load", context)
+    column = column.take(rows)
     numbers = guess_numbers(column, "load", POWER | ENERGY, header, table, context)
     values, unit = read_numbers(column, numbers, POWER | ENERGY | {"": 1.0}), numbers.unit
     refuse_empty(column, "load", context)

@@ -10,13 +10,12 @@ from dpdist._tables.context import Context, show
 from dpdist._tables.quantities import guess_plain_numbers, holds_numbers
 from dpdist._tables.table import Column, Table
 from dpdist.errors import InputError
-from dpdist.problems.ev_charging.readers import price_units, roles
+from dpdist.problems.ev_charging.readers import multipliers, price_units, roles
 from dpdist.problems.ev_charging.readers.price_units import PriceUnit
 
 from .timeline import Timeline
-from .values import UNIT_COLUMNS, Values, is_a_counter, refuse_empty, without_gap_marks
+from .values import Values, is_a_counter, refuse_empty, without_gap_marks
 
-_BESIDE = (*UNIT_COLUMNS, "einheit", "enhet", "currency", "währung", "valuta")
 _AROUND_A_NUMBER = (
     r"^(?P<sign>[-−]?)(?P<before>[^\d\-−+.,]*)(?P<number>[-−+]?[\d.,](?:[\d.,'’\pZ]*\d)?)"
     r"(?P<after>.*)$"
@@ -45,7 +44,9 @@ def find_price(table: Table, timeline: Timeline, context: Context) -> Column:
 
 def read_values(column: Column, table: Table, rows: IntArray, context: Context) -> Values:
     """The price of one kWh in each of the `rows`."""
-    table, column = table.take(rows), column.take(rows)
+    table = table.take(rows)
+    multipliers.check(column, table, "price", context)
+    column = column.take(rows)
     refuse_empty(column, "price", context)
     column, in_cells = _split_units(column)
     values = without_gap_marks(
@@ -79,7 +80,7 @@ def _split_units(column: Column) -> tuple[Column, list[PriceUnit]]:
 def _unit_in_file(column: Column, in_cells: list[PriceUnit], table: Table) -> PriceUnit:
     """Take each part of the unit from the header, or else the cells, or else a unit column."""
     places = [price_units.stated(column.name), _one_unit(in_cells, table)]
-    for beside in (each for each in table.columns if each.name.lower() in _BESIDE):
+    for beside in (c for c in table.columns if c.name.lower() in roles.UNIT_OR_CURRENCY_COLUMNS):
         texts, text_of = distinct(beside.text)
         units = [price_units.given(text) or price_units.stated(text) for text in texts]
         places.append(_one_unit([units[code] for code in text_of], table))

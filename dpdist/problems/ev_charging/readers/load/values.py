@@ -14,7 +14,6 @@ from dpdist.errors import InputError
 
 from .intervals import SECOND, usual_step
 
-UNIT_COLUMNS = ("unit", "units", "uom")
 _COUNTERS = ("weekday", "day", "month", "year", "id", "index", "hour", "period")
 _COARSE_MINUTES = (60, 30, 20, 15, 10, 5)
 _FEWEST_COARSE_STEPS = 3  # in a row; with fewer, the blanks are more likely missing values

@@ -9,7 +9,7 @@ from dpdist._tables.context import Context, line_list, show
 from dpdist._tables.quantities import POWER, Numbers, guess_numbers, holds_numbers, read_numbers
 from dpdist._tables.table import Column, Table
 from dpdist.errors import InputError
-from dpdist.problems.ev_charging.readers import roles
+from dpdist.problems.ev_charging.readers import multipliers, roles
 from dpdist.problems.ev_charging.readers.sessions.doubts import likelier_unit
 from dpdist.problems.ev_charging.readers.sessions.format import UNITS, LogFormat
 from dpdist.problems.ev_charging.readers.sessions.rows import read_energy
@@ -70,6 +70,7 @@ def guess_kilowatts(table: Table, column: Column, context: Context) -> Numbers:
 
 
 def _numbers(table: Table, column: Column, role: str, context: Context, *, small: bool) -> Numbers:
+    multipliers.check(column, table, role, context)
     header = headers.analyse(column.name).unit
     return guess_numbers(column, role, UNITS[role], header, table, context, small=small)
 

@@ -10,7 +10,7 @@ from dpdist._tables.quantities import Durations
 from dpdist._tables.table import Column, Table
 from dpdist._tables.zoned import Zoned, clock_of, guess_zone
 from dpdist.errors import InputError
-from dpdist.problems.ev_charging.readers import roles
+from dpdist.problems.ev_charging.readers import multipliers, roles
 from dpdist.problems.ev_charging.readers.sessions import stays
 from dpdist.problems.ev_charging.readers.sessions.format import Calendar, LogFormat, Times
 
@@ -65,6 +65,7 @@ def _durations(column: Column, table: Table, context: Context) -> Durations:
     is_plain = np.isnan(quantities.spans(column)) & ~column.missing()
     if not (is_plain.any() and quantities.holds_numbers(column)):
         return Durations(unit="", decimal="either", thousands=True, colons=colons)
+    multipliers.check(column, table, "duration", context)
     allowed = quantities.DURATION
     numbers = quantities.guess_numbers(column, "duration", allowed, name.unit, table, context)
     if not numbers.unit:
