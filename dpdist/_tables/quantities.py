@@ -96,6 +96,13 @@ def _under(text: Text, mark: str) -> Array:
 
 
 def _read(column: Column) -> _Readings:
+    if _Readings not in column.parsed:
+        column.parsed[_Readings] = _parse(column)
+    read: _Readings = column.parsed[_Readings]
+    return read
+
+
+def _parse(column: Column) -> _Readings:
     coded = pc.dictionary_encode(column.text)  # values repeat, so parse each only once
     cell = np.asarray(coded.indices)
     text = pc.utf8_lower(normalised(coded.dictionary, "NFKC"))

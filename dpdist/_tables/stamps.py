@@ -118,8 +118,11 @@ def parse(column: Column, spelling: str) -> Stamps:
 
 def guess(column: Column, *, clock: bool = False, hours: bool = False) -> Stamps:
     """Parse a column with the spelling that fits it. With `clock`, it holds only times of day."""
-    of_clocks = functools.partial(spellings.guess_clocks, hours=hours)
-    return _parse(column, of_clocks if clock else spellings.guess_stamps)
+    if (clock, hours) not in column.parsed:
+        of_clocks = functools.partial(spellings.guess_clocks, hours=hours)
+        column.parsed[clock, hours] = _parse(column, of_clocks if clock else spellings.guess_stamps)
+    parsed: Stamps = column.parsed[clock, hours]
+    return parsed
 
 
 def _parse(column: Column, choose_spelling: Callable[[Text], str]) -> Stamps:

@@ -45,7 +45,7 @@ class Column:
     text: Text
     native: Mask
     zone: str | None = None  # of a column stored as times with a zone
-    parsed: dict[str, Any] = attrs.field(factory=dict, init=False)  # times, by their spelling
+    parsed: dict[object, Any] = attrs.field(factory=dict, init=False)  # a cache for the parsers
 
     @classmethod
     def build(cls, name: str, text: Text, native: Any, zone: str | None = None) -> "Column":
@@ -80,10 +80,14 @@ class Column:
 
     def sample(self) -> "Column":
         """A few hundred filled cells from all over the column."""
+        return self._sample
+
+    @functools.cached_property
+    def _sample(self) -> "Column":
         filled = np.flatnonzero(~self.missing())
         if len(filled) > _SAMPLE:  # an irrational stride, so that no daily pattern is missed
             filled = filled[np.sort(np.arange(_SAMPLE) * 2**0.5 % 1 * len(filled)).astype(int)]
-        return self.take(filled)
+        return self if len(filled) == len(self.text) else self.take(filled)
 
     def cell(self, row: Any) -> str:
         """One cell."""

@@ -90,8 +90,12 @@ FORMS = {
 
 
 @pytest.mark.parametrize("form", FORMS)
-def test_every_form_of_a_log_gives_the_same_sessions(write, form):
-    assert rows_of(read_sessions(write(FORMS[form]))) == ROWS
+def test_every_form_of_a_log_gives_the_same_sessions_also_through_its_format(write, tmp_path, form):
+    path = write(FORMS[form])
+    log = read_sessions(path)
+    assert rows_of(log) == ROWS
+    log.format.save(tmp_path / "format.toml")
+    assert rows_of(read_sessions(path, format=tmp_path / "format.toml")) == ROWS
 
 
 def test_a_data_frame_is_read_and_left_alone():

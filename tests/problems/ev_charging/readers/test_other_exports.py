@@ -73,10 +73,15 @@ LOGS = {
 
 
 @pytest.mark.parametrize("form", LOGS)
-def test_other_logs_give_the_same_session(write, form):
-    log = read_sessions(write(*LOGS[form]), timezone=ZONE)
+def test_other_logs_give_the_same_session_also_through_their_format(write, tmp_path, form):
+    path = write(*LOGS[form])
+    log = read_sessions(path, timezone=ZONE)
     read = log.sessions[["user", "start", "end", "energy_kwh"]].to_numpy().tolist()
     assert (read, log.warnings) == ([["A", START, END, 12.5]], ())
+    log.format.save(tmp_path / "format.toml")
+    again = read_sessions(path, format=tmp_path / "format.toml")
+    assert again.sessions.equals(log.sessions)
+    assert (again.warnings, again.conditions) == ((), ())
 
 
 @pytest.mark.parametrize("name", ["Loss (kWh)", "Initial energy (kWh)", "Max kWh", "End kWh"])

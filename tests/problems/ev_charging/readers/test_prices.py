@@ -6,6 +6,7 @@ import pytest
 
 from dpdist.errors import InputError
 from dpdist.problems.ev_charging.readers import read_prices
+from dpdist.problems.ev_charging.readers.price_units import beside_number, given, stated
 
 BERLIN = "Europe/Berlin"
 LONG_DAY, SHORT_DAY = "2024-10-27", "2024-03-31"
@@ -156,16 +157,25 @@ def test_a_row_for_each_day_is_unfolded(write):
         ("lbs/MWh", "g CO2", 22.6796185),
     ],
 )
-def test_a_unit_comes_from_the_header_a_column_the_cells_or_the_caller(unit, label, per_kwh):
-    for columns, units in [
-        ({f"NO1 ({unit})": [50]}, None),
-        ({"x": [50], "Unit": [unit]}, None),
-        ({"x": [f"50 {unit}"]}, None),
-        ({"Price (USD/MWh)": [50]}, {"price": unit}),
-    ]:
-        prices = read_prices(pd.DataFrame({"time": ["00:00"]} | columns), units=units)
-        assert prices.unit == f"{label}/kWh"
-        np.testing.assert_allclose(prices.on(edges()), per_kwh)
+def test_a_unit_in_any_usual_spelling(unit, label, per_kwh):
+    prices = read_prices(pd.DataFrame({"time": ["00:00"], f"NO1 ({unit})": [50]}))
+    assert prices.unit == f"{label}/kWh"
+    np.testing.assert_allclose(prices.on(edges()), per_kwh)
+    assert given(unit) == beside_number(f" {unit}") == stated(f"NO1 ({unit})")
+
+
+@pytest.mark.parametrize(
+    ("columns", "units"),
+    [
+        ({"x": [50], "Unit": ["kg CO2/MWh"]}, None),
+        ({"x": ["50 kg CO2/MWh"]}, None),
+        ({"Price (USD/MWh)": [50]}, {"price": "kg CO2/MWh"}),
+    ],
+)
+def test_a_unit_may_come_from_a_column_the_cells_or_the_caller(columns, units):
+    prices = read_prices(pd.DataFrame({"time": ["00:00"]} | columns), units=units)
+    assert prices.unit == "g CO2/kWh"
+    np.testing.assert_allclose(prices.on(edges()), 50)
 
 
 @pytest.mark.parametrize(

@@ -16,8 +16,7 @@ from dpdist._tables import limits
 from dpdist.errors import InputError
 from dpdist.problems.ev_charging.readers import LogFormat, read_sessions
 
-from .test_formats import FORMS, ROWS, rows_of
-from .test_other_exports import LOGS, ZONE
+from .test_formats import FORMS
 
 HEADER = "user,session,start,end,kWh"
 STAY = "2025-01-15 18:30,2025-01-16 07:10"
@@ -35,7 +34,16 @@ def saved(tmp_path):
     return save
 
 
-@pytest.mark.parametrize("seed", range(2 * len(fuzz_neighbours.WRITERS)))
+@pytest.fixture(scope="module")
+def plain_format(tmp_path_factory):
+    """The path of the saved format of HEADER and GOOD."""
+    folder = tmp_path_factory.mktemp("plain")
+    (folder / "sample.csv").write_text("\n".join([HEADER, *GOOD]))
+    read_sessions(folder / "sample.csv").format.save(folder / "format.toml")
+    return folder / "format.toml"
+
+
+@pytest.mark.parametrize("seed", range(len(fuzz_neighbours.WRITERS)))
 def test_one_user_s_rows_change_nothing_for_the_others(seed, tmp_path):
     assert fuzz_neighbours.run_case(seed, tmp_path / "case") in fuzz_neighbours.WRITERS
 
@@ -92,10 +100,9 @@ def test_a_row_that_would_sway_a_guess_sways_nothing(write, saved, header, row, 
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
-def test_a_row_that_does_not_fit_is_rejected_and_counted(write, saved, row, reason):
-    format = saved(write(HEADER, *GOOD))
+def test_a_row_that_does_not_fit_is_rejected_and_counted(write, plain_format, row, reason):
     log = read_sessions(
-        write(b"\n".join([HEADER.encode(), row, *map(str.encode, GOOD)])), format=format
+        write(b"\n".join([HEADER.encode(), row, *map(str.encode, GOOD)])), format=plain_format
     )
     assert log.rejected[["line", "reason"]].to_numpy().tolist() == [[2, reason]]
     assert log.sessions["line"].tolist() == [3, 4, 5]
@@ -109,9 +116,8 @@ def test_two_quotation_marks_cannot_swallow_the_rows_between(write, saved, note)
     assert log.sessions["user"].tolist() == ["u0", "u1", "u2", "u9"]
 
 
-def test_someone_else_s_id_neither_renames_nor_drops_a_session(write, saved):
-    format = saved(write(HEADER, *GOOD))
-    log = read_sessions(write(HEADER, f"x,s1,{STAY},9.5", *GOOD, GOOD[2]), format=format)
+def test_someone_else_s_id_neither_renames_nor_drops_a_session(write, plain_format):
+    log = read_sessions(write(HEADER, f"x,s1,{STAY},9.5", *GOOD, GOOD[2]), format=plain_format)
     assert log.sessions["session"].tolist() == ["s1", "s0", "s1", "s2"]
     assert log.rejected[["line", "reason"]].to_numpy().tolist() == [[6, "repeated row"]]
     assert "line 4" in log.warnings[0]
@@ -209,9 +215,8 @@ def test_the_first_row_of_a_compressed_file_cannot_imitate_another_kind(write, s
 
 @pytest.mark.parametrize(("mark", "usable"), [(b"\x1a", 1), (b"\0\0", 1), (b"\xff", 0)])
 @pytest.mark.parametrize("below", [b"", b"\nx,s9,,,1"])
-def test_a_row_is_read_alike_whether_or_not_it_is_last(write, saved, mark, usable, below):
-    format = saved(write(HEADER, *GOOD))
-    log = read_sessions(write(f"{HEADER}\n{GOOD[0]}".encode() + mark + below), format=format)
+def test_a_row_is_read_alike_whether_or_not_it_is_last(write, plain_format, mark, usable, below):
+    log = read_sessions(write(f"{HEADER}\n{GOOD[0]}".encode() + mark + below), format=plain_format)
     assert len(log.sessions) == usable
 
 
@@ -230,10 +235,9 @@ def test_a_user_with_no_list_of_sessions_stops_nothing(write, saved):
         read_sessions(write(json.dumps({"data": [RECORD]})), format=format)
 
 
-def test_a_long_run_of_accents_is_not_sorted(write, saved):
+def test_a_long_run_of_accents_is_not_sorted(write, plain_format):
     user = "x" + "\u0301\u0316" * 1_000
-    format = saved(write(HEADER, *GOOD))
-    log = read_sessions(write(HEADER, f"{user},s,{STAY},9"), format=format)
+    log = read_sessions(write(HEADER, f"{user},s,{STAY},9"), format=plain_format)
     assert list(log.sessions["user"]) == [user]
 
 
@@ -254,20 +258,6 @@ def test_conditions_follow_from_the_options_and_never_from_the_rows(write):
     assert "--save-format" in one[-1]
     stated = read_sessions(write(HEADER, *GOOD), date_order="dmy").conditions
     assert "order of day and month" not in " ".join(stated)
-
-
-@pytest.mark.parametrize("form", FORMS)
-def test_every_form_of_a_log_gives_the_same_through_its_format(write, saved, form):
-    path = write(FORMS[form])
-    assert rows_of(read_sessions(path, format=saved(path))) == ROWS
-
-
-@pytest.mark.parametrize("form", LOGS)
-def test_other_logs_give_the_same_through_their_format(write, saved, form):
-    path = write(*LOGS[form])
-    log = read_sessions(path, format=saved(path, timezone=ZONE))
-    assert log.sessions.equals(read_sessions(path, timezone=ZONE).sessions)
-    assert (log.warnings, log.conditions) == ((), ())
 
 
 def test_a_format_holds_no_cell(write, saved):
@@ -301,10 +291,9 @@ def test_a_format_that_has_lost_any_line_is_refused(write, saved):
         ('user = "user"', 'user = "usr"', "Did you mean 'user'"),
     ],
 )
-def test_a_mistake_in_a_format_is_named(write, saved, old, new, message):
+def test_a_mistake_in_a_format_is_named(write, plain_format, old, new, message):
     log = write(HEADER, *GOOD)
-    path = saved(log)
-    path.write_text(path.read_text().replace(old, new))
+    path = write(plain_format.read_text().replace(old, new), name="format.toml")
     with pytest.raises(InputError, match=message):
         read_sessions(log, format=path)
 

@@ -77,6 +77,8 @@ def remarks(sessions: Any, owners: IntArray, *, has_users: bool) -> dict[str, Ma
 
 
 def _overlaps(sessions: Any) -> Mask:
+    if sessions["user"].dropna().is_unique:
+        return np.zeros(len(sessions), dtype=bool)
     known = sessions[sessions["user"].notna()].sort_values("start", kind="stable")
     user = pd.factorize(known["user"])[0]
     latest = known["end"].groupby(user).cummax().groupby(user).shift()
