@@ -56,7 +56,21 @@ sphinx_gallery_conf = {
     "examples_dirs": "../examples",
     "gallery_dirs": "gallery",
     "filename_pattern": r"\.py$",
-    "ignore_pattern": r"(plug_in|separate_sites|mixed_fleet|paper_figures|schedule_log)\.py$",  # a server and processes, with no plot
+    "ignore_pattern": r"(plug_in|separate_sites)\.py$",  # a server and processes, with no plot
+    "within_subsection_order": [  # list each new example here
+        "valley_filling.py",
+        "tariff_under_a_limit.py",
+        "feeders.py",
+        "assignment.py",
+        "traffic.py",
+        "mixed_fleet.py",
+        "year_on_one_budget.py",
+        "schedule_log.py",
+        "your_own_set.py",
+        "your_own_algorithm.py",
+        "choose_epsilon.py",
+        "paper_figures.py",
+    ].index,
     "backreferences_dir": "gallery/backreferences",
     "doc_module": ("dpdist", "dpdist_storage"),
     "reference_url": {"dpdist": None},

@@ -1,11 +1,12 @@
-"""A car plugs in, and its station gets a profile: OCPP 1.6 over a websocket on this machine.
+"""Send a charging profile to a station when a car plugs in, using OCPP 1.6.
 
     pip install ocpp websockets
     python examples/plug_in.py
 
-The central system asks the station what it can follow, and answers each new transaction with a
-profile, from the day's public signal and that car alone. The charge point stands in for a real one,
-and prints what it is told.
+OCPP is the protocol between charging stations and their operator's central system. This script
+runs both ends, over a websocket on this machine. When a car plugs in, the central system asks the
+station which profiles it supports. It then computes a profile from the day's public signal and that
+car's data alone, and sends it. The simulated station prints the profile that it receives.
 """
 
 import asyncio
@@ -41,7 +42,7 @@ class Car(NamedTuple):
 
 
 def made_up_cars(count: int = 2000) -> dict[str, Car]:
-    """The cars of one night, by the tag that each shows to its station."""
+    """The cars of one night, keyed by the ID tag that each driver shows to the station."""
     rng = np.random.default_rng(0)
 
     def around(hours: float) -> dt.datetime:
@@ -54,7 +55,10 @@ def made_up_cars(count: int = 2000) -> dict[str, Car]:
 
 
 def signal_from(cars: dict[str, Car]) -> DailySignal:
-    """What `dpdist learn` does once, and `dpdist signal` each day. The cars stand in for a log."""
+    """Learn the drivers' habits as `dpdist learn` does, then plan a day as `dpdist signal` does.
+
+    In real use you would learn once, from a log of past sessions. Here tonight's cars are the log.
+    """
     log = read_sessions(pd.DataFrame(cars.values()))
     population = learn_population(log, HORIZON, Solver(epsilon=1.0))
     load = read_load(pd.DataFrame({"time": HORIZON.edges[:-1], "load (kW)": synthetic_base_load()}))
@@ -68,14 +72,14 @@ class CentralSystem(ChargePoint):
         super().__init__("central system", connection)
         self.cars, self.signal = cars, signal
         self.numbers = itertools.count(1)
-        self.transactions: dict[int, int] = {}  # by connector
+        self.transactions: dict[int, int] = {}  # the transaction ID on each connector
 
     @on("StartTransaction")
     def start_transaction(self, connector_id: int, **_: Any) -> Any:
         self.transactions[connector_id] = next(self.numbers)
         return call_result.StartTransaction(self.transactions[connector_id], {"status": "Accepted"})
 
-    @after("StartTransaction")  # a station takes a TxProfile only once its transaction runs
+    @after("StartTransaction")  # a station accepts a profile only after the transaction starts
     async def send_profile(self, connector_id: int, id_tag: str, **_: Any) -> None:
         station, car = await self.ask_for_limits(), self.cars[id_tag]
         schedule = self.signal.respond(
@@ -103,7 +107,7 @@ class CentralSystem(ChargePoint):
 
 
 class Charger(ChargePoint):
-    """A station that takes up to 12 periods, in amps."""
+    """A simulated station. It accepts profiles of up to 12 periods, with limits in amps."""
 
     @on("GetConfiguration")
     def get_configuration(self, key: list[str]) -> Any:

@@ -1,6 +1,11 @@
-"""Three operators keep their own data, each in its own process; a coordinator holds none.
+"""Solve across three sites that each keep their own users' data, in separate processes.
 
-Messages cross the pipes as JSON text. Any transport that keeps answers private would do.
+    python examples/separate_sites.py
+
+A coordinator, which holds no user's record, broadcasts a signal in each round. Each site answers
+with a sum over its own users, and the coordinator adds the noise. The messages are JSON text, sent
+through pipes. You can use any other transport, as long as only the coordinator can read the sites'
+answers: they are exact sums, with no noise yet.
 """
 
 import json
@@ -18,7 +23,7 @@ from dpdist.problems.ev_charging import (
     synthetic_fleet,
 )
 
-# Public, and agreed beforehand.
+# These settings are public. The sites and the coordinator agree on them in advance.
 CHARGING = EVCharging(slot_hours=0.25, rate_limit=7.4, energy_limit=40.0)
 FLEETS = {"north": 5000, "south": 3000, "harbour": 2000}
 
@@ -47,7 +52,7 @@ def main() -> None:
         ours, theirs = context.Pipe()
         process = context.Process(target=run_site, args=(name, theirs), daemon=True)
         process.start()
-        theirs.close()  # so that a site that dies is an error here, not a wait
+        theirs.close()  # if the site dies, reading from it then raises instead of hanging
         pipes.append(ours)
         processes.append(process)
 
