@@ -9,13 +9,13 @@ def positive(text: str) -> float:
     return _number(text, lambda value: 1e-12 <= value <= 1e12, "a number from 1e-12 to 1e12")
 
 
-def share(text: str) -> float:
-    """A number between 0 and 1."""
+def confidence_level(text: str) -> float:
+    """A probability that is strictly between 0 and 1."""
     return _number(text, lambda value: 0 < value < 1, "a number between 0 and 1, such as 0.95")
 
 
 def fraction(text: str) -> float:
-    """A number from 0 to 1, which may be either."""
+    """A number from 0 to 1, both included."""
     return _number(text, lambda value: 0 <= value <= 1, "a number from 0 to 1, such as 0.2")
 
 

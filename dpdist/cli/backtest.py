@@ -10,14 +10,7 @@ from pathlib import Path
 from dpdist._support.extras import require
 from dpdist.cli import planning
 from dpdist.cli._values import count
-from dpdist.cli.reading import (
-    add_reading_arguments,
-    load_from,
-    prices_from,
-    read_all,
-    sessions_from,
-    timezone_from,
-)
+from dpdist.cli.reading import add_reading_arguments, inputs_from, timezone_from
 from dpdist.problems.ev_charging.planning import Horizon, backtest
 from dpdist.problems.ev_charging.planning.backtest_report import NAMES, files_of
 from dpdist.problems.ev_charging.planning.folder import RESERVED_BYTES
@@ -61,11 +54,7 @@ def run(args: argparse.Namespace) -> int:
     )
     sides = {"private": NAMES}
     with PaidFolder(args.out, overwrite=args.overwrite, sides=sides, reserve=RESERVED_BYTES) as out:
-        log, base_load, prices = read_all(
-            lambda: sessions_from(args, args.sessions),
-            lambda: load_from(args, args.base_load),
-            lambda: prices_from(args),
-        )
+        log, base_load, prices = inputs_from(args)
         result = backtest(
             log,
             base_load,
@@ -85,13 +74,8 @@ def run(args: argparse.Namespace) -> int:
             seed=args.seed,
         )
         out._finish(files_of(result))
-    curves = {"log": log, "base load": base_load, "price file": prices}
     paragraphs = [
-        *(
-            planning.listed(f"How the {name} was read", c.choices)
-            for name, c in curves.items()
-            if c
-        ),
+        *planning.how_files_were_read(log, base_load, prices),
         str(result),
         f"{Path(args.out, 'private')} must NOT be published: {', '.join(NAMES)}.",
     ]

@@ -43,7 +43,7 @@ def run(args: argparse.Namespace) -> int:
         raise InputError("--save-format needs a sample of the log to take the format from.")
     (about_log, log), load, prices = read_all(
         lambda: ({}, None) if args.sessions is None else _sessions(args),
-        lambda: None if args.base_load is None else load_from(args, args.base_load),
+        lambda: None if args.base_load is None else load_from(args),
         lambda: prices_from(args),
     )
     found: dict[str, Any] = {"format_version": FORMAT_VERSION, **about_log}
@@ -65,7 +65,7 @@ def _sessions(args: argparse.Namespace) -> tuple[dict[str, Any], Any]:
     )
 
     try:
-        log = sessions_from(args, args.sessions)
+        log = sessions_from(args)
     except NotALogError as error:
         if args.save_format is not None:
             raise

@@ -47,9 +47,9 @@ def run(args: argparse.Namespace) -> int:
         args.start, args.end, slot_minutes=args.slot_minutes, timezone=zone, fold_days=True
     )
     prior = None if args.prior is None else DailyPopulation.load(args.prior)
-    log = sessions_from(args, args.sessions)
+    log = sessions_from(args)
     budget = planning.budget_from(args)
-    with stops_as_interrupts(), warnings.catch_warnings(record=True) as doubts:
+    with stops_as_interrupts(), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", RuntimeWarning)
         population = learn_population(
             log,
@@ -67,9 +67,9 @@ def run(args: argparse.Namespace) -> int:
     paragraphs = [
         f"{population.guarantee}\nDay:       {population.day}.",
         f"{NOT_PRIVATE}\n{rows}",
-        planning.listed("How the log was read", log.choices),
+        *planning.how_files_were_read(log),
         *planning.what_is_left(budget),
         planning.verdict_on(Path(args.out, "public", FILE_NAME), population.guarantee),
     ]
-    planning.show(paragraphs, (str(doubt.message) for doubt in doubts))
+    planning.show(paragraphs, (str(warning.message) for warning in caught))
     return 0

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from dpdist import Budget, DPDistError, Guarantee, InputError
-from dpdist.cli._values import count, fraction, positive, seed, share
+from dpdist.cli._values import confidence_level, count, fraction, positive, seed
 from dpdist.problems.ev_charging.planning import Schedule
 from dpdist.problems.ev_charging.planning.comparison import as_text
 from dpdist.problems.ev_charging.planning.daily_population import DEFAULT_VARIATION
@@ -45,7 +45,7 @@ def add_grid_arguments(parser: argparse.ArgumentParser, *, daily: bool = False) 
     add(
         "--confidence",
         metavar="P",
-        type=share,
+        type=confidence_level,
         default=0.95,
         help="how often the capacity should hold; more keeps a wider margin (default: %(default)g)",
     )
@@ -157,7 +157,7 @@ def show_schedule(
         str(schedule.guarantee),
         f"{NOT_PRIVATE}\nHorizon: {schedule.horizon}.",
         wrapped(f"Stations: {schedule.station}."),
-        *(listed(*each) for each in choices_by_file(summary).items()),
+        *how_files_were_read(schedule.log, schedule.base_load, schedule.prices),
         *([str(schedule.comparison)] if summary["comparison"] else []),
         as_text(energy_table(summary)),
     ]
@@ -184,9 +184,10 @@ def show(paragraphs: Iterable[str], warnings: Iterable[str]) -> None:
     print(*paragraphs, *(wrapped(f"Warning: {warning}") for warning in warnings), sep="\n\n")
 
 
-def listed(title: str, sentences: Iterable[str]) -> str:
-    """A title with indented sentences."""
-    return "\n".join([title, *(wrapped(sentence, "  ") for sentence in sentences)])
+def how_files_were_read(*files: Any) -> Iterator[str]:
+    """One paragraph for each of the log, the base load and the prices that is given."""
+    for title, sentences in choices_by_file(*files).items():
+        yield "\n".join([title, *(wrapped(sentence, "  ") for sentence in sentences)])
 
 
 def wrapped(text: str, indent: str = "") -> str:

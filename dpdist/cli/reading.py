@@ -147,12 +147,21 @@ def read_all(*readers: Callable[[], Any]) -> list[Any]:
     return found
 
 
-def sessions_from(args: argparse.Namespace, path: Any) -> "SessionLog":
+def inputs_from(args: argparse.Namespace) -> list[Any]:
+    """Read the log, the base load and the prices. Each is None if the command was given none."""
+    return read_all(
+        lambda: sessions_from(args) if "sessions" in args else None,
+        lambda: load_from(args),
+        lambda: prices_from(args),
+    )
+
+
+def sessions_from(args: argparse.Namespace) -> "SessionLog":
     """Read a sessions file as the flags say."""
     from dpdist.problems.ev_charging.readers.sessions import reader as sessions
 
     return sessions.read_sessions(
-        path,
+        args.sessions,
         format=args.format,
         timezone=args.timezone,
         columns=_by_role(args, "column", sessions.ROLES),
@@ -162,13 +171,13 @@ def sessions_from(args: argparse.Namespace, path: Any) -> "SessionLog":
     )
 
 
-def load_from(args: argparse.Namespace, path: Any) -> "LoadCurve":
+def load_from(args: argparse.Namespace) -> "LoadCurve":
     """Read a base load as the flags say."""
     from dpdist.problems.ev_charging.readers import read_load
     from dpdist.problems.ev_charging.readers.load.curve import TIME_ROLES
 
     columns = _by_role(args, "column", ("load", *TIME_ROLES))
-    return read_load(path, columns=columns, **_curve_options(args, "load"))
+    return read_load(args.base_load, columns=columns, **_curve_options(args, "load"))
 
 
 def prices_from(args: argparse.Namespace) -> "PriceCurve | None":

@@ -44,10 +44,12 @@ def run(args: argparse.Namespace) -> int:
         stops_as_interrupts(),
         OutputFolder(args.out, overwrite=args.overwrite, public=False) as out,
     ):
-        log = sessions_from(args, args.sessions)
+        log = sessions_from(args)
         if log.naive and signal.horizon.zoned and args.format is None:
+            # Only the first reading can tell: given from the start, the signal's zone would
+            # override a zone that the log names itself.
             args.timezone = str(signal.horizon.timezone)
-            log = sessions_from(args, args.sessions)
+            log = sessions_from(args)
         schedule = respond_sessions(signal, log, max_rate=args.max_rate, station=station)
         summary = out.write(schedule, ocpp=args.ocpp)
     planning.show_schedule(schedule, summary, Path(args.out))

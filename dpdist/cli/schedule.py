@@ -13,14 +13,7 @@ from dpdist import Solver
 from dpdist._support.interrupts import stops_as_interrupts
 from dpdist.cli import planning
 from dpdist.cli._values import count
-from dpdist.cli.reading import (
-    add_reading_arguments,
-    load_from,
-    prices_from,
-    read_all,
-    sessions_from,
-    timezone_from,
-)
+from dpdist.cli.reading import add_reading_arguments, inputs_from, timezone_from
 from dpdist.cli.stations import add_station_arguments, station_from
 from dpdist.problems.ev_charging.planning import Horizon, OutputFolder, schedule_sessions
 
@@ -64,11 +57,7 @@ def run(args: argparse.Namespace) -> int:
         OutputFolder(args.out, overwrite=args.overwrite) as out,
     ):
         warnings.filterwarnings("ignore", "The constraint set failed")  # told below, by line
-        log, base_load, prices = read_all(
-            lambda: sessions_from(args, args.sessions),
-            lambda: load_from(args, args.base_load),
-            lambda: prices_from(args),
-        )
+        log, base_load, prices = inputs_from(args)
         budget = planning.budget_from(args)
         schedule = schedule_sessions(
             log,

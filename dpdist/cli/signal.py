@@ -10,7 +10,7 @@ import re
 from dpdist import InputError
 from dpdist.cli import planning
 from dpdist.cli._values import count
-from dpdist.cli.reading import add_reading_arguments, load_from, prices_from, read_all
+from dpdist.cli.reading import add_reading_arguments, inputs_from
 from dpdist.problems.ev_charging.planning import DailyPopulation, Horizon
 
 
@@ -54,7 +54,7 @@ def run(args: argparse.Namespace) -> int:
     if re.fullmatch(r"\s*\d\d?:[\d:]+\s*", args.start):
         raise InputError(f"A signal is for one date. Give it, as in '2025-01-15 {args.start}'.")
     horizon = Horizon(args.start, end, slot_minutes=minutes, timezone=args.timezone)
-    base_load, prices = read_all(lambda: load_from(args, args.base_load), lambda: prices_from(args))
+    _, base_load, prices = inputs_from(args)
     signal = population.signal_for(
         base_load,
         horizon,
@@ -68,10 +68,9 @@ def run(args: argparse.Namespace) -> int:
     signal.save(args.out)
     paragraphs = [
         f"{signal.guarantee}\nHorizon:   {horizon}.",
-        planning.listed("How the base load was read", base_load.choices),
-        *([planning.listed("How the price file was read", prices.choices)] if prices else []),
+        *planning.how_files_were_read(None, base_load, prices),
         f"Nothing was spent.\n{planning.verdict_on(args.out, signal.guarantee)}",
     ]
-    doubts = [*base_load.warnings, *(prices.warnings if prices else ()), *signal.warnings]
-    planning.show(paragraphs, doubts)
+    warnings = [*base_load.warnings, *(prices.warnings if prices else ()), *signal.warnings]
+    planning.show(paragraphs, warnings)
     return 0

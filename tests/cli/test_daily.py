@@ -141,7 +141,10 @@ def test_a_damaged_public_side_gives_no_traceback(run, capsys):
 
 def test_a_backtest_writes_a_report_that_is_marked_as_not_private(run):
     flags = f"--base-load load.csv --start 12:00 --slot-minutes 60 {OSLO} --epsilon 1 --days 2"
-    assert "NOT PRIVATE" in run(f"backtest log.csv {flags} --out out")
+    margin = "--confidence 0.8 --variation 0.1"
+    assert "NOT PRIVATE" in run(f"backtest log.csv {flags} {margin} --out out")
+    recorded = json.loads(Path("out/private/backtest.json").read_text())
+    assert (recorded["confidence"], recorded["variation"]) == (0.8, 0.1)
     assert os.listdir("out") == ["private"]
     report = Path("out/private/report.html").read_text()
     assert "This report is not private" in report

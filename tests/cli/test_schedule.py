@@ -10,8 +10,7 @@ import pandas as pd
 import pytest
 
 from dpdist import Budget
-from dpdist.cli import main
-from dpdist.cli import schedule as command
+from dpdist.cli import main, reading
 from dpdist.privacy.gate import Gate
 from dpdist.problems.ev_charging import EVCharging
 from dpdist.problems.ev_charging.planning import comparison
@@ -137,6 +136,13 @@ def test_a_faulty_row_is_counted_with_its_energy(run, row, reason):
     assert reason in " ".join(run.printed.split())
 
 
+def test_only_those_above_the_energy_limit_are_counted_as_over_it(run):
+    stays = [("ann", 10), ("bo", 6), ("bo", 4.001), ("cy", 9)]
+    rows = [(f"s{k}", user, *OTHER[2:4], energy, 7.4) for k, (user, energy) in enumerate(stays)]
+    run(rows, "--energy-limit", 10)
+    assert (run.summary["units"], run.summary["units_over_limit"]) == (3, 1)
+
+
 def test_a_stay_of_several_days_gets_its_share(run):
     run([("a", "ann", "2025-01-14 00:00", "2025-01-18 00:00", 40, 7)])
     assert run.energy == kwh(10, outside=30)
@@ -154,7 +160,7 @@ def test_the_terminal_compares_and_says_what_may_be_published(run):
 
 def test_the_terminal_shows_the_assumptions_and_ends_with_the_warnings(run, monkeypatch):
     log = log_of([OTHER], choices=("Dates are day first.",), warnings=("Give --column user=.",))
-    monkeypatch.setattr(command, "sessions_from", lambda *_: log)
+    monkeypatch.setattr(reading, "sessions_from", lambda *_: log)
     words = " ".join(run([OTHER], *OSLO).printed.split())
     assert "How the log was read Dates are day first." in words
     assert all(choice in words for choice in run.summary["base_load_choices"])
@@ -164,7 +170,7 @@ def test_the_terminal_shows_the_assumptions_and_ends_with_the_warnings(run, monk
 
 def test_the_terminal_states_the_conditions_first(run, monkeypatch):
     log = log_of([OTHER], conditions=("The dates were guessed.",))
-    monkeypatch.setattr(command, "sessions_from", lambda *_: log)
+    monkeypatch.setattr(reading, "sessions_from", lambda *_: log)
     assert run([OTHER], *OSLO).printed.startswith("CONDITIONAL")
     assert "may be published, under the conditions" in run.printed
 

@@ -31,6 +31,8 @@ def files_of(result: Backtest) -> dict[str, bytes]:
         "format_version": FORMAT_VERSION,
         "notice": NOT_PRIVATE,
         "epsilon": result.guarantee.epsilon,
+        "confidence": result._confidence,
+        "variation": result._variation,
         "method": result._method(),
         "verdict": result.verdict,
         "comparison": result.figures,

@@ -64,6 +64,7 @@ class Backtest:
     _replayed: tuple[ReplayedDay, ...]
     _learned_from: tuple[int, int | None]  # sessions, and people
     _confidence: float
+    _variation: float
     _shift_weeks: int
 
     def days(self) -> Any:

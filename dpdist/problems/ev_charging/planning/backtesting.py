@@ -27,7 +27,7 @@ from dpdist.problems.ev_charging.planning.grid import Grid
 from dpdist.problems.ev_charging.planning.horizon import Horizon
 from dpdist.problems.ev_charging.planning.learning import Protected, folded, learn_population
 from dpdist.problems.ev_charging.planning.responding import answers_to
-from dpdist.problems.ev_charging.planning.scheduling import doubts_about_log
+from dpdist.problems.ev_charging.planning.scheduling import warnings_about_log
 from dpdist.solver import Solver
 
 if TYPE_CHECKING:
@@ -113,9 +113,9 @@ def backtest(
     if not len(past.sessions):
         raise InputError(f"No session ends before {dates[0]}, to learn from. Give a later start.")
     everyone = Fleet.from_log(log, day, max_rate, soonest=True)
-    notes = [*doubts_about_log(log, everyone), *base_load.warnings]
+    notes = [*warnings_about_log(log, everyone), *base_load.warnings]
     notes += prices.warnings if prices else ()
-    notes += grids[0].doubts([]) if capacity is None else ()
+    notes += grids[0].warnings([]) if capacity is None else ()
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # they are among the notes
@@ -142,6 +142,7 @@ def backtest(
         learned_from=(len(past.sessions), int(people.nunique()) if log.has_users else None),
         guarantee=draws[0].guarantee,
         confidence=confidence,
+        variation=variation,
         shift_weeks=shift_weeks,
         warnings=tuple(notes),
     )

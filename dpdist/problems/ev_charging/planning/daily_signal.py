@@ -94,7 +94,7 @@ class DailySignal:
     @property
     def warnings(self) -> tuple[str, ...]:
         """What to know before relying on it, such as when the capacity may not hold."""
-        return tuple(self._grid.doubts(self.signal.outlooks)) if self._grid else ()
+        return tuple(self._grid.warnings(self.signal.outlooks)) if self._grid else ()
 
     def respond(
         self, *, arrival: dt.datetime, departure: dt.datetime, energy_kwh: float, max_rate: float

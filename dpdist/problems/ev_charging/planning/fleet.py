@@ -59,12 +59,14 @@ class Fleet:
     pieces: Pieces
     piece_row: IntArray
     start: IntArray  #: this and the rest have one entry for each usable session of the log
+    lines: IntArray
     power: Array
     scheduled: Array
     shortfall: Array
     outside: Array
     unpowered: IntArray  #: the sessions that get nothing because their power is not known
     cut_short: IntArray  #: the sessions of which only the first days are folded
+    failed_lines: tuple[int, ...] = ()  #: the lines whose schedules could not be computed
 
     @classmethod
     def from_log(
@@ -126,6 +128,7 @@ class Fleet:
             pieces=pieces,
             piece_row=piece_row,
             start=start,
+            lines=sessions["line"].to_numpy(),
             power=power,
             scheduled=np.bincount(session, energy, len(demand)).astype(np.float64),
             shortfall=np.bincount(session, short, len(demand)) + unpowered * demand * share,
@@ -138,12 +141,9 @@ class Fleet:
         params = {"max_rate": self.max_rate, "energy": self.energy}
         return Users(charging, params, owners=self.owners, unit=self.unit)
 
-    def sessions_of(self, rows: IntArray) -> IntArray:
-        """The sessions that these rows of the problem belong to, each once."""
-        return np.unique(self.pieces.session[np.isin(self.piece_row, rows)])
-
-    def without(self, sessions: IntArray) -> Self:
-        """The same rows, but these sessions get nothing, and their energy is a shortfall."""
+    def without(self, failed_rows: IntArray) -> Self:
+        """The fleet in which the sessions of these rows get nothing: their energy falls short."""
+        sessions = np.unique(self.pieces.session[np.isin(self.piece_row, failed_rows)])
         lost = np.zeros_like(self.scheduled)
         lost[sessions] = self.scheduled[sessions]
         served = ~np.isin(self.pieces.session, sessions)
@@ -153,6 +153,7 @@ class Fleet:
             piece_row=self.piece_row[served],
             scheduled=self.scheduled - lost,
             shortfall=self.shortfall + lost,
+            failed_lines=tuple(self.lines[sessions].tolist()),
         )
 
     def sparse(self, chunks: Iterable[tuple[int, Array]]) -> Any:

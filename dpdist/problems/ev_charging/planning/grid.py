@@ -99,7 +99,7 @@ class Grid:
             figures["kwh_over_capacity"] = float(self.excess(total).sum()) * hours
         return figures
 
-    def doubts(self, outlooks: Sequence[Outlook]) -> Iterator[str]:
+    def warnings(self, outlooks: Sequence[Outlook]) -> Iterator[str]:
         """What an operator should know of a signal before anyone follows it. It is public."""
         if self.capacity is None:
             if self.prices is not None:

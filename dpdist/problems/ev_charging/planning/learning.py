@@ -21,7 +21,7 @@ from dpdist.problems.ev_charging.planning.daily_population import FILE_NAME, Dai
 from dpdist.problems.ev_charging.planning.fleet import DEFAULT_ENERGY_LIMIT, Fleet, rank
 from dpdist.problems.ev_charging.planning.horizon import Horizon
 from dpdist.problems.ev_charging.planning.keeping import PaidFolder
-from dpdist.problems.ev_charging.planning.scheduling import doubts_about_log
+from dpdist.problems.ev_charging.planning.scheduling import warnings_about_log
 from dpdist.result import PublicResult
 from dpdist.solver import Solver
 
@@ -117,7 +117,7 @@ def learn_population(
     users = one_day_each(fleet, log, charging, protect, solver.seed)
     size = "noisy" if units is None else whole("units", units)
     problem = Problem(LoadVariance(np.zeros(day.slots)), users, size=size)  # type: ignore[arg-type]
-    for warning in doubts_about_log(log, fleet):
+    for warning in warnings_about_log(log, fleet):
         warn(warning)
 
     folder = None

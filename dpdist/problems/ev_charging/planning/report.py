@@ -70,7 +70,8 @@ def _body(schedule: Schedule, summary: dict[str, Any], total: bytes, fleet: byte
         if summary[reasons]:
             yield f"<h2>{title}</h2>"
             yield table(_faults(summary[reasons]))
-    yield from (listing(*each) for each in choices_by_file(summary).items())
+    choices = choices_by_file(schedule.log, schedule.base_load, schedule.prices)
+    yield from (listing(*each) for each in choices.items())
 
 
 def _shortfalls(schedule: Schedule) -> list[list[str]]:

@@ -16,9 +16,9 @@ from dpdist.problems.ev_charging.planning.grid import Grid
 from dpdist.problems.ev_charging.planning.horizon import Horizon
 from dpdist.problems.ev_charging.planning.schedule import Schedule
 from dpdist.problems.ev_charging.planning.scheduling import (
-    doubts_about_load,
-    doubts_about_log,
-    failure_of,
+    warnings_about_failures,
+    warnings_about_load,
+    warnings_about_log,
 )
 from dpdist.problems.ev_charging.planning.station import Station
 
@@ -78,17 +78,15 @@ def respond_sessions(
     fleet = Fleet.from_log(log, horizon, max_rate, soonest=not signal._is_of_a_run)
     users = fleet.users(signal._charging)
     allocations, cause = answers_to(signal, users)
-    is_failed = ~np.isfinite(allocations).all(axis=1)
-    failed = fleet.sessions_of(np.flatnonzero(is_failed))
-    failed_lines = tuple(log.sessions["line"].iloc[failed].tolist())
+    served = fleet.without(np.flatnonzero(~np.isfinite(allocations).all(axis=1)))
 
     grid = signal._grid or Grid(horizon=horizon, base_load=np.zeros(horizon.slots))
-    notes = [failure_of(failed_lines, cause)] if failed_lines else []
-    notes += [*doubts_about_log(log, fleet), *signal.warnings]
+    notes = [*warnings_about_failures(served, cause), *warnings_about_log(log, fleet)]
+    notes += signal.warnings
     if signal._grid is None:
         notes.append(_NO_RECORD)
     else:
-        notes += doubts_about_load(grid, fleet, allocations.sum(axis=0))
+        notes += warnings_about_load(grid, fleet, allocations.sum(axis=0))
     return Schedule(
         log=log,
         base_load=None,
@@ -98,8 +96,8 @@ def respond_sessions(
         result=None,
         guarantee=signal.guarantee,
         warnings=tuple(notes),
-        failed_lines=failed_lines,
-        fleet=fleet.without(failed),
+        failed_lines=served.failed_lines,
+        fleet=served,
         grid=signal._grid,
         answers=allocations,
     )

@@ -117,7 +117,7 @@ def schedule_sessions(
     size = None if fleet_size is None else whole("fleet_size", fleet_size)
     users = fleet.users(charging)
     problem = Problem(grid.objective, users, size=size or "noisy", limits=grid.limits)
-    warnings = [*doubts_about_log(log, fleet), *base_load.warnings]
+    warnings = [*warnings_about_log(log, fleet), *base_load.warnings]
     warnings += prices.warnings if prices else ()
 
     def public_side(public: PublicResult) -> PublicSide:
@@ -146,12 +146,10 @@ def schedule_sessions(
             solved = attrs.evolve(solver, keep=keep).solve(problem)
         side = side or public_side(solved.public)
         result = Result(side.result, solved.private)
-        failed = fleet.sessions_of(result.private.failed)
-        failed_lines = tuple(log.sessions["line"].iloc[failed].tolist())
-        if failed_lines:
-            warnings.insert(0, failure_of(failed_lines, result.private.failure))
-        warnings += grid.doubts(result.public.outlooks)
-        warnings += doubts_about_load(grid, fleet, result.private.aggregate)
+        served = fleet.without(result.private.failed)
+        warnings = [*warnings_about_failures(served, result.private.failure), *warnings]
+        warnings += grid.warnings(result.public.outlooks)
+        warnings += warnings_about_load(grid, fleet, result.private.aggregate)
         return Schedule(
             log=log,
             base_load=base_load,
@@ -162,8 +160,8 @@ def schedule_sessions(
             result=result,
             guarantee=result.public.guarantee,
             warnings=tuple(warnings),
-            failed_lines=failed_lines,
-            fleet=fleet.without(failed),
+            failed_lines=served.failed_lines,
+            fleet=served,
             grid=grid,
             public=side,
         )
@@ -176,23 +174,24 @@ def schedule_sessions(
         raise
 
 
-def failure_of(lines: tuple[int, ...], cause: str | None) -> str:
-    """Which lines have no schedule, and why."""
+def warnings_about_failures(fleet: Fleet, cause: str | None) -> Iterator[str]:
+    """A warning that says which lines have no schedule and why, if there are any."""
     from dpdist._tables.context import line_list  # it loads pandas
 
-    return (
-        f"NOT SCHEDULED: the schedule for {line_list(lines)} of the log could not be computed. "
-        "That energy is a shortfall, and no cost or load is given for the fleet. "
-        f"The first cause: {cause or 'the result was not finite'}"
-    )
+    if fleet.failed_lines:
+        yield (
+            f"NOT SCHEDULED: the schedule for {line_list(fleet.failed_lines)} of the log could not "
+            "be computed. That energy counts as a shortfall, and the fleet's cost and load are not "
+            f"shown. The first cause: {cause or 'the result was not finite'}"
+        )
 
 
-def doubts_about_log(log: "SessionLog", fleet: Fleet) -> Iterator[str]:
+def warnings_about_log(log: "SessionLog", fleet: Fleet) -> Iterator[str]:
     """What the log's owner should check. It is private."""
     from dpdist._tables.context import line_list  # it loads pandas
     from dpdist.problems.ev_charging.readers.sessions.doubts import likelier_unit
 
-    lines = log.sessions["line"].to_numpy()
+    lines = fleet.lines
     yield from log.warnings
     if not fleet.horizon.zoned:
         yield (
@@ -224,7 +223,7 @@ def doubts_about_log(log: "SessionLog", fleet: Fleet) -> Iterator[str]:
         )
 
 
-def doubts_about_load(grid: Grid, fleet: Fleet, charging: Array) -> Iterator[str]:
+def warnings_about_load(grid: Grid, fleet: Fleet, charging: Array) -> Iterator[str]:
     """What is wrong with the load that the schedules make. It is private."""
     if (excess := grid.excess(grid.total_base + charging)).any():
         yield f"OVER CAPACITY: the load is above {grid.capacity:,g} kW {grid.when(excess)}."

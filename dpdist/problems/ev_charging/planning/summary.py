@@ -9,10 +9,10 @@ import numpy as np
 from dpdist.privacy.guarantee import Guarantee
 from dpdist.problems.ev_charging.charging import EVCharging
 from dpdist.problems.ev_charging.planning.schedule import Schedule
+from dpdist.site.allocations import clipped_rows
 
 FORMAT_VERSION = 1
 NOT_PRIVATE = "NOT PRIVATE: computed from the sessions with no noise. Do not publish."
-_ROUNDING = 1e-9
 
 
 def publishable(guarantee: Guarantee) -> bool:
@@ -31,8 +31,9 @@ def summarise(schedule: Schedule) -> dict[str, Any]:
     (users,) = schedule.problem.users
     assert isinstance(users.constraint, EVCharging)
     reading, epsilon = schedule.log.to_dict(), schedule.guarantee.epsilon
-    limit = users.constraint.energy_limit or math.inf
-    is_over_limit = np.bincount(fleet.owners, fleet.energy) > limit * (1 + _ROUNDING)
+    # The energy limit clips the sum over the slots, so one column with that sum is enough.
+    summed_kw = np.bincount(fleet.owners, fleet.energy)[:, None] / horizon.slot_hours
+    over_limit = clipped_rows(summed_kw, None, users.constraint.sensitivity())
     return {
         "format_version": FORMAT_VERSION,
         "notice": NOT_PRIVATE,
@@ -45,7 +46,7 @@ def summarise(schedule: Schedule) -> dict[str, Any]:
         "failed_lines": list(schedule.failed_lines),
         **{f"energy_{part}_kwh": energy for part, energy in schedule.energy.items()},
         "units": users.size,
-        "units_over_limit": int(np.count_nonzero(is_over_limit)),
+        "units_over_limit": len(over_limit),
         "fleet_size": schedule._fleet_size,
         "energy_limit_kwh": users.constraint.energy_limit,
         "households": grid and grid.households,
@@ -71,10 +72,16 @@ def summarise(schedule: Schedule) -> dict[str, Any]:
     }
 
 
-def choices_by_file(summary: dict[str, Any]) -> dict[str, list[str]]:
-    """The choices that were made in reading each file, under a title."""
-    keys = {"log": "choices", "base load": "base_load_choices", "price file": "price_choices"}
-    return {f"How the {name} was read": summary[key] for name, key in keys.items() if summary[key]}
+def choices_by_file(
+    log: Any = None, base_load: Any = None, prices: Any = None
+) -> dict[str, tuple[str, ...]]:
+    """The choices that were made in reading each given file, by a title for that file."""
+    files = {"log": log, "base load": base_load, "price file": prices}
+    return {
+        f"How the {name} was read": file.choices
+        for name, file in files.items()
+        if file and file.choices
+    }
 
 
 def energy_table(summary: dict[str, Any]) -> list[list[str]]:

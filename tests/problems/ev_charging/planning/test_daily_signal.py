@@ -161,6 +161,24 @@ def test_days_in_a_row_give_each_session_its_energy_once_and_agree_with_single_c
         np.testing.assert_allclose(by_slot[slots["start"]], slots["power_kw"], atol=1e-6)
 
 
+def test_a_session_whose_answer_fails_is_named_with_the_cause(monkeypatch):
+    signal, project = signal_on(), EVCharging.project
+
+    def faulty(self, points, *, max_rate, energy):
+        if (energy.round(6) == 13).any():
+            raise RuntimeError("an unlucky number")
+        return project(self, points, max_rate=max_rate, energy=energy)
+
+    monkeypatch.setattr(EVCharging, "project", faulty)
+    night = ("2025-01-15 18:00", "2025-01-16 06:00")
+    made = respond_sessions(
+        signal, log_of([("a", "ann", *night, 9, 7), ("b", "bo", *night, 13, 7)])
+    )
+    assert (made.failed_lines, made.energy["shortfall"]) == ((2,), pytest.approx(13))
+    assert "line 2 of the log" in made.warnings[0]
+    assert "an unlucky number" in made.warnings[0]
+
+
 def test_a_signal_for_another_day_is_refused():
     signal, log = signal_on(), log_of(random_rows(0, 5, "2024-05-01"))
     with pytest.raises(

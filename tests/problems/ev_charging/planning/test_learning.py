@@ -13,7 +13,7 @@ from dpdist.problems.ev_charging import EVCharging
 from dpdist.problems.ev_charging.planning import DailyPopulation, Horizon, learn_population
 from dpdist.problems.ev_charging.planning.fleet import Fleet
 from dpdist.problems.ev_charging.planning.learning import one_day_each
-from dpdist.problems.ev_charging.planning.scheduling import doubts_about_log
+from dpdist.problems.ev_charging.planning.scheduling import warnings_about_log
 from tests.problems.ev_charging.planning.logs import frame, log_of, random_rows
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
@@ -150,4 +150,4 @@ def test_a_power_near_zero_raises_no_floating_point_warning():
 def test_a_max_rate_in_watts_is_doubted(max_rate, doubts):
     log = log_of([(*night[:-1], np.nan) for night in nights("ann", [5, 6])])
     fleet = Fleet.from_log(log, DAY, max_rate)
-    assert sum("kW, and looks like W" in each for each in doubts_about_log(log, fleet)) == doubts
+    assert sum("kW, and looks like W" in each for each in warnings_about_log(log, fleet)) == doubts
