@@ -1,7 +1,6 @@
-"""The ``dpdist`` command.
+"""The ``dpdist`` command, as a function that a program can call.
 
-A command is a module of this package with ``add_arguments(parser)`` and ``run(args) -> int``.
-Its docstring is its help.
+:doc:`/reference/commands` describes the commands and their flags.
 """
 
 import argparse
@@ -12,12 +11,15 @@ import importlib.metadata
 import io
 import os
 import sys
+import textwrap
 from collections.abc import Sequence
 
 from dpdist.errors import PAID_NOTE, DPDistError
 
 __all__ = ["main"]
 
+#: Each is a module of this package with ``add_arguments(parser)`` and ``run(args) -> int``. The
+#: module's docstring is the command's help.
 COMMANDS = (
     "demo",
     "schedule",
@@ -33,24 +35,38 @@ COMMANDS = (
 BAD_INPUT = 2
 INTERRUPTED = 130  # a shell reports death by a signal as 128 plus its number
 PIPE_CLOSED = 141
-#: Imports make many objects that last. At Python's default, it searches them again and again.
+#: Imports create many long-lived objects. With Python's default threshold, the garbage collector
+#: would scan them again and again.
 _OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run the command line `argv`, by default the process's own, and return its exit status.
+    """Run a ``dpdist`` command line and return its exit status.
+
+    Bad input raises no exception. The error is printed to standard error, and the status is 2.
+
+    Parameters
+    ----------
+    argv
+        The arguments, without the program's name. By default they are ``sys.argv[1:]``.
+
+    Returns
+    -------
+    int
+        0 on success. :doc:`/reference/commands` lists the other statuses.
 
     Examples
     --------
+    >>> from dpdist.cli import main
     >>> main(["--version"])  # doctest: +ELLIPSIS
     dpdist ...
     0
     """
-    if argv is None:  # the process is the command's own
+    if argv is None:  # run as a program, so the garbage collector is ours to tune
         gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
-        atexit.register(gc.freeze)  # what is left need not be searched at exit either
+        atexit.register(gc.freeze)  # skips the last collection, at exit
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")  # ε and ids, on an ASCII terminal
+        sys.stdout.reconfigure(errors="backslashreplace")  # ε and ids must print on ASCII too
     try:
         status = _dispatch(list(sys.argv[1:] if argv is None else argv))
         if sys.stdout is not None:
@@ -73,7 +89,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _dispatch(argv: list[str]) -> int:
-    # Importing the chosen command alone keeps the others' dependencies out of its way.
+    # Import only the chosen command, so that it does not need the others' dependencies.
     chosen = argv[:1] if argv and argv[0] in COMMANDS else COMMANDS
     parser = _parser(chosen)
     try:
@@ -86,10 +102,18 @@ def _dispatch(argv: list[str]) -> int:
     return int(args.run(args))
 
 
+class _HelpFormatter(argparse.RawDescriptionHelpFormatter):
+    """Never breaks a line at the hyphen in a flag's name."""
+
+    def _split_lines(self, text: str, width: int) -> list[str]:
+        return textwrap.wrap(text, width, break_on_hyphens=False)
+
+
 def _parser(commands: Sequence[str]) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="dpdist",
         description="Differentially private distributed constrained optimization.",
+        epilog="Run `dpdist COMMAND --help` to see a command's flags.",
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"dpdist {_version()}")
@@ -100,14 +124,14 @@ def _parser(commands: Sequence[str]) -> argparse.ArgumentParser:
         except ImportError as error:
             if len(commands) == 1:
                 raise DPDistError(f"dpdist {name} is unavailable: {error}") from error
-            subparsers.add_parser(name, help="unavailable; run it to see why")
+            subparsers.add_parser(name, help="This command is unavailable. Run it to see why.")
             continue
         text = (module.__doc__ or "").strip()
         subparser = subparsers.add_parser(
             name,
             help=text.partition("\n")[0],
             description=text,
-            formatter_class=argparse.RawDescriptionHelpFormatter,
+            formatter_class=_HelpFormatter,
             allow_abbrev=False,
         )
         module.add_arguments(subparser)
@@ -123,8 +147,8 @@ def _version() -> str:
 
 
 def _fail(message: str, error: BaseException, status: int = BAD_INPUT) -> int:
-    # An interrupt can take the place of the error whose note says what was kept.
+    # An interrupt can replace the error whose note says what was saved, so look there too.
     notes = getattr(error, "__notes__", None) or getattr(error.__context__, "__notes__", [])
-    notes = [note for note in notes if note != PAID_NOTE]  # that one is for programs
+    notes = [note for note in notes if note != PAID_NOTE]  # that note is about the Python API
     print(f"dpdist: {message}", *notes, sep="\n", file=sys.stderr)
     return status

@@ -1,11 +1,11 @@
-"""Types for flags, so that a bad number is refused by its flag's name before any file is read."""
+"""Parsers for flag values. A bad number is refused, with its flag, before any file is read."""
 
 import argparse
 from collections.abc import Callable
 
 
 def positive(text: str) -> float:
-    """A number above 0, and far from overflowing."""
+    """A number above 0 that is small enough never to overflow."""
     return _number(text, lambda value: 1e-12 <= value <= 1e12, "a number from 1e-12 to 1e12")
 
 
@@ -21,21 +21,21 @@ def fraction(text: str) -> float:
 
 def count(text: str) -> int:
     """A whole number of at least 1."""
-    return _whole(text, least=1, digits=12)
+    return _whole(text, minimum=1, digits=12)
 
 
 def seed(text: str) -> int:
     """A whole number of at least 0."""
-    return _whole(text, least=0, digits=100)
+    return _whole(text, minimum=0, digits=100)
 
 
-def _whole(text: str, *, least: int, digits: int) -> int:
+def _whole(text: str, *, minimum: int, digits: int) -> int:
     try:
-        if least <= int(text) <= 10**digits:
+        if minimum <= int(text) <= 10**digits:
             return int(text)
     except ValueError:
         pass
-    raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from {least} to 1e{digits}")
+    raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from {minimum} to 1e{digits}")
 
 
 def _number(text: str, fits: Callable[[float], bool], wanted: str) -> float:

@@ -1,7 +1,11 @@
-"""Replay a log, to see whether learn, signal and respond would have worked.
+"""Replay a log, to see how well learn, signal and respond would have worked.
 
-Learns from the sessions before --start, and plans each day from then on. Writes DIR/private,
-with a report. Nothing in it is private, so publish none of it. No budget is charged.
+Learns from the sessions that ended before --start. Then it plans each later
+day, and compares the result with three other ways to charge. It writes a
+report to DIR/private.
+
+The results are computed from the sessions with no noise, so do not publish
+any of them. No privacy budget is spent.
 """
 
 import argparse
@@ -22,24 +26,33 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.usage = "%(prog)s LOG --base-load FILE --start TIME --epsilon E --out DIR [options]"
     planning.add_log_arguments(parser, "LOG")
     planning.add_grid_arguments(parser, daily=True)
-    start = "of the first day to replay; with a clock time alone, the log's second half is replayed"
-    add = planning.add_time_arguments(parser, start).add_argument
-    add("--days", metavar="N", type=count, help="default: up to the log's last arrival")
+    start = (
+        "When the first replayed day starts, such as '2025-01-15 12:00'. With only a clock time, "
+        "the replay starts on the day of the log's median arrival."
+    )
+    add = planning.add_time_arguments(parser, start, period="each day").add_argument
+    add(
+        "--days",
+        metavar="N",
+        type=count,
+        help="The number of days to replay. Default: all days up to the log's last arrival.",
+    )
     add(
         "--shift-weeks",
         metavar="N",
         type=int,
         default=0,
-        help="move the log N weeks later, to the dates of the prices; --start is a date after that",
+        help="Move the log N weeks later, so that it falls on the dates of the prices or the base "
+        "load. --start then refers to the moved dates. Default: %(default)s.",
     )
-    privacy = planning.add_privacy_arguments(parser, budget=False)
+    privacy = planning.add_privacy_arguments(parser, planning.ENERGY_OF_EXAMPLES, budget=False)
     planning.add_protect_argument(privacy)
     privacy.add_argument(
         "--fleet-size",
         metavar="N",
         type=count,
-        help="how many are expected to charge each day (default: the mean of that weekday in the "
-        "three weeks before)",
+        help="How many cars each day's signal expects. Default: the mean number on the same "
+        "weekday in the three weeks before.",
     )
     planning.add_output_arguments(parser, "private/", ocpp=False)
     add_reading_arguments(parser, prices=True)
@@ -47,7 +60,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Read, replay, write and summarise."""
-    require("matplotlib", extra="cli")  # now, and not after the replay
+    require("matplotlib", extra="cli")  # fail now, not after the replay
     zone = timezone_from(args)
     first_day = Horizon(
         args.start, args.end, slot_minutes=args.slot_minutes, timezone=zone, fold_days=True

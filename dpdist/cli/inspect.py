@@ -1,4 +1,9 @@
-"""Show how a file is read: each choice, and the faulty rows by reason and line."""
+"""Show how dpdist reads a file, and save a log's format.
+
+Prints each choice that was made in reading, the number of rows and their
+energy, and the faulty rows by reason and line. It spends no privacy budget.
+Its output shows private data, so do not publish it.
+"""
 
 import argparse
 import json
@@ -15,22 +20,25 @@ from dpdist.cli.reading import (
 )
 from dpdist.errors import InputError
 
-_ABOUT_A_CURVE = ("dated", "choices", "warnings")
+_CURVE_KEYS = ("dated", "choices", "warnings")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the command's arguments."""
-    parser.add_argument(
-        "sessions", nargs="?", metavar="SESSIONS", help="a log of charging sessions"
-    )
-    parser.add_argument("--base-load", metavar="FILE", help="show how this load file is read")
-    parser.add_argument("--json", action="store_true", help="print JSON, with every faulty line")
-    parser.add_argument(
+    parser.usage = "%(prog)s [SESSIONS] [--base-load FILE] [--prices FILE] [options]"
+    add = parser.add_argument
+    add("sessions", nargs="?", metavar="SESSIONS", help="A log of charging sessions to inspect.")
+    add("--base-load", metavar="FILE", help="A base load file to inspect.")
+    add("--prices", metavar="FILE", help="A file of prices or carbon intensities to inspect.")
+    add("--json", action="store_true", help="Print JSON, which lists every faulty line.")
+    add(
         "--save-format",
         metavar="FILE",
-        help="write how the log is read, for --format; use a sample or an older export",
+        help="Save how the log is read, for use with --format. Take the format from a sample or "
+        "an older export, not from the log that you will schedule. An earlier format in FILE is "
+        "kept as FILE.bak.",
     )
-    add_reading_arguments(parser, prices=True)
+    add_reading_arguments(parser, default_zone="the zone that the file states", prices=True)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -48,9 +56,9 @@ def run(args: argparse.Namespace) -> int:
     )
     found: dict[str, Any] = {"format_version": FORMAT_VERSION, **about_log}
     if load is not None:
-        found["base_load"] = {key: getattr(load, key) for key in _ABOUT_A_CURVE}
+        found["base_load"] = {key: getattr(load, key) for key in _CURVE_KEYS}
     if prices is not None:
-        found["prices"] = {key: getattr(prices, key) for key in ("unit", *_ABOUT_A_CURVE)}
+        found["prices"] = {key: getattr(prices, key) for key in ("unit", *_CURVE_KEYS)}
     if args.save_format is not None:
         log.format.save(args.save_format)
     print(json.dumps(found, indent=2) if args.json else "\n".join(_report(found, args)).rstrip())
@@ -58,7 +66,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _sessions(args: argparse.Namespace) -> tuple[dict[str, Any], Any]:
-    """What there is to say about the file, and its `SessionLog` if it is a log."""
+    """The facts about the file, and its `SessionLog` (None for a table of power by user)."""
     from dpdist.problems.ev_charging.readers.sessions.user_power import (
         NotALogError,
         read_user_power,
@@ -83,7 +91,7 @@ def _sessions(args: argparse.Namespace) -> tuple[dict[str, Any], Any]:
 
 def _report(found: dict[str, Any], args: argparse.Namespace) -> Iterator[str]:
     if "rows_usable" in found:
-        yield f"{args.sessions} (this report is not private)"
+        yield f"{args.sessions} (this report shows private data: do not publish it)"
         for part in ("read", "usable", "rejected"):
             rows, energy = found[f"rows_{part}"], found[f"energy_{part}_kwh"]
             yield f"  {part:<9}{rows:>10,} rows {energy:>16,.3f} kWh"
@@ -99,16 +107,19 @@ def _report(found: dict[str, Any], args: argparse.Namespace) -> Iterator[str]:
         yield from _faults("Rows kept, but worth a look", found.get("notes", {}))
         yield from _sentences("Warnings", found["warnings"])
     if args.save_format is None:
-        yield from _sentences("Conditions of a guarantee", found.get("conditions", []))
+        yield from _sentences(
+            "A privacy guarantee would have conditions", found.get("conditions", [])
+        )
     for curve in ("base_load", "prices"):
         if curve in found:
             yield from _sentences(f"How {getattr(args, curve)} is read", found[curve]["choices"])
             yield from _sentences("Warnings", found[curve]["warnings"])
     if args.save_format is not None:
         advice = (
-            f"Review it, the user column above all. Then give --format {args.save_format} with "
-            "this system's other exports. The guarantee takes the format as public, so make it "
-            "once, from a sample or an older export, and not from the log that you release."
+            "Review it, especially the user column. Then give "
+            f"--format {args.save_format} when you read other exports from the same system. The "
+            "privacy guarantee treats the format as public. So make it once, from a sample or an "
+            "older export, and not from the log that you will schedule or learn from."
         )
         yield from _sentences(f"The format is saved in {args.save_format}", [advice])
 

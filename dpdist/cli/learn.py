@@ -1,8 +1,12 @@
-"""Learn a public population from a past log, and pay for it once.
+"""Learn a fleet's charging habits from a past log, spending epsilon once.
 
-Writes DIR/public/population.json, from which `dpdist signal` plans any day for free.
-Everything but LOG is public: take no flag's value from the log.
-Give --format, or the guarantee has conditions.
+Writes DIR/public/population.json, which may be published. A population is a
+set of made-up cars, weighted to resemble the fleet on one day. From it,
+`dpdist signal` plans any number of days with no further privacy loss.
+
+Only LOG is protected. Every other file and flag is treated as public, so do
+not take a flag's value from the log. Give --format too, or the privacy
+guarantee has conditions.
 """
 
 import argparse
@@ -23,18 +27,26 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the command's arguments."""
     parser.usage = "%(prog)s LOG --start 12:00 --epsilon E --out DIR [options]"
     planning.add_log_arguments(parser, "LOG")
-    planning.add_time_arguments(parser, "when each day starts: an hour at which few are plugged in")
-    privacy = planning.add_privacy_arguments(parser)
+    start = (
+        "The clock time at which each day starts, such as 12:00. Choose a time at which few cars "
+        "are plugged in. All days of the log are stacked onto this one."
+    )
+    planning.add_time_arguments(parser, start, period="each day")
+    privacy = planning.add_privacy_arguments(parser, planning.ENERGY_OF_EXAMPLES)
     planning.add_protect_argument(privacy)
     privacy.add_argument(
         "--fleet-size",
         metavar="N",
         type=count,
-        help="an estimate of the protected units in the whole log (default: count them with "
-        "noise, for a twentieth of epsilon)",
+        help="A public estimate of how many people are in the whole log. Count person-days with "
+        "--protect person-day, and sessions if the log has no user column. Default: a noisy "
+        "count, which uses 5%% of epsilon.",
     )
     privacy.add_argument(
-        "--prior", metavar="POPULATION", help="an earlier population to refresh; the losses add up"
+        "--prior",
+        metavar="POPULATION",
+        help="Start from this earlier population, and update it. The privacy losses of the two "
+        "runs add up. Default: start from no knowledge of the fleet.",
     )
     planning.add_output_arguments(parser, "public/", ocpp=False)
     add_reading_arguments(parser, load=False)
@@ -63,9 +75,12 @@ def run(args: argparse.Namespace) -> int:
             out=args.out,
             overwrite=args.overwrite,
         )
-    rows = f"Of {log.rows_read:,} rows, {len(log.rejected):,} are rejected: see `dpdist inspect`."
+    rows = (
+        f"Rows read: {log.rows_read:,}. Rows rejected: {len(log.rejected):,}. "
+        "`dpdist inspect` gives the details."
+    )
     paragraphs = [
-        f"{population.guarantee}\nDay:       {population.day}.",
+        planning.explained(population.guarantee, f"Day:       {population.day}."),
         f"{NOT_PRIVATE}\n{rows}",
         *planning.how_files_were_read(log),
         *planning.what_is_left(budget),

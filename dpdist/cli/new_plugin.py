@@ -1,6 +1,13 @@
-"""Write a plugin package that installs, is listed and passes its own tests.
+"""Start a new plugin package.
 
-It offers one simple component of the chosen kind, for you to replace.
+The package installs and passes its conformance checks as it is. It holds one
+simple component, and a README that says what to replace. The component is:
+
+  constraint-set  a box, made private by clipping
+  objective       the squared distance from a target
+  mechanism       Laplace noise in floating point
+  schedule        step sizes that fall as 1/k
+  algorithm       gradient steps on the signal
 """
 
 import argparse
@@ -11,12 +18,18 @@ from dpdist.testing._scaffold.write import KINDS, new_plugin
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the command's arguments."""
-    parser.add_argument("name", metavar="NAME", help="such as water-tank; it names the new folder")
-    parser.add_argument(
-        "--kind", default="constraint-set", help=f"{', '.join(KINDS)} (default: %(default)s)"
+    add = parser.add_argument
+    add("name", metavar="NAME", help="The name of the package and its folder, such as water-tank.")
+    add(
+        "--kind",
+        default="constraint-set",
+        help=f"The kind of component: {', '.join(KINDS)}. Default: %(default)s.",
     )
-    parser.add_argument(
-        "--directory", default=".", metavar="DIR", help="where to make it (default: here)"
+    add(
+        "--directory",
+        default=".",
+        metavar="DIR",
+        help="The existing folder in which to create the package. Default: the current folder.",
     )
 
 

@@ -1,4 +1,8 @@
-"""List the installed plugins, what each offers, and what failed to load."""
+"""List the installed plugins.
+
+Shows each plugin's package, the components that it offers, and any problems
+in loading it. A broken plugin affects no other plugin and no command.
+"""
 
 import argparse
 import textwrap
@@ -9,7 +13,7 @@ from dpdist import registry
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the command's arguments."""
     parser.add_argument(
-        "--check", action="store_true", help="exit with 1 if a plugin has a problem"
+        "--check", action="store_true", help="Exit with status 1 if any plugin has a problem."
     )
 
 

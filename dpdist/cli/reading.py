@@ -24,90 +24,126 @@ _PAIRS: dict[str, Any] = {"type": _pair, "action": "append", "default": []}
 
 
 def _add_per_file(group: Any, prefix: str) -> None:
-    group.add_argument(
-        f"{prefix}date-order", choices=("dmy", "mdy", "ymd"), help="for dates such as 01/02/2024"
+    add = group.add_argument
+    add(
+        f"{prefix}date-order",
+        choices=("dmy", "mdy", "ymd"),
+        help="The order of day, month and year in dates such as 01/02/2024.",
     )
-    group.add_argument(
-        f"{prefix}decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,"
+    add(
+        f"{prefix}decimal",
+        choices=(".", ","),
+        metavar="MARK",
+        help="The decimal mark in numbers: a point (.) or a comma (,).",
     )
-    group.add_argument(f"{prefix}encoding", metavar="NAME", help="a text encoding, such as cp1250")
-    group.add_argument(f"{prefix}sheet", metavar="NAME", help="the sheet of a workbook")
+    add(f"{prefix}encoding", metavar="NAME", help="The file's text encoding, such as cp1250.")
+    add(f"{prefix}sheet", metavar="NAME", help="The sheet to read, if the file is a workbook.")
 
 
 def add_reading_arguments(
     parser: argparse.ArgumentParser,
     *,
+    default_zone: str = "the offset in --start, or else UTC",
     sessions: bool = True,
     load: bool = True,
     prices: bool = False,
 ) -> None:
-    """Add the flags for the kinds of file that a command reads. `prices` adds --prices too."""
-    columns, units = [], []
+    """Add the flags for the kinds of file that a command reads.
+
+    `default_zone` says, for the help, which zone applies when no flag and no format gives one.
+    """
+    roles, units = [], []
     if sessions:
-        columns.append(
-            "start, end, energy, power, user, session, start_date, end_date, duration, zone, "
-            "meter_start or meter_end"
+        default_zone = f"the zone in the saved format, or else {default_zone}"
+        roles.append(
+            "The log's roles are start, end, energy, power, user, session, start_date, end_date, "
+            "duration, zone, meter_start, meter_end, connector and transaction."
         )
         units.append("energy=Wh, power=W, duration=min")
     if load:
-        columns.append("the base load's time, date or load")
+        roles.append("The base load's roles are time, date, time_zone and load.")
         units.append("load=MW")
     if prices:
-        columns.append("price, price_time or price_date")
+        roles.append("The prices' roles are price, price_time, price_date and price_time_zone.")
         units.append("price=ct/kWh")
-    add = parser.add_argument_group("reading files").add_argument
-    add("--timezone", metavar="ZONE", help="the zone of times that state none, such as Europe/Oslo")
+    add = parser.add_argument_group(
+        "reading files",
+        "By default, dpdist works out from each file how to read it. You need most\n"
+        "of the flags from here on only when a message asks for one.",
+    ).add_argument
+    add(
+        "--timezone",
+        metavar="ZONE",
+        help="The time zone of all times that state none, in the files and in other flags. Give a "
+        f"name such as Europe/Oslo or an offset such as +01:00. Default: {default_zone}.",
+    )
     add(
         "--column",
         metavar="ROLE=NAME",
-        help=f"the column for {'; '.join(columns)}. An empty NAME uses none. Repeat for each role",
+        help="Use the column NAME for ROLE, or no column if NAME is empty. Repeat the flag for "
+        f"each role. {' '.join(roles)}",
         **_PAIRS,
     )
-    add("--unit", metavar="ROLE=UNIT", help=f"a column's unit: {', '.join(units)}", **_PAIRS)
+    add(
+        "--unit",
+        metavar="ROLE=UNIT",
+        help=f"The unit of a column, as in {', '.join(units)}. Repeat the flag for each role.",
+        **_PAIRS,
+    )
     parser.set_defaults(format=None)
     if sessions:
-        _add_for_sessions(parser.add_argument_group("reading the sessions"))
+        _add_for_sessions(parser.add_argument_group("reading the log"))
     if load:
         _add_for_curve(parser.add_argument_group("reading the base load"), "--load-")
     if prices:
-        group = parser.add_argument_group("reading the prices")
-        group.add_argument(
-            "--prices",
-            metavar="FILE",
-            help="prices or carbon intensities: dated, or a daily tariff",
-        )
-        _add_for_curve(group, "--price-")
+        _add_for_curve(parser.add_argument_group("reading the prices"), "--price-")
 
 
 def _add_for_sessions(group: Any) -> None:
     group.add_argument(
         "--format",
         metavar="FILE",
-        help="read each row by this format, from `dpdist inspect SAMPLE --save-format FILE`; "
-        "without one, the guarantee has conditions",
+        help="Read each row by this saved format, from `dpdist inspect SAMPLE --save-format FILE`. "
+        "A time zone in the format takes precedence over --timezone for the log. Without a format, "
+        "one is guessed from all rows together, and a privacy guarantee for this log then has "
+        "conditions.",
     )
     _add_per_file(group, "--")
     group.add_argument(
-        "--user-power", metavar="FILE", help="a table of each user's highest charging power"
+        "--user-power",
+        metavar="FILE",
+        help="A table of each user's maximum charging power, for sessions that have no power in "
+        "the log.",
     )
 
 
 def _add_for_curve(group: Any, prefix: str) -> None:
     _add_per_file(group, prefix)
     add = group.add_argument
-    add(f"{prefix}timezone", metavar="ZONE", help="its zone, if not that of --timezone")
+    add(f"{prefix}timezone", metavar="ZONE", help="This file's time zone. Default: --timezone.")
     add(
         f"{prefix}where",
         metavar="COLUMN=VALUE",
-        help="keep only the rows with this value",
+        help="Read only the rows that have VALUE in COLUMN. The flag can be repeated.",
         **_PAIRS,
     )
-    add(f"{prefix}day", metavar="DATE", help="use this date of it as a typical day")
-    add(f"{prefix}stamps", choices=("start", "end"), help="which end of its interval each time is")
+    add(
+        f"{prefix}day",
+        metavar="DATE",
+        help="Use this one date of the file as a typical day, for any date.",
+    )
+    add(
+        f"{prefix}stamps",
+        choices=("start", "end"),
+        help="Whether each time in the file marks the start or the end of its interval.",
+    )
 
 
 def _by_role(args: argparse.Namespace, flag: str, mine: Iterable[str]) -> dict[str, str]:
-    """The pairs for one file. One flag serves all files, so a role is checked against them all."""
+    """The values of a ROLE=VALUE `flag` for the roles in `mine`, which belong to one file.
+
+    All files share the flag, so a role is refused only if no file has it.
+    """
     from dpdist._tables.context import by_role
     from dpdist.problems.ev_charging.readers.load.curve import PRICE_FLAG_ROLES, TIME_ROLES
     from dpdist.problems.ev_charging.readers.sessions.reader import ROLES, UNIT_ROLES
@@ -124,7 +160,7 @@ def _by_role(args: argparse.Namespace, flag: str, mine: Iterable[str]) -> dict[s
 
 
 def timezone_from(args: argparse.Namespace) -> str | None:
-    """The zone that --timezone gives, or else the format."""
+    """The zone that --timezone gives, or else the zone in the saved format."""
     from dpdist.problems.ev_charging.readers import LogFormat
 
     if args.timezone is None and args.format is not None:
@@ -133,7 +169,7 @@ def timezone_from(args: argparse.Namespace) -> str | None:
 
 
 def read_all(*readers: Callable[[], Any]) -> list[Any]:
-    """Call each reader, and raise the questions about all their files together."""
+    """Call each reader. Their errors are raised as one, so that all can be fixed in one go."""
     from dpdist._tables.context import together
 
     found, questions = [], []
@@ -157,7 +193,7 @@ def inputs_from(args: argparse.Namespace) -> list[Any]:
 
 
 def sessions_from(args: argparse.Namespace) -> "SessionLog":
-    """Read a sessions file as the flags say."""
+    """Read the log as the flags say."""
     from dpdist.problems.ev_charging.readers.sessions import reader as sessions
 
     return sessions.read_sessions(
@@ -172,7 +208,7 @@ def sessions_from(args: argparse.Namespace) -> "SessionLog":
 
 
 def load_from(args: argparse.Namespace) -> "LoadCurve":
-    """Read a base load as the flags say."""
+    """Read the base load as the flags say."""
     from dpdist.problems.ev_charging.readers import read_load
     from dpdist.problems.ev_charging.readers.load.curve import TIME_ROLES
 
@@ -192,7 +228,7 @@ def prices_from(args: argparse.Namespace) -> "PriceCurve | None":
         if columns or has_flags or _by_role(args, "unit", ["price"]):
             raise InputError("A flag says how prices are read, but there is no --prices FILE.")
         return None
-    if getattr(args, "base_load", None) is None:  # then the plain roles can mean no other file
+    if getattr(args, "base_load", None) is None:  # then time= and date= must mean the prices
         columns = _by_role(args, "column", TIME_ROLES) | columns
     return read_prices(args.prices, columns=columns, **_curve_options(args, "price"))
 

@@ -1,7 +1,8 @@
-"""Give each session its schedule from a signal, at no cost in privacy.
+"""Turn a signal into a schedule for each session, with no privacy loss.
 
-Writes DIR/private as `dpdist schedule` does. SIGNAL is a file from `dpdist signal`, or the
-public side of a run of `dpdist schedule`, whose schedules are then made again.
+Each schedule depends only on the signal and that session. The schedules and a
+report are written to DIR/private, as by `dpdist schedule`. Do not publish
+them. DIR/public is left alone.
 """
 
 import argparse
@@ -25,14 +26,30 @@ from dpdist.problems.ev_charging.planning import (
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the command's arguments."""
     parser.usage = "%(prog)s SIGNAL LOG --out DIR [options]"
-    parser.add_argument("signal", metavar="SIGNAL", help="a signal's file, or a run's folder")
-    planning.add_log_arguments(parser, "LOG")
-    add = parser.add_argument_group("time").add_argument
-    add("--start", metavar="TIME", help="refuse a signal that starts at another time")
-    add("--slot-minutes", metavar="N", type=count, help="refuse a signal with other slots")
+    parser.add_argument(
+        "signal",
+        metavar="SIGNAL",
+        help="The file that `dpdist signal` wrote. Or give the folder that `dpdist schedule` "
+        "wrote, to compute that run's schedules again.",
+    )
+    default_rate = "the value of the `dpdist schedule` run, if SIGNAL is from one"
+    planning.add_log_arguments(parser, "LOG", default_rate=default_rate)
+    add = parser.add_argument_group("checking the signal").add_argument
+    add(
+        "--start",
+        metavar="TIME",
+        help="Refuse the signal unless it starts at this time, such as '2025-01-15 12:00'. "
+        "Default: no check.",
+    )
+    add(
+        "--slot-minutes",
+        metavar="N",
+        type=count,
+        help="Refuse the signal unless its time slots are N minutes long. Default: no check.",
+    )
     add_station_arguments(parser)
     planning.add_output_arguments(parser, "private/", ocpp=True)
-    add_reading_arguments(parser, load=False)
+    add_reading_arguments(parser, default_zone="the signal's zone", load=False)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -79,5 +96,5 @@ def _require_expected(horizon: Horizon, args: argparse.Namespace) -> None:
         if is_another_day or expected.start.time() != horizon.start.time():
             raise InputError(
                 f"The signal is for another day or hour than --start {args.start}: it is for "
-                f"{horizon}. Make one for that start with dpdist signal."
+                f"{horizon}. Make a signal for that start with `dpdist signal`."
             )

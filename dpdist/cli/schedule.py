@@ -1,8 +1,14 @@
-"""Schedule a charging log for a flat load or the least bill, with private signals.
+"""Schedule the sessions in a charging log, with differential privacy.
 
-Writes DIR/public, which may be published, and DIR/private, which may not.
-Everything but SESSIONS is public: take no flag's value from the log.
-Give --format, or the guarantee has conditions.
+Plans when each car charges, so that the total load is flat or the bill is
+low. It writes two folders:
+
+  DIR/public   the signals that steer the cars; these may be published
+  DIR/private  each session's schedule, and a report; do not publish these
+
+Only SESSIONS is protected. Every other file and flag is treated as public, so
+do not take a flag's value from the log. Give --format too, or the privacy
+guarantee has conditions.
 """
 
 import argparse
@@ -23,18 +29,28 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.usage = "%(prog)s SESSIONS --base-load FILE --start TIME --epsilon E --out DIR [options]"
     planning.add_log_arguments(parser, "SESSIONS")
     planning.add_grid_arguments(parser)
-    start = "such as '2025-01-15 12:00', in --timezone; with --fold-days, 12:00 will do"
-    planning.add_time_arguments(parser, start).add_argument(
+    start = (
+        "When the horizon (the time to schedule) starts, such as '2025-01-15 12:00' or "
+        "2025-01-15T12:00+01:00. With --fold-days, a clock time such as 12:00 is enough."
+    )
+    planning.add_time_arguments(parser, start, period="the horizon").add_argument(
         "--fold-days",
         action="store_true",
-        help="stack all days of the log onto one; each person-day is then a protected unit",
+        help="Stack all days of the log onto one day, to study a large fleet with a small log. "
+        "Epsilon then protects each day of a person separately.",
     )
-    planning.add_privacy_arguments(parser).add_argument(
+    energy_limit = (
+        "The maximum energy, in kWh, that one person adds to the noisy sums behind the signals. "
+        "A higher limit means more noise. People above it are still protected, and still get all "
+        "their energy."
+    )
+    planning.add_privacy_arguments(parser, energy_limit).add_argument(
         "--fleet-size",
         metavar="N",
         type=count,
-        help="an estimate of how many charge in the horizon (default: count them with noise, "
-        "for a twentieth of epsilon)",
+        help="A public estimate of how many people charge in the horizon. Count person-days with "
+        "--fold-days, and sessions if the log has no user column. Default: a noisy count, which "
+        "uses 5%% of epsilon.",
     )
     add_station_arguments(parser)
     planning.add_output_arguments(parser, "public/ and private/", ocpp=True)
@@ -56,7 +72,7 @@ def run(args: argparse.Namespace) -> int:
         warnings.catch_warnings(),
         OutputFolder(args.out, overwrite=args.overwrite) as out,
     ):
-        warnings.filterwarnings("ignore", "The constraint set failed")  # told below, by line
+        warnings.filterwarnings("ignore", "The constraint set failed")  # reported below, by line
         log, base_load, prices = inputs_from(args)
         budget = planning.budget_from(args)
         schedule = schedule_sessions(

@@ -1,7 +1,8 @@
-"""Plan one day from a population, at no cost in privacy.
+"""Plan one day from a population, with no further privacy loss.
 
-Writes one small public file, which `dpdist respond` answers. It reads no private data.
-The file shows every flag's value, so take none from a log.
+Writes the day's signal: one small public file, from which `dpdist respond`
+works out each car's schedule. This command reads no private data. The signal
+reveals the values of the flags, so do not take any of them from a log.
 """
 
 import argparse
@@ -20,27 +21,54 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "%(prog)s POPULATION --base-load FILE --start TIME --fleet-size N --out FILE [options]"
     )
     add = parser.add_argument
-    add("population", metavar="POPULATION", help="from `dpdist learn`: its file, or its folder")
+    add(
+        "population",
+        metavar="POPULATION",
+        help="The folder that `dpdist learn` wrote, or the population.json in it.",
+    )
     add(
         "--fleet-size",
         metavar="N",
         type=count,
         required=True,
-        help="how many cars are expected to charge in the horizon",
+        help="How many cars you expect to charge on the planned day. Required.",
     )
-    add("--out", metavar="FILE", required=True, help="an earlier signal there is replaced")
-    add("--overwrite", action="store_true", help=argparse.SUPPRESS)  # needless, and harmless
+    add(
+        "--out",
+        metavar="FILE",
+        required=True,
+        help="The file to write the signal to. An earlier signal in it is replaced, but any other "
+        "kind of file is refused. Required.",
+    )
+    add(
+        "--overwrite",
+        action="store_true",
+        help="This flag has no effect, because an earlier signal is always replaced. It is "
+        "accepted so that a script can pass it to each of the daily commands.",
+    )
     planning.add_grid_arguments(parser, daily=True)
     add = parser.add_argument_group("time").add_argument
     add(
         "--start",
         metavar="TIME",
         required=True,
-        help="such as '2025-01-15 12:00', at the clock time at which the population's day starts",
+        help="When the planned day starts, such as '2025-01-15 12:00'. The clock time must be the "
+        "one that the population was learned with. Required.",
     )
-    add("--end", metavar="TIME", help="default: the population's, as is that of --timezone")
-    add("--slot-minutes", metavar="N", type=count, help="default: the population's")
-    add_reading_arguments(parser, sessions=False, prices=True)
+    add(
+        "--end",
+        metavar="TIME",
+        help="When the planned day ends. It must match the population. Default: the population's "
+        "end.",
+    )
+    add(
+        "--slot-minutes",
+        metavar="N",
+        type=count,
+        help="The length of one time slot, in minutes. It must match the population. Default: the "
+        "population's slot length.",
+    )
+    add_reading_arguments(parser, default_zone="the population's zone", sessions=False, prices=True)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -67,9 +95,9 @@ def run(args: argparse.Namespace) -> int:
     )
     signal.save(args.out)
     paragraphs = [
-        f"{signal.guarantee}\nHorizon:   {horizon}.",
+        planning.explained(signal.guarantee, f"Horizon:   {horizon}."),
         *planning.how_files_were_read(None, base_load, prices),
-        f"Nothing was spent.\n{planning.verdict_on(args.out, signal.guarantee)}",
+        f"{planning.NOTHING_SPENT}\n{planning.verdict_on(args.out, signal.guarantee)}",
     ]
     warnings = [*base_load.warnings, *(prices.warnings if prices else ()), *signal.warnings]
     planning.show(paragraphs, warnings)

@@ -1,3 +1,5 @@
+import argparse
+import importlib
 import os
 import re
 import subprocess
@@ -100,9 +102,18 @@ def test_plugins_lists_every_component(capsys):
 
 
 @pytest.mark.parametrize("command", COMMANDS)
-def test_the_manual_lists_every_flag(command, capsys):
-    main([command, "--help"])
-    page = (Path(__file__).parents[2] / "docs/cli.md").read_text(encoding="utf-8")
-    flags = re.findall(r"^  (--[a-z-]+)", capsys.readouterr().out, re.MULTILINE)
-    assert flags
-    assert set(flags) <= set(re.findall(r"--[a-z-]+", page))
+def test_the_manual_shows_the_help_of_every_command(command):
+    page = (Path(__file__).parents[2] / "docs/reference/commands.md").read_text(encoding="utf-8")
+    section = page.partition(f"\n## {command}\n")[2].partition("\n## ")[0]
+    assert f"```{{command-help}} {command}\n```" in section
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_the_help_of_every_flag_is_a_sentence_and_gives_its_default(command):
+    parser = argparse.ArgumentParser(add_help=False)
+    importlib.import_module(f"dpdist.cli.{command.replace('-', '_')}").add_arguments(parser)
+    assert parser._actions
+    for flag in parser._actions:
+        assert re.fullmatch(r"[A-Z]\S* .* .*\.", flag.help or ""), flag.dest
+        if flag.default:
+            assert "Default: " in flag.help, flag.dest

@@ -1,7 +1,9 @@
-"""Electric-vehicle charging, the paper's case study, and the model for a plugin of your own.
+"""Electric-vehicle charging: the paper's case study, and a model for your own plugin.
 
-The plugin is the set in ``charging.py`` and the cost in ``objective.py``. The folders hold what a
-plugin can do without: a compiled ``kernel``, file ``readers``, and ``planning`` from a log.
+The plugin itself is two classes: the constraint set :class:`EVCharging` and the objective
+:class:`LoadVariance`. The subpackages add what a plugin does not need: a compiled ``kernel`` for
+speed, :mod:`~dpdist.problems.ev_charging.readers` for real files, and
+:mod:`~dpdist.problems.ev_charging.planning` to schedule a charging log.
 """
 
 from dpdist.hookspecs import hookimpl

@@ -1,4 +1,4 @@
-"""The charging profiles open to one vehicle, and how far its data can move them."""
+"""The set of ways in which one vehicle can charge, and its sensitivity."""
 
 import math
 
@@ -21,34 +21,55 @@ class EVCharging(ConstraintSet):
 
     .. math:: C = \{r : 0 \le r \le \bar r,\ h \textstyle\sum_t r_t = E\}
 
-    Each user has two params. ``max_rate`` (:math:`\bar r`), shape (n, T), is in kW and is 0 where
-    the vehicle is away. ``energy`` (:math:`E`), shape (n,), is in kWh. Allocations are in kW.
+    Each user is one vehicle, and has two params:
 
-    State exactly one adjacency: `energy_limit`, or `delta_rate` with `delta_energy`.
+    - ``max_rate`` (:math:`\bar r`), shape (n, T): the maximum power in each slot, in kW. It is 0
+      while the vehicle is away.
+    - ``energy`` (:math:`E`), shape (n,): the energy to deliver, in kWh.
 
-    With the ``fast`` extra the work runs in a compiled kernel, on ``NUMBA_NUM_THREADS`` threads.
-    Set the environment variable ``DPDIST_DISABLE_NUMBA=1`` to use NumPy instead.
+    An allocation :math:`r` is the vehicle's power in each slot, in kW. The set is registered as
+    ``"ev-charging"``.
+
+    You must choose the adjacency, which is the change to one vehicle's data that the guarantee
+    hides. Give either `energy_limit`, or both `delta_rate` and `delta_energy`.
 
     Parameters
     ----------
     slot_hours
         The length :math:`h` of a slot, in hours.
     rate_limit
-        A public limit in kW to which each slot of a report is clamped. It lowers the l2 bound.
-        A faster vehicle is still protected, and still charges at its own rate.
+        A public limit in kW. Each slot of a report (a vehicle's answer to a signal) is clamped to
+        it, which lowers the l2 sensitivity. A faster vehicle is still protected, and still charges
+        at its own rate.
     energy_limit
-        Protect the whole record, by shrinking each report to at most this many kWh. A vehicle
-        that needs more is still protected, and still gets all its energy.
+        Hide a vehicle's whole record. Each report is scaled down to at most this many kWh. A
+        vehicle that needs more is still protected, and still gets all its energy.
     delta_rate, delta_energy
-        Protect events: a change to one vehicle's ``max_rate`` of at most `delta_rate` kW, summed
-        over the slots, together with a change to its ``energy`` of at most `delta_energy` kWh.
-        One of them may be 0.
+        Hide events instead of whole records. An event changes one vehicle's ``max_rate`` by at
+        most `delta_rate` kW, summed over the slots, and its ``energy`` by at most `delta_energy`
+        kWh. One of the two may be 0.
     tight
-        For events. False declares the l1 bound as the l2 bound too, as the paper's Theorem 8
-        does. :meth:`sensitivity` proves both.
+        Applies to events only. If False, the l1 bound is used as the l2 bound too, as in the
+        paper's Theorem 8. :meth:`sensitivity` proves both bounds.
+
+    See Also
+    --------
+    LoadVariance : The objective that the paper uses with this set.
+    synthetic_fleet : Made-up params for this set.
+
+    Notes
+    -----
+    With the ``fast`` extra, the work runs in a compiled kernel on ``NUMBA_NUM_THREADS`` threads.
+    Set the environment variable ``DPDIST_DISABLE_NUMBA=1`` to use NumPy instead.
+
+    References
+    ----------
+    Han, Topcu and Pappas, "Differentially Private Distributed Constrained Optimization",
+    https://arxiv.org/abs/1411.4105. The set is its equation (5), and events are its Definition 5.
 
     Examples
     --------
+    >>> from dpdist.problems.ev_charging import EVCharging
     >>> charging = EVCharging(slot_hours=0.5, energy_limit=40.0)
     >>> charging.project(
     ...     np.array([[0.0, 1.0, 9.0]]), max_rate=np.array([[7.0, 7.0, 0.0]]), energy=np.array([3])
@@ -76,34 +97,58 @@ class EVCharging(ConstraintSet):
         checks.require_one_adjacency(self.energy_limit, self.delta_rate, self.delta_energy)
 
     def project(self, points: Array, /, *, max_rate: Array, energy: Array) -> Array:
-        """The nearest charging profiles, shape (n, T), in kW."""
+        """Find each vehicle's feasible charging profile that is nearest to its point.
+
+        Parameters
+        ----------
+        points
+            Shape (n, T), in kW: one point per vehicle.
+        max_rate, energy
+            The params: shape (n, T) in kW, and shape (n,) in kWh.
+
+        Returns
+        -------
+        ndarray
+            Shape (n, T), in kW.
+        """
         max_rate, energy = checks.as_arrays(max_rate, energy)
         points = np.asarray(points, dtype=np.float64)
         checks.require_shape("points", points, max_rate.shape, max_rate)
         return dispatch.project(points, max_rate, energy / self.slot_hours)
 
     def sensitivity(self) -> Sensitivity:
-        r"""The bounds for the stated adjacency, in kW.
+        r"""Bound how far one vehicle's data can move its report.
 
-        **Whole records.** Reports are clamped to :math:`[0, R]` and shrunk to an l1 norm of
-        ``energy_limit / slot_hours``, so :meth:`Sensitivity.clipped` gives the bounds.
+        Returns
+        -------
+        Sensitivity
+            The l1 and l2 bounds for the chosen adjacency, in kW.
 
-        **Events.** Write :math:`\delta_E` for ``delta_energy / slot_hours``. The projections of
-        one point :math:`v` for adjacent params are :math:`x = \mathrm{clip}(v - \tau, 0, \bar r)`
-        and :math:`x' = \mathrm{clip}(v - \tau', 0, \bar r')`. Name them so that
-        :math:`\tau' \le \tau`. Then :math:`x'_t` is below :math:`x_t` only where it sits at its
-        cap, and by at most :math:`\bar r_t - \bar r'_t`, so it falls by :math:`N \le \delta_r` in
-        all. Its sum is larger by at most :math:`\delta_E`, so it rises by
-        :math:`P \le \delta_r + \delta_E` in all. (A vehicle whose demand does not quite fit has
-        :math:`\tau' = -\infty` and a still smaller sum. If neither fits, the difference is that
-        of the caps.) The rise and the fall are in different slots, so
+        Notes
+        -----
+        **Whole records.** A report is clamped to :math:`[0, R]`, where :math:`R` is `rate_limit`.
+        It is then scaled down to an l1 norm of at most ``energy_limit / slot_hours``. So
+        :meth:`Sensitivity.clipped <dpdist.Sensitivity.clipped>` gives the bounds.
+
+        **Events.** Write :math:`\delta_r` for ``delta_rate`` and :math:`\delta_E` for
+        ``delta_energy / slot_hours``. The projections of one point :math:`v` for adjacent params
+        are :math:`x = \mathrm{clip}(v - \tau, 0, \bar r)` and
+        :math:`x' = \mathrm{clip}(v - \tau', 0, \bar r')`. Name them so that :math:`\tau' \le \tau`.
+
+        Then :math:`x'_t` is below :math:`x_t` only where :math:`x'_t` is at its rate limit, and by
+        at most :math:`\bar r_t - \bar r'_t`. So the decreases from :math:`x` to :math:`x'` add up
+        to :math:`N \le \delta_r`. The sum of :math:`x'` exceeds that of :math:`x` by at most
+        :math:`\delta_E`, so the increases add up to :math:`P \le \delta_r + \delta_E`. (A vehicle
+        whose energy does not quite fit has :math:`\tau' = -\infty` and a still smaller sum. If
+        neither energy fits, the difference is that of the rate limits.) The increases and the
+        decreases are in different slots, so
 
         .. math:: \Delta_1 = 2\delta_r + \delta_E, \qquad
                   \Delta_2^2 = (\delta_r + \delta_E)^2 + \delta_r^2 .
 
-        Clamping to a `rate_limit` :math:`R` keeps the sign of each difference, widens none, and
-        leaves each at most :math:`R`. A part of size :math:`P` then adds at most
-        :math:`\lfloor P/R \rfloor R^2 + (P \bmod R)^2` to :math:`\Delta_2^2`.
+        Clamping to a `rate_limit` :math:`R` keeps the sign of each difference, makes none larger,
+        and leaves each at most :math:`R`. Differences that add up to :math:`P` then contribute at
+        most :math:`\lfloor P/R \rfloor R^2 + (P \bmod R)^2` to :math:`\Delta_2^2`.
         """
         upper = self.rate_limit or math.inf
         if self.energy_limit is not None:
@@ -131,19 +176,48 @@ class EVCharging(ConstraintSet):
 
     @property
     def fixed_sum(self) -> bool:
-        """True: a vehicle takes the same energy whatever the signal."""
+        """Always True, because a vehicle takes the same energy whatever the signal is."""
         return True
 
     def validate(self, *, max_rate: Array, energy: Array) -> None:
-        """Refuse wrong shapes, negative values and demand that cannot fit."""
+        """Check the params before a solve.
+
+        Parameters
+        ----------
+        max_rate, energy
+            The params: shape (n, T) in kW, and shape (n,) in kWh.
+
+        Raises
+        ------
+        InputError
+            If a shape is wrong, a value is negative, or a vehicle's energy does not fit within its
+            rate limits or is too large to compute with accurately.
+        """
         max_rate, energy = checks.as_arrays(max_rate, energy)
         checks.refuse_unmet_demand(max_rate, energy, self.slot_hours)
         checks.refuse_huge_energy(energy, max_rate.shape[1], self.slot_hours, self.sensitivity())
 
     def examples(self, dimension: int, count: int, rng: np.random.Generator) -> dict[str, Array]:
-        """Made-up vehicles that come at any hour, and whose size follows from the limits."""
-        an_hour_hidden = (self.delta_rate or 0) * self.slot_hours + (self.delta_energy or 0)
-        top_rate = self.rate_limit or (self.energy_limit or 0) / 4 or an_hour_hidden
+        """Make up example vehicles from the public settings alone.
+
+        They arrive at any hour. Their power and energy are scaled to this set's limits.
+
+        Parameters
+        ----------
+        dimension
+            The number of slots, T.
+        count
+            The number of vehicles.
+        rng
+            The source of randomness.
+
+        Returns
+        -------
+        dict
+            ``"max_rate"``, shape (count, T) in kW, and ``"energy"``, shape (count,) in kWh.
+        """
+        event_kwh = (self.delta_rate or 0) * self.slot_hours + (self.delta_energy or 0)
+        top_rate = self.rate_limit or (self.energy_limit or 0) / 4 or event_kwh
         return made_up_vehicles(
             dimension,
             count,
@@ -154,7 +228,20 @@ class EVCharging(ConstraintSet):
         )
 
     def minimize_linear(self, direction: Array, /, *, max_rate: Array, energy: Array) -> Array:
-        """Charge flat out in the cheapest slots. The result has shape (n, T), in kW."""
+        """Charge each vehicle at full power in its cheapest slots.
+
+        Parameters
+        ----------
+        direction
+            Shape (T,): the price of each slot. Only the order of the prices matters.
+        max_rate, energy
+            The params: shape (n, T) in kW, and shape (n,) in kWh.
+
+        Returns
+        -------
+        ndarray
+            Shape (n, T), in kW.
+        """
         max_rate, energy = checks.as_arrays(max_rate, energy)
         direction = np.asarray(direction, dtype=np.float64)
         checks.require_shape("direction", direction, max_rate.shape[1:], max_rate)
@@ -170,7 +257,25 @@ class EVCharging(ConstraintSet):
         max_rate: Array,
         energy: Array,
     ) -> IntArray | None:
-        """Project, clip, round and sum in one compiled pass. Without numba, return None."""
+        """Project, clip, round and sum the vehicles' reports in one compiled pass.
+
+        Parameters
+        ----------
+        point
+            Shape (T,), in kW: the point that every vehicle projects.
+        encoding
+            How a report is clipped and rounded to integers.
+        counts
+            Shape (n,): how many users each row stands for.
+        max_rate, energy
+            The params: shape (n, T) in kW, and shape (n,) in kWh.
+
+        Returns
+        -------
+        ndarray or None
+            Shape (T,): the sum, in steps of the encoding's grid. It is None if numba is missing or
+            the kernel does not cover this encoding or point. dpdist then uses :meth:`project`.
+        """
         max_rate, energy = checks.as_arrays(max_rate, energy)
         point, counts = np.asarray(point, dtype=np.float64), np.asarray(counts)
         checks.require_shape("point", point, max_rate.shape[1:], max_rate)

@@ -1,4 +1,4 @@
-"""What `EVCharging` refuses, and the words that it refuses it with."""
+"""The checks of the settings and params of `EVCharging`, with their error messages."""
 
 import numpy as np
 
@@ -7,7 +7,7 @@ from dpdist.errors import InputError, RowError
 from dpdist.privacy.encoding import grid_for
 from dpdist.privacy.sensitivity import Sensitivity, bounds_of
 
-# Demand may exceed what fits by this share, which covers a sum taken in float32.
+# A vehicle's energy may exceed what fits by this fraction, to allow for a sum taken in float32.
 _ROUNDING = 1e-6
 # Below this, in kW, no sum over the slots overflows.
 _LARGEST_TOTAL = 1e290
@@ -23,9 +23,11 @@ def require_one_adjacency(
     )
     if energy_limit is not None:
         if events != (None, None):
-            raise InputError(f"EVCharging states two kinds of adjacency. {choice}")
+            raise InputError(
+                f"EVCharging was given two kinds of adjacency, and takes one. {choice}"
+            )
     elif events == (None, None):
-        raise InputError(f"EVCharging states no adjacency. {choice}")
+        raise InputError(f"EVCharging has no adjacency, which says what to protect. {choice}")
     elif None in events:
         missing = "delta_rate" if delta_rate is None else "delta_energy"
         raise InputError(
@@ -42,12 +44,12 @@ def as_arrays(max_rate: Array, energy: Array) -> tuple[Array, Array]:
     energy = np.asarray(energy, dtype=np.float64)
     if max_rate.ndim != 2 or max_rate.shape[1] == 0:
         raise InputError(
-            f"max_rate has shape {max_rate.shape}. Give a row a vehicle and a column a slot, "
-            "shape (n, T), in kW."
+            f"max_rate has shape {max_rate.shape}. Give one row per vehicle and one column per "
+            "slot: shape (n, T), in kW."
         )
     if energy.shape != max_rate.shape[:1]:
         raise InputError(
-            f"energy has shape {energy.shape}. Give one number a vehicle, shape (n,), in kWh."
+            f"energy has shape {energy.shape}. Give one number per vehicle: shape (n,), in kWh."
         )
     return max_rate, energy
 
@@ -92,11 +94,11 @@ def refuse_huge_energy(
 
 
 def largest_total(sensitivity: Sensitivity, slots: int) -> float:
-    """The largest sum of rates whose projection is right to a quarter of a grid step.
+    """The largest sum of rates for which a projection is accurate to a quarter of a grid step.
 
-    In the l1 norm, and so in any slot, a projection is off by at most
-    ``4 * (slots + 4)`` roundings of its total, whatever the caps and the point. Clipping needs
-    no accuracy.
+    A projection's error in the l1 norm, and so in any slot, is at most ``4 * (slots + 4)``
+    rounding errors of its total, whatever the rate limits and the point are. With clipping, the
+    guarantee does not depend on accuracy.
     """
     if sensitivity.is_clipped:
         return _LARGEST_TOTAL

@@ -1,13 +1,13 @@
-"""Made-up vehicles for the default solver to weigh. They follow from public settings alone."""
+"""The example vehicles that the default algorithm weighs. They use public settings only."""
 
 import numpy as np
 
 from dpdist._support.checks import Array
 
 # These are round guesses at a wide range of habits. None comes from a charging log.
-_HOURS_OF_CHARGING = 1.5  # that a typical stay needs at the highest rate
-_STAYS_IN_A_LIMIT = 3.5  # how many typical energies an energy limit allows for
-#: For each habit: its share, the median hours of a stay, and the deviation of their logarithm.
+_HOURS_OF_CHARGING = 1.5  # what a typical stay needs, at the highest rate
+_STAYS_IN_A_LIMIT = 3.5  # the energy limit, as a multiple of a typical stay's energy
+#: For each habit: its share, a stay's median hours, and the standard deviation of their logarithm.
 _HABITS = {
     "errand": (0.2, 2.5, 0.7),
     "day or night": (0.7, 11.55, 0.4),
@@ -27,7 +27,7 @@ def made_up_vehicles(
     top_rate: float,
     energy_limit: float | None,
 ) -> dict[str, Array]:
-    """Params of vehicles that come at any hour, since the horizon's clock time is not known."""
+    """Params of vehicles that arrive at any hour, because the horizon's clock time is unknown."""
     parked = _stays(slots, count, rng, slot_hours)
     rate = top_rate * rng.choice([1.0, 0.5, 0.3], count, p=[0.5, 0.4, 0.1])
     typical = _HOURS_OF_CHARGING * top_rate
@@ -36,9 +36,9 @@ def made_up_vehicles(
     wanted = typical * rng.gamma(1.7, 1 / 1.7, count) * (rng.random(count) > 0.02)
     any_size = rng.uniform(0, energy_limit or _STAYS_IN_A_LIMIT * typical, count)
     wanted = np.where(rng.random(count) < _ANY_ENERGY, any_size, wanted)
-    most = rate * parked.sum(axis=1) * slot_hours * rng.uniform(0.6, 1.0, count)
-    # Energy beyond the limit is hidden from every sum, so an example with some could mislead.
-    energy = np.minimum(np.minimum(wanted, most), energy_limit or np.inf)
+    fits = rate * parked.sum(axis=1) * slot_hours * rng.uniform(0.6, 1.0, count)
+    # No sum shows the energy above the limit, so an example that needed more could mislead.
+    energy = np.minimum(np.minimum(wanted, fits), energy_limit or np.inf)
     return {"max_rate": parked * rate[:, None], "energy": energy}
 
 
@@ -48,7 +48,7 @@ def _stays(slots: int, count: int, rng: np.random.Generator, slot_hours: float) 
     habit = rng.choice(len(shares), (count, 1), p=shares / shares.sum())
     stay = np.maximum(rng.lognormal(np.log(medians[habit]), spreads[habit]) / slot_hours, 1.0)
     period = max(slots, 24 / slot_hours)
-    # A horizon is mostly chosen to hold whole stays.
+    # People usually choose a horizon that holds whole stays.
     latest = np.where(rng.random((count, 1)) < _ANY_ARRIVAL, slots, np.maximum(slots - stay, 0))
     since_arrival = np.arange(slots) + 1 - latest * rng.random((count, 1))
     until_the_end = (since_arrival >= 0) & (since_arrival < stay)

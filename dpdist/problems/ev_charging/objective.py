@@ -1,4 +1,4 @@
-"""The cost of a charging plan."""
+"""The objective that flattens the total load."""
 
 import attrs
 import numpy as np
@@ -14,21 +14,30 @@ def _base_load(value: ArrayLike) -> Array:
 
 @attrs.frozen
 class LoadVariance(Objective):
-    r"""The paper's cost (7), :math:`U(x) = \tfrac12 \|d + x/m\|^2`, in kW².
+    r"""The cost of an uneven total load. Minimising it flattens the load.
 
-    The energy to deliver is fixed, so this minimises the variance of the total load. Its
-    gradient is :math:`(d + x/m)/m`, and :math:`L = 1/m^2`. Registered as ``"load-variance"``.
+    .. math:: U(x) = \tfrac12 \|d + x/m\|^2
+
+    Here :math:`x` is the vehicles' total load in kW, and the cost is in kW². The energy to deliver
+    is fixed, so minimising :math:`U` minimises the variance of the base load plus the vehicles.
+    The objective is registered as ``"load-variance"``.
 
     Parameters
     ----------
     base_load
-        Shape (T,), in kW a household: the public load :math:`d` of everything but the vehicles.
-        It may be negative where generation exceeds demand.
+        Shape (T,), in kW per household: the public load :math:`d` of everything except the
+        vehicles. It may be negative where generation exceeds demand.
     households
-        Their number :math:`m`. With the default of 1, `base_load` is the total.
+        The number of households, :math:`m`. With the default of 1, `base_load` is the total.
+
+    References
+    ----------
+    Han, Topcu and Pappas, "Differentially Private Distributed Constrained Optimization",
+    https://arxiv.org/abs/1411.4105. This is its equation (7).
 
     Examples
     --------
+    >>> from dpdist.problems.ev_charging import LoadVariance
     >>> LoadVariance([1.0, 0.5], households=10).value(np.array([0.0, 5.0]))
     1.0
     """
@@ -38,19 +47,46 @@ class LoadVariance(Objective):
     )
     households: float = attrs.field(default=1.0, **checked(number))
 
+    #: The slots are consecutive time steps.
     time_series = True
 
     @property
     def dimension(self) -> int:
+        """The number of slots, T."""
         return len(self.base_load)
 
     @property
     def lipschitz(self) -> float:
+        """The Lipschitz constant of the gradient, :math:`L = 1/m^2`."""
         return 1 / self.households**2
 
     def value(self, x: Array) -> float:
+        """Compute the cost of a total load.
+
+        Parameters
+        ----------
+        x
+            Shape (T,): the vehicles' total load, in kW.
+
+        Returns
+        -------
+        float
+            The cost, in kW².
+        """
         load = self.base_load + np.asarray(x) / self.households
         return 0.5 * float(load @ load)
 
     def gradient(self, x: Array) -> Array:
+        """Compute the gradient of the cost, :math:`(d + x/m)/m`.
+
+        Parameters
+        ----------
+        x
+            Shape (T,): the vehicles' total load, in kW.
+
+        Returns
+        -------
+        ndarray
+            Shape (T,), in kW.
+        """
         return (self.base_load + np.asarray(x) / self.households) / self.households

@@ -9,18 +9,18 @@ _SLOT_HOURS = 0.25
 
 
 def synthetic_fleet(size: int, *, seed: int = 0) -> dict[str, Array]:
-    """Params for :class:`EVCharging`: distinct vehicles that charge at home.
+    """Make up :class:`EVCharging` params for vehicles that charge at home.
 
     The horizon is 96 slots of 15 minutes from noon. Most vehicles arrive in the evening and
     leave in the morning, and a fifth make a short stay at any hour. Chargers give 3.7 or 7.4 kW,
-    and the demand is about 12 kWh, at most 40.
+    and a vehicle needs about 12 kWh, and at most 40 kWh. No two vehicles are the same.
 
     Parameters
     ----------
     size
         The number of vehicles.
     seed
-        Selects the fleet.
+        The same seed and size always give the same fleet.
 
     Returns
     -------
@@ -29,6 +29,7 @@ def synthetic_fleet(size: int, *, seed: int = 0) -> dict[str, Array]:
 
     Examples
     --------
+    >>> from dpdist.problems.ev_charging import synthetic_fleet
     >>> synthetic_fleet(10)["max_rate"].shape
     (10, 96)
     """
@@ -48,12 +49,18 @@ def synthetic_fleet(size: int, *, seed: int = 0) -> dict[str, Array]:
 
 
 def synthetic_base_load() -> Array:
-    """A household's day in kW, shape (96,), on the slots of :func:`synthetic_fleet`.
+    """Make up one household's load over a day, without its vehicle.
 
-    It has an evening peak, a night valley and smaller peaks in the morning and at noon.
+    The load has an evening peak, a night valley, and smaller peaks in the morning and at noon.
+
+    Returns
+    -------
+    ndarray
+        Shape (96,), in kW, on the slots of :func:`synthetic_fleet`: 15 minutes each, from noon.
 
     Examples
     --------
+    >>> from dpdist.problems.ev_charging import synthetic_base_load
     >>> 12 + float(synthetic_base_load().argmax()) / 4  # the hour of the peak
     19.0
     """

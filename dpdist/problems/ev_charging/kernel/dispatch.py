@@ -1,8 +1,8 @@
-"""Run the compiled loops on threads where numba is there, and NumPy where it is not.
+"""Run the compiled loops on threads if numba is installed, and use NumPy otherwise.
 
-The threads are this module's own, over loops that release the GIL. numba's ``parallel=True``
-aborts the process, depending on its threading layer, when two Python threads enter it at once or
-after a fork, and Dask workers do both.
+This module starts its own threads, and the loops release the GIL. numba's ``parallel=True`` is not
+safe here. With some threading layers it aborts the process when two Python threads enter it at
+once, or after a fork, and Dask workers do both.
 """
 
 import functools
@@ -61,8 +61,8 @@ def sum_reports(
 ) -> IntArray | None:
     """The summed reports of the projections of `point`, or None if the kernel does not apply."""
     kernel, rule = _kernel(), encoding.sensitivity
-    # Anything unusual takes the general path. Only public values
-    # decide this: one user must not be able to change how the others are rounded.
+    # Unusual cases take the general path. Only public values decide this, because one user must
+    # not be able to change how the others are rounded.
     plain = math.isinf(rule.clip_l2) and encoding.ceiling <= RESOLVED
     if kernel is None or not plain or not np.isfinite(point).all():
         return None
@@ -115,7 +115,7 @@ if hasattr(os, "register_at_fork"):  # a child inherits the pool but not its thr
 
 
 def _in_threads(work: Callable[[slice], _Result], caps: Array) -> list[_Result]:
-    """Call `work` on consecutive slices of the rows of `caps`, one slice a thread."""
+    """Call `work` on consecutive slices of the rows of `caps`, one slice per thread."""
     threads = _import_kernel().numba.config.NUMBA_NUM_THREADS
     count = max(1, min(threads, len(caps), caps.size // _ENTRIES_PER_THREAD))
     cuts = [len(caps) * part // count for part in range(count + 1)]

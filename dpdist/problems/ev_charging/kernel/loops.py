@@ -1,13 +1,15 @@
-"""The compiled loops. `dispatch` imports this file, and only when numba is there.
+"""The compiled loops. `dispatch` imports this file only if numba is installed.
 
-A projection is ``x = clip(point - level, 0, caps)`` at the level where ``x`` sums to the row's
-total. A safeguarded Newton search finds that level. Every entry falls as the level rises, so the
-error of the sum *is* the l1 distance to the true projection, and a row is accepted only when that
-error is a few roundings of its total. Any other row (NaN, or points too far apart to search) is
-marked as unsolved and left to NumPy.
+A projection is ``x = clip(point - level, 0, caps)``, at the level where ``x`` sums to the row's
+total. The caps are a vehicle's rate limits, and a slot is *open* if its cap is above 0. A Newton
+search within a bracket finds the level. Every entry falls as the level rises, so the error of the
+sum equals the l1 distance to the true projection. A row is accepted only when that error is within
+a few rounding errors of its total. Any other row (one with NaN, or with entries too far apart to
+search) is marked as unsolved and left to NumPy.
 
-Rows are searched a tile at a time, in turns, so that the processor overlaps one row's division
-with the next row's sum. No number passes from one row to another, and nothing uses ``fastmath``.
+Rows are searched in *tiles* of 16. The rows of a tile take turns, so that the processor overlaps
+one row's division with the next row's sum. No number passes from one row to another, and nothing
+uses ``fastmath``.
 """
 
 import functools
@@ -51,7 +53,7 @@ def _entry(*parameters: Any) -> Callable[[_Function], _Function]:
         def compiled() -> Any:
             try:
                 return numba.njit(parameters, cache=True, **_OPTIONS)(function)
-            except Exception:  # a read-only, full or damaged cache; any other fault recurs below
+            except Exception:  # a read-only, full or damaged cache; other errors recur below
                 return numba.njit(parameters, **_OPTIONS)(function)
 
         return cast(_Function, functools.wraps(function)(lambda *values: compiled()(*values)))
@@ -60,12 +62,12 @@ def _entry(*parameters: Any) -> Callable[[_Function], _Function]:
 
 
 class _Tile(NamedTuple):
-    """Room for the rows in hand, each padded with closed slots to whole vectors."""
+    """Work space for one tile of rows. Each row is padded with closed slots to whole vectors."""
 
     points: Array
     caps: Array
     rates: Array
-    #: For each row, the first slot of every vector with an open slot. The others are skipped.
+    #: For each row, the first slot of each vector that has an open slot. Other vectors are skipped.
     vectors: NDArray[np.uint32]
     lengths: NDArray[np.uint32]
     pending: NDArray[np.uint32]
@@ -128,7 +130,7 @@ def _take_caps(tile: _Tile, source: Array, first: int, rows: int) -> None:
 
 @_inner
 def _open(state: Array, row: int, total: float, capacity: float, tolerance: float) -> None:
-    """Set a row's target, and put its level at infinity if it takes nothing or all that fits."""
+    """Set a row's target. Its level is +inf if it takes nothing, and -inf if all that fits."""
     if total <= 0:
         total, state[_LEVEL + row] = 0.0, np.inf
     elif capacity - total <= tolerance * total:
@@ -165,10 +167,11 @@ def _begin(tile: _Tile, stride: int, totals: Array, tolerance: float) -> None:
 
 @_inner
 def _begin_ranked(tile: _Tile, ranking: Array, totals: Array, tolerance: float) -> None:
-    """As `_begin`, but faster and closer, for one point whose slots have been ranked.
+    """Like `_begin`, but faster and more accurate, for a shared point whose slots are ranked.
 
-    ``ranking[0]`` holds each slot's rank from 1, and ``ranking[1]`` the point from the top down. A
-    row that fills a third of its room is guessed to end a third of the way through its ranks.
+    ``ranking[0]`` holds each slot's rank, from 1. ``ranking[1]`` holds the point's entries from the
+    highest down. If a row needs a third of the energy that would fit, its level is guessed to lie
+    a third of the way through the ranks of its open slots.
     """
     _, caps, _, vectors, lengths, _, state = tile
     width, zero = caps.shape[1], simd.repeat(0.0)
@@ -197,7 +200,7 @@ def _measure(
 ) -> tuple[int, int]:
     """Work out the rates of the pending rows at their levels, and count those that stay pending.
 
-    Meanwhile fetch the `upcoming` caps from entry `fetched` on, so that memory is never idle.
+    Meanwhile, prefetch the `upcoming` caps from entry `fetched` on, to hide memory latency.
     """
     points, caps, rates, vectors, lengths, pending, state = tile
     width, left = caps.shape[1], 0
@@ -258,7 +261,7 @@ def _search(
 
 @_entry(_MATRIX, _MATRIX, _VECTOR, numba.float64[:, ::1], numba.boolean[::1])
 def project(points: Array, caps: Array, totals: Array, out: Array, unsolved: _Flags) -> None:
-    """Write the projections to `out`. `points` has a row a user, or one row for all."""
+    """Write the projections to `out`. `points` has one row per user, or one row for all."""
     tile, slots = _new_tile(points), caps.shape[1]
     tolerance, stride = (slots + 4) * _EPSILON, tile.caps.shape[1] if len(points) > 1 else 0
     for first in range(0, len(caps), _TILE):
@@ -296,7 +299,7 @@ def _clip(tile: _Tile, rows: int, upper: float, radius: float) -> None:
 
 @_inner
 def _add_up(tile: _Tile, counts: IntArray, grid: float, ceiling: float, sums: IntArray) -> None:
-    """Round each row's rates to the grid, and add them to `sums` as often as the row counts."""
+    """Round each row's rates to the grid, and add them to `sums`, times the row's count."""
     _, _, rates, vectors, lengths, _, _ = tile
     width, scale, most = len(sums), simd.repeat(1 / grid), simd.repeat(ceiling)
     for row in range(len(counts)):

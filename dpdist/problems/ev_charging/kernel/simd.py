@@ -1,4 +1,4 @@
-"""Eight floats at once, as a numba type.
+"""A numba type for vectors of eight floats, or *lanes*, and its operations.
 
 LLVM vectorises a sum or a minimum only under ``fastmath``, which lets it reorder the terms and
 assume that there is no NaN. Spelling the vectors out keeps strict IEEE arithmetic in a fixed

@@ -1,7 +1,12 @@
-"""From a charging log and a base load to private signals, schedules and a report.
+"""Plan charging from a real log of sessions and a base load.
 
-Importing it loads no extra. :func:`compare`, :class:`Station` and :class:`DailySignal` work without
-one; the rest needs ``cli``.
+There are two ways to work. :func:`schedule_sessions` schedules one log, and spends privacy budget
+on each run (see :doc:`/schedule`). :func:`learn_population` spends the budget once, after which
+every day is planned for free (see :doc:`/daily`). :class:`Station` turns a schedule into limits
+that a charging station can follow (see :doc:`/chargers`).
+
+Importing this module needs no extra. :func:`compare`, :class:`Station` and :class:`DailySignal`
+also work without one. The rest needs the ``cli`` extra.
 """
 
 from dpdist.problems.ev_charging.planning.backtest_result import Backtest

@@ -1,4 +1,4 @@
-"""The files of a backtest, all of them private."""
+"""The files that a backtest writes. None of them may be published."""
 
 import io
 import json
@@ -9,19 +9,23 @@ import numpy as np
 
 from dpdist._support.extras import require
 from dpdist.problems.ev_charging.planning.backtest_result import Backtest
-from dpdist.problems.ev_charging.planning.page import image, page, paragraph, table
+from dpdist.problems.ev_charging.planning.comparison import WAYS
+from dpdist.problems.ev_charging.planning.page import bullets, image, page, paragraph, table
 from dpdist.problems.ev_charging.planning.plot import CAPACITY_STYLE, STYLES, finish, plot_loads
 from dpdist.problems.ev_charging.planning.summary import FORMAT_VERSION, NOT_PRIVATE
 
 NAMES = ("backtest.json", "days.csv", "report.html")
 
-_WAYS = (
-    "Uncontrolled: flat out from plug-in. Private: a signal each day from the learned population. "
-    "No-data: the same, from the examples before learning. Optimal: the best in hindsight, which "
-    "knows each day's sessions. Hours and days over are those above the capacity. Every way "
-    "delivers all the energy that fits in the stays. The loads are the schedules, before they are "
-    "fitted to stations. Days take turns among five draws of the population, so the figures "
-    "are those of a typical draw."
+_LEGEND = (
+    f"uncontrolled: {WAYS['uncontrolled']}.",
+    "no-data: each day's signal is planned from made-up cars, without learning from the log.",
+    "private: each day's signal is planned from the population that was learned from the log.",
+    "optimal: the best schedule in hindsight, which knows each day's sessions.",
+    "Hours over and days over count the time above the capacity, if there is one.",
+    "Every way to charge delivers all the energy that fits in the stays. The loads are those of "
+    "the schedules, before they are fitted to charging stations.",
+    "Learning is repeated five times with new noise, and the days use the five results in turn. "
+    "So the figures are typical, and do not depend on one lucky draw of noise.",
 )
 
 
@@ -49,12 +53,12 @@ def files_of(result: Backtest) -> dict[str, bytes]:
 def _body(result: Backtest) -> Iterator[str]:
     yield (
         '<p class="notice"><strong>This report is not private.</strong> It is computed from the '
-        "sessions with no noise. Publish nothing from it.</p>"
+        "sessions with no noise, so it can reveal individual people. Publish nothing from it.</p>"
     )
     yield paragraph(result._method())
     yield paragraph(result.verdict, "warning")
     yield table(result._table())
-    yield paragraph(_WAYS, "aside")
+    yield bullets(_LEGEND, "aside")
     yield from (paragraph(warning, "warning") for warning in result.warnings)
 
     grid = result._grid
@@ -66,11 +70,12 @@ def _body(result: Backtest) -> Iterator[str]:
         figure, name = "bill", f"Bill saved ({grid.bill_unit})"
     before = result._daily("uncontrolled", figure)
     savings = {way: np.cumsum(before - result._daily(way, figure)) for way in list(peaks)[1:]}
-    yield "<h2>Saved against uncontrolled charging, so far</h2>"
+    yield "<h2>Cumulative savings over uncontrolled charging</h2>"
     yield image(_by_day(result, savings, name, None), "The savings, added up day by day")
     worst = result._replayed[int(peaks["private"].argmax())]
-    yield "<h2>The day with the highest private peak</h2>"
-    yield paragraph(f"{worst.cars:,} charged, and {worst.expected:,} were expected.", "aside")
+    yield "<h2>The day on which the private schedule had its highest peak</h2>"
+    cars = f"Cars that charged: {worst.cars:,}. Cars that the signal expected: {worst.expected:,}."
+    yield paragraph(cars, "aside")
     yield image(_png(plot_loads(worst.comparison, worst.grid.horizon)), "That day's loads")
 
 

@@ -1,4 +1,4 @@
-"""What a backtest found: its figures, and what they mean in plain words. Not private."""
+"""The result of a backtest: its figures, and a verdict in words. It must not be published."""
 
 import functools
 import math
@@ -15,11 +15,12 @@ from dpdist.problems.ev_charging.planning.comparison import Comparison, aligned,
 from dpdist.problems.ev_charging.planning.grid import Grid
 from dpdist.problems.ev_charging.planning.summary import NOT_PRIVATE
 
-#: How often learning is repeated. Days take turns, and this number gives each draw every weekday.
+#: How often learning is repeated with new noise. The days use the draws in turn, and with five
+#: draws each one meets every weekday.
 DRAWS = 5
-#: A difference counts if it is this many standard errors over the draws: Student's t for 95%.
-_CLEAR = 2.78
-#: It must also be this share of what control can gain: uncontrolled less optimal.
+#: A gain counts only if it is this many standard errors over the draws (Student's t, at 95%).
+_STANDARD_ERRORS = 2.78
+#: The gain must also be this fraction of the gap between uncontrolled and optimal charging.
 _WORTHWHILE = 0.01
 
 
@@ -41,18 +42,17 @@ class ReplayedDay:
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)
 class Backtest:
-    """Four ways to charge over the replayed days of a log. **Not private.** Print it for a table.
+    """The result of :func:`backtest`: four ways to charge, over the replayed days.
 
-    :func:`backtest` makes one. ``"private"`` follows signals from the learned population, and
-    ``"no-data"`` from the same examples before learning. ``"uncontrolled"`` and ``"optimal"`` are
-    as in a :class:`Comparison`.
+    **Do not publish it.** It is computed from the sessions with no noise. Print it to see a table
+    and the verdict. :func:`backtest` describes the four ways.
 
     Attributes
     ----------
-    guarantee
-        The one that the population would have had. It does not cover these figures.
-    warnings
-        What to check before relying on it, a sentence each.
+    guarantee : Guarantee
+        The guarantee that the learned population would have had. It does not cover this result.
+    warnings : tuple of str
+        Things to check before you rely on the result.
 
     Examples
     --------
@@ -68,18 +68,25 @@ class Backtest:
     _shift_weeks: int
 
     def days(self) -> Any:
-        """A DataFrame with a row for each ``day`` and ``way``.
+        """List the figures of each replayed day.
 
-        It has the ``cars`` that charged, the number ``expected``, and that day's :attr:`figures`.
+        Returns
+        -------
+        pandas.DataFrame
+            One row for each ``day`` and ``way`` to charge. ``cars`` is the number that charged, and
+            ``expected`` the number that the signal was planned for. The other columns are that
+            day's :attr:`figures`, except ``days_over_capacity``.
         """
         return self._days.copy()
 
     @property
     def figures(self) -> dict[str, dict[str, float]]:
-        """For each way: the highest ``peak_kw``, the mean ``variance_kw2``, and the other sums.
+        """The figures over all days, as a dict for each way to charge.
 
-        Those are ``cost`` and ``energy_kwh``. Prices add ``bill``. A capacity adds
-        ``hours_over_capacity``, ``kwh_over_capacity`` and ``days_over_capacity``.
+        ``peak_kw`` is the highest total load, and ``variance_kw2`` the mean of the daily variances.
+        The others are sums over the days: ``cost``, and the vehicles' ``energy_kwh``. With prices
+        there is also ``bill``. With a capacity there are also ``hours_over_capacity``,
+        ``kwh_over_capacity`` and ``days_over_capacity``.
         """
         days = self.days().drop(columns=["day", "cars", "expected"])
         if self._grid.capacity is not None:
@@ -89,44 +96,45 @@ class Backtest:
 
     @property
     def verdict(self) -> str:
-        """Whether learning did clearly better than no data, and how often the capacity held."""
+        """Sentences on whether learning clearly helped, and on how often the capacity held."""
         if self._grid.capacity is None:
             return self._on_learning()
         is_kept = self._daily("private", "hours_over_capacity") == 0
-        doubt = f", less often than the confidence of {self._confidence:g} asks"
+        caveat = f", less often than the confidence of {self._confidence:g} asks"
         return (
             f"{self._on_learning()} The capacity held on {is_kept.sum():,} of {len(is_kept):,} "
-            f"days{doubt * bool(is_kept.mean() < self._confidence)}."
+            f"days{caveat * bool(is_kept.mean() < self._confidence)}."
         )
 
     def _on_learning(self) -> str:
         if len(self._daily("private", "cost")) < DRAWS:
-            return f"TOO FEW DAYS: it takes {DRAWS} to tell a gain from chance."
+            return f"TOO FEW DAYS: replay at least {DRAWS} days, to tell a real gain from chance."
         saving, relief = self._gain("cost"), self._gain("kwh_over_capacity")
         aim = "a lower bill" if self._grid.prices is not None else "a flatter load"
         if self._grid.prices is not None and self._grid.capacity is None:
             return (
-                "NOTHING TO LEARN: with prices and no capacity, each car takes its own cheapest "
-                "hours, and that needs no data."
+                "NOTHING TO LEARN: with prices and no capacity, each car charges in its own "
+                "cheapest hours, and that needs no data."
             )
         if relief > 0:
             price = ", at a higher cost" * (saving < 0)
-            return f"Learning helped: it took less energy above the capacity than no data{price}."
+            return f"Learning helped: it exceeded the capacity by less than using no data{price}."
         if saving > 0 and relief == 0:
-            return f"Learning helped: it gave {aim} than no data."
+            return f"Learning helped: it gave {aim} than using no data."
         if saving > 0:
             return (
-                f"Learning was a mixed gain: it gave {aim} than no data, but took more energy "
-                "above the capacity. A higher confidence keeps a wider margin."
+                f"Learning was a mixed gain: it gave {aim} than using no data, but drew more "
+                "energy above the capacity. A higher confidence keeps a wider safety margin."
             )
         if relief == 0 and not (self._gain("cost", "optimal") > 0):
             return (
-                "NOTHING TO LEARN: no data was about as good as the optimum. The fleet is too "
-                "small to gain on this grid, or is already like the examples."
+                "NOTHING TO LEARN: using no data was about as good as the optimum. Either the "
+                "fleet is too small to matter on this grid, or it already resembles the made-up "
+                "cars that learning starts from."
             )
         return (
             f"TOO SMALL TO GAIN: at epsilon = {self.guarantee.epsilon:g}, learning from this fleet "
-            "did not do clearly better than using no data. More people would help, as would a "
+            f"did not do clearly better than using no data. More people would help, and so would a "
             "larger epsilon."
         )
 
@@ -152,22 +160,23 @@ class Backtest:
         return np.asarray(self._days.loc[self._days["way"] == way, figure], dtype=np.float64)
 
     def _gain(self, figure: str, way: str = "private") -> float:
-        """By how much `way` is below no data in a day, or 0 if that is unclear or negligible."""
+        """How much lower `figure` is per day for `way` than for no-data, or 0 if not clearly."""
         if figure not in self._days:
             return 0.0
         daily = self._daily("no-data", figure) - self._daily(way, figure)
         gains = np.array([daily[draw::DRAWS].mean() for draw in range(DRAWS)])
         at_stake = (self._daily("uncontrolled", figure) - self._daily("optimal", figure)).mean()
-        doubt = max(_CLEAR * gains.std(ddof=1) / math.sqrt(DRAWS), _WORTHWHILE * abs(at_stake))
-        return float(gains.mean()) if abs(gains.mean()) > doubt else 0.0
+        standard_error = gains.std(ddof=1) / math.sqrt(DRAWS)
+        threshold = max(_STANDARD_ERRORS * standard_error, _WORTHWHILE * abs(at_stake))
+        return float(gains.mean()) if abs(gains.mean()) > threshold else 0.0
 
     def _method(self) -> str:
         (sessions, people), days, grid = self._learned_from, self._replayed, self._grid
         whose = "" if people is None else f" of {people:,} people"
         unit, horizon = self.guarantee.unit.split()[0], grid.horizon
         text = (
-            f"It learned from {sessions:,} sessions{whose}, at epsilon = "
-            f"{self.guarantee.epsilon:g} for one {unit}. It replayed {len(days):,} days from "
+            f"The backtest learned from {sessions:,} sessions{whose}, at epsilon = "
+            f"{self.guarantee.epsilon:g} per {unit}. It replayed {len(days):,} days from "
             f"{horizon.start:%Y-%m-%d %H:%M} ({horizon.timezone}), on which "
             f"{np.mean([day.cars for day in days]):,.0f} cars charged on average."
         )
@@ -192,5 +201,5 @@ class Backtest:
             columns.append(["Hours over", *(f"{row['hours_over_capacity']:,.2f}" for row in rows)])
             columns.append(["Days over", *(f"{row['days_over_capacity']:,}" for row in rows)])
         columns.append(["Energy (kWh)", *(f"{row['energy_kwh']:,.0f}" for row in rows)])
-        columns.append(["Of that wanted", *(f"{row['energy_kwh'] / wanted:.1%}" for row in rows)])
+        columns.append(["Demand met", *(f"{row['energy_kwh'] / wanted:.1%}" for row in rows)])
         return [list(row) for row in zip(*columns, strict=True)]

@@ -1,4 +1,4 @@
-"""Learning from the first part of a log, and replaying the rest day by day. Not private."""
+"""Learn from the first part of a log, and replay the rest day by day."""
 
 import datetime as dt
 import itertools
@@ -33,9 +33,9 @@ from dpdist.solver import Solver
 if TYPE_CHECKING:
     from dpdist.problems.ev_charging.readers import LoadCurve, PriceCurve, SessionLog
 
-#: The fleet size that is expected is the mean of these days before: the weekday, three times.
+#: A day's expected fleet size is the mean over the same weekday in the three weeks before.
 _DAYS_BACK = (7, 14, 21)
-_MOST_WEEKS = 5000
+_MAX_WEEKS = 5000
 
 
 def backtest(
@@ -58,11 +58,13 @@ def backtest(
     seed: int | None = None,
     progress: Progress = None,
 ) -> Backtest:
-    """Would the daily job have worked on this log? **Not private**, and it charges no budget.
+    """Replay a log, to see how well daily planning would have worked on it.
 
-    It learns from the sessions that ended before `first_day`. Each day from then on gets a signal,
-    which that day's sessions answer. Days take turns among five draws of the population, so that
-    one lucky draw of noise does not decide. It needs the ``cli`` extra.
+    It learns a population from the sessions that ended before `first_day`. For each day from then
+    on, it plans a signal and lets that day's sessions respond. It needs the ``cli`` extra.
+
+    **Do not publish the result.** It is computed from the sessions with no noise, and no privacy
+    budget is spent.
 
     Parameters
     ----------
@@ -71,23 +73,52 @@ def backtest(
     base_load, households, prices, capacity, confidence, variation
         As for :meth:`DailyPopulation.signal_for`.
     first_day
-        The first day to replay. If it has no date, that is the day of the log's median arrival.
-    epsilon, seed
-        Of learning.
+        The first day to replay. If it has no date, the day of the log's median arrival is used.
+    epsilon
+        The privacy loss at which the population is learned.
     days
-        How many to replay. By default all up to the log's last arrival.
+        The number of days to replay. By default, all days up to the log's last arrival.
     shift_weeks
-        Move the log this many weeks later, to meet the dates of `prices` or `base_load`. A session
-        keeps its weekday, its clock time and its length. `first_day` is a date after the move.
+        Move the log this many weeks later, so that it falls on the dates of `prices` or
+        `base_load`. `first_day` refers to the moved dates. A session keeps its weekday, clock time
+        and length, but meets another year's weather and holidays.
     fleet_size
-        For every day's signal. By default the mean number that charged on the same weekday in the
-        three weeks before.
+        The number of cars that each day's signal expects. By default, the mean number that charged
+        on the same weekday in the three weeks before, or on the day before if the log is shorter
+        than a week by then. In real use, this number must come from public knowledge.
+    seed
+        Makes the noise repeatable.
     progress
-        As for :class:`~dpdist.Solver`, with days for rounds.
+        As for :class:`~dpdist.Solver`, but it counts days instead of rounds.
+
+    Returns
+    -------
+    Backtest
+
+    Notes
+    -----
+    Four ways to charge are compared:
+
+    - ``"uncontrolled"`` charges each car at full power as soon as it is plugged in.
+    - ``"no-data"`` follows signals from the population's example users before learning.
+    - ``"private"`` follows signals from the learned population.
+    - ``"optimal"`` knows each day's sessions.
+
+    **Noise.** Learning is repeated five times with new noise, and the days use the five draws in
+    turn. So the figures are those of a typical draw, and not of a lucky one.
+
+    **The verdict.** A gain over ``"no-data"`` counts only if a t-test over the five draws finds it
+    at 95% confidence. It must also be at least 1% of what ``"optimal"`` gains over
+    ``"uncontrolled"``. Otherwise the verdict is that the fleet is too small to gain, or that there
+    was nothing to learn.
+
+    **Not modelled.** The replay leaves out errors in the forecast of the base load, drivers who
+    leave early, and the fitting of schedules to stations.
 
     Examples
     --------
     >>> import pandas as pd
+    >>> from dpdist.problems.ev_charging.planning import Horizon, backtest
     >>> from dpdist.problems.ev_charging.readers import read_load, read_sessions
     >>> start = pd.date_range("2025-01-01 18:00", periods=4).repeat(50)
     >>> stays = {"start": start, "end": start + pd.Timedelta(hours=12), "kWh": 10}
@@ -105,20 +136,23 @@ def backtest(
     seed = None if seed is None else whole("seed", seed, least=0)
     fleet_size = None if fleet_size is None else whole("fleet_size", fleet_size)
     if not len(log.sessions):
-        raise InputError("The log has no usable session. See dpdist inspect.")
+        raise InputError("The log has no usable session. `dpdist inspect` shows why.")
     log = _shifted(log, shift_weeks, day.timezone)
     dates = _dates(log, first_day, days)
     grids = [Grid.on(_on(date, day), base_load, households, prices, capacity) for date in dates]
     past = _part(log, log.sessions["end"] <= grids[0].horizon.start)
     if not len(past.sessions):
-        raise InputError(f"No session ends before {dates[0]}, to learn from. Give a later start.")
+        raise InputError(
+            f"No session ends before {dates[0]}, so there is nothing to learn from. "
+            "Give a later start."
+        )
     everyone = Fleet.from_log(log, day, max_rate, soonest=True)
     notes = [*warnings_about_log(log, everyone), *base_load.warnings]
     notes += prices.warnings if prices else ()
     notes += grids[0].warnings([]) if capacity is None else ()
 
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)  # they are among the notes
+        warnings.simplefilter("ignore", RuntimeWarning)  # they are already in `notes`
         options: dict[str, Any] = {"max_rate": max_rate, "energy_limit": energy_limit}
         seeds = [None if seed is None else DRAWS * seed + draw for draw in range(DRAWS)]
         solvers = [Solver(epsilon, seed=each, progress=False) for each in seeds[: len(dates)]]
@@ -149,7 +183,7 @@ def backtest(
 
 
 def _unlearned(learned: DailyPopulation) -> DailyPopulation:
-    """The same examples, with equal weights."""
+    """The population before learning: the same example users, with equal weights."""
     (examples,) = learned.population._examples.kinds
     return DailyPopulation(Population(Users(examples.constraint, examples.params)), learned.day)
 
@@ -179,9 +213,13 @@ def _part(log: "SessionLog", wanted: Any) -> "SessionLog":
 
 
 def _shifted(log: "SessionLog", weeks: int, zone: dt.tzinfo) -> "SessionLog":
-    """An arrival that meets a clock change is taken as standard time, or as the next minute."""
-    if abs(whole("shift_weeks (--shift-weeks)", weeks, least=-_MOST_WEEKS)) > _MOST_WEEKS:
-        raise InputError(f"shift_weeks (--shift-weeks) is {weeks}. Give at most {_MOST_WEEKS}.")
+    """The log, moved by whole weeks of clock time.
+
+    An arrival at a clock time that occurs twice is taken as standard time. One at a skipped time
+    moves to the end of the gap.
+    """
+    if abs(whole("shift_weeks (--shift-weeks)", weeks, least=-_MAX_WEEKS)) > _MAX_WEEKS:
+        raise InputError(f"shift_weeks (--shift-weeks) is {weeks}. Give at most {_MAX_WEEKS}.")
     if not weeks:
         return log
     pd, sessions = require("pandas", extra="cli"), log.sessions
@@ -214,7 +252,7 @@ def _on(date: dt.date, day: Horizon) -> Horizon:
 
 
 def _expected(everyone: Fleet, dates: list[dt.date]) -> Iterator[int]:
-    """For each date, a fleet size from earlier days alone. A short log has just the day before."""
+    """Each date's fleet size, from earlier days only. The log's first week uses the day before."""
     _, day = np.unique([everyone.owners[everyone.piece_row], everyone.pieces.day], axis=1)
     counts = dict(zip(*np.unique(day, return_counts=True), strict=True))
     first = min(counts, default=0)

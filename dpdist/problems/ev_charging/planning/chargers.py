@@ -1,4 +1,4 @@
-"""A fleet's schedules as its stations follow them."""
+"""Fit a whole fleet's schedules to its charging stations."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -12,14 +12,14 @@ from dpdist.problems.ev_charging.planning.periods import Cars, Runs
 from dpdist.problems.ev_charging.planning.pieces import SECOND, load_of, place
 from dpdist.problems.ev_charging.planning.station import Station
 
-# What the reader adds to a missing or repeated id. A line's number depends on other people's rows.
+# The reader adds this to a missing or repeated id. A line number depends on other people's rows.
 _LINE_IN_ID = r"(^|@)line-\d+"
 
 
 def fitted(
     fleet: Fleet, allocations: Any, sessions: Any, station: Station
 ) -> Iterator[tuple[IntArray, Runs, Cars]]:
-    """Batches of the sessions in the horizon: their positions in the log, and their periods."""
+    """Yield batches of sessions: their positions in the log, their periods and their `Cars`."""
     seeds = _seeds(sessions)
     first, last = fleet.plugged_in()
     for cells, power in fleet.unfold(allocations):

@@ -1,4 +1,4 @@
-"""Refusals that learning, planning and scheduling share. None depends on a single row."""
+"""Input checks that learning, planning and scheduling share. None depends on a single row."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -17,13 +17,13 @@ def require_type(name: str, value: Any, kind: Any, maker: str) -> None:
 
 
 def require_log(log: "SessionLog", horizon: Horizon, *, of_a_signal: bool = False) -> None:
-    """Refuse anything but a log whose clock times mean what the horizon's do."""
+    """Check that `log` is a log, and that its time zone can be matched with the horizon's."""
     from dpdist.problems.ev_charging.readers import SessionLog  # it loads pandas
 
     require_type("log", log, SessionLog, "read_sessions(...)")
     require_type("horizon", horizon, Horizon, "Horizon(start)")
     if not horizon.zoned and (log.clock == "zoned" or log.timezone not in _UTC_NAMES):
-        remedy = "Make the signal again" if of_a_signal else "Give it one"
+        remedy = "Make the signal again" if of_a_signal else "Give the horizon a zone"
         raise InputError(
             "The log's times have a zone or offsets, and the horizon has none. The horizon is "
             f"public, so it never takes its zone from the log. {remedy} with timezone "
@@ -37,7 +37,7 @@ def require_log(log: "SessionLog", horizon: Horizon, *, of_a_signal: bool = Fals
 
 
 def require_curves(base_load: "LoadCurve", prices: "PriceCurve | None", *, is_naive: bool) -> None:
-    """Refuse anything but curves. If neither log nor horizon has a zone, nor may they."""
+    """Check the curves' types. If the log and the horizon have no zone, they must have none."""
     from dpdist.problems.ev_charging.readers import LoadCurve, PriceCurve  # they load pandas
 
     require_type("base_load", base_load, LoadCurve, "read_load(...)")

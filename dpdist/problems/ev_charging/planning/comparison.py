@@ -1,4 +1,4 @@
-"""A private solve beside the alternatives. It reads the data with no noise."""
+"""Compare a private solve with other ways to charge. This reads the data with no noise."""
 
 import warnings
 from collections.abc import Iterable, Mapping
@@ -19,34 +19,45 @@ from dpdist.result import Result
 from dpdist.site.optimum import optimum
 from dpdist.solver import Solver
 
-#: Enough for a plot and three digits. The cap keeps an odd fleet from holding up a release.
+#: The optimum's tolerance, which is enough for a plot and for three digits.
 TOLERANCE = 1e-5
+#: These keep an unusual fleet from delaying the output for long.
 _MOST_ROUNDS = 300
 _MOST_ROUNDS_WITH_LIMITS = 2000
-WAYS = ("uncontrolled", "no-data", "private", "chargers", "optimal")
+#: The ways to charge that are compared, in the order in which they are shown.
+WAYS = {
+    "uncontrolled": "each car charges at full power as soon as it is plugged in",
+    "no-data": "the cars follow one signal that was made from public facts alone",
+    "private": "the cars follow the differentially private signals",
+    "chargers": "the private schedule, as the charging stations can follow it",
+    "optimal": "the best schedule, which needs everyone's data and gives no privacy",
+}
 
 
 @attrs.frozen(kw_only=True, eq=False)
 class Comparison:
-    """The total load under four ways to charge one fleet. **Not private.**
+    """The total load of one fleet under several ways to charge.
 
-    ``"uncontrolled"`` charges flat out from plug-in. ``"no-data"`` follows one broadcast that is
-    made from the base load alone. ``"private"`` follows the private signals. ``"optimal"`` is the
-    best that full knowledge of the fleet allows. The comparison of a :class:`Schedule` adds
-    ``"chargers"``: the private schedule as stations follow it. Print it for a table.
+    **Do not publish it.** It is computed from the fleet's data with no noise. Get one from
+    :func:`compare` or :attr:`Schedule.comparison`, and print it to see a table. The ways are:
 
-    Where no schedule keeps a capacity, ``"optimal"`` is the flattest load, which comes nearest.
+    - ``"uncontrolled"``: each vehicle charges at full power as soon as it is plugged in.
+    - ``"no-data"``: the vehicles follow one signal that is made from public facts alone.
+    - ``"private"``: the vehicles follow the differentially private signals.
+    - ``"chargers"``, for a :class:`Schedule` only: the private schedule as stations follow it.
+    - ``"optimal"``: the lowest cost that is possible with full knowledge of the fleet. If no
+      schedule stays within the capacity, this is the flattest load, which comes closest.
 
     Attributes
     ----------
-    base_load
-        Shape (T,): the load of all households without the vehicles, in kW.
-    loads
-        For each way, shape (T,): the base load and the vehicles together, in kW.
-    costs
-        For each way, the value of the objective.
-    gap
-        A bound on how far ``costs["optimal"]`` is above the true least cost.
+    base_load : ndarray
+        Shape (T,), in kW: the load of all households, without the vehicles.
+    loads : dict of ndarray
+        For each way, shape (T,), in kW: the base load plus the vehicles.
+    costs : dict of float
+        For each way, the value of the objective: in kW² for a flat load, or else the bill.
+    gap : float
+        A bound on how far ``costs["optimal"]`` is above the true minimum.
 
     Examples
     --------
@@ -61,10 +72,12 @@ class Comparison:
 
     @property
     def figures(self) -> dict[str, dict[str, float]]:
-        """For each way: ``peak_kw``, ``variance_kw2``, ``cost`` and ``above_optimal``.
+        """The figures of the table, as a dict for each way to charge.
 
-        The last is a share of the optimal cost's size, or 0 where that is 0. Prices add the
-        vehicles' ``bill``, and a capacity adds ``hours_over_capacity`` and ``kwh_over_capacity``.
+        ``peak_kw`` and ``variance_kw2`` describe the total load. ``above_optimal`` is how far
+        ``cost`` is above the optimal cost, as a fraction of that cost's absolute value (or 0 if the
+        optimal cost is 0). With prices there is also the vehicles' ``bill``. With a capacity there
+        are also ``hours_over_capacity`` and ``kwh_over_capacity``.
         """
         best = self.costs["optimal"]
         return {
@@ -83,19 +96,27 @@ class Comparison:
 
 
 def compare(problem: Problem, result: Result) -> Comparison:
-    """Set the `result` of an EV `problem` beside uncontrolled, no-data and optimal charging.
+    """Compare a private result with uncontrolled, no-data and optimal charging.
 
-    It spends no budget, because nothing that it returns may be published.
+    **Do not publish the comparison.** It reads the data with no noise, and spends no budget.
 
     Parameters
     ----------
     problem
-        :class:`LoadVariance` over users of :class:`EVCharging`.
+        A problem with the objective :class:`~dpdist.problems.ev_charging.LoadVariance`, whose users
+        all have the set :class:`~dpdist.problems.ev_charging.EVCharging`.
     result
-        What a solver returned for it.
+        The result of solving that problem.
+
+    Returns
+    -------
+    Comparison
 
     Examples
     --------
+    >>> from dpdist import Problem, Solver, Users
+    >>> from dpdist.problems.ev_charging import EVCharging, LoadVariance
+    >>> from dpdist.problems.ev_charging.planning import compare
     >>> charging = EVCharging(slot_hours=1.0, energy_limit=40.0)
     >>> users = Users(charging, {"max_rate": [[7, 7]], "energy": [4]})
     >>> problem = Problem(LoadVariance([3.0, 1.0]), users)
@@ -113,7 +134,7 @@ def compare(problem: Problem, result: Result) -> Comparison:
             "Some rows have no allocation, so the fleet has no load to compare. "
             "See result.private.failed."
         )
-    loads = [_flat_out(users, objective.dimension) for users in problem.users]
+    loads = [_uncontrolled(users, objective.dimension) for users in problem.users]
     charging = {"uncontrolled": np.sum(loads, axis=0), "private": result.private.aggregate}
     sized = problem if problem.size is None else attrs.evolve(problem, size=result.public.size)
     return compare_with(charging, sized)
@@ -125,10 +146,10 @@ def compare_with(
     grid: Grid | None = None,
     equivalent: Problem | None = None,
 ) -> Comparison:
-    """Add the no-data and the optimal load of the vehicles to those that are `known`.
+    """Add the no-data and the optimal load to the vehicles' loads that are already `known`.
 
-    Without a `grid` the objective is a `LoadVariance`. An `equivalent` problem has the same
-    optimum, and is quicker to solve.
+    Without a `grid`, the objective must be a `LoadVariance`. An `equivalent` problem has the same
+    optimum and is faster to solve.
     """
     objective, charging = problem.objective, dict(known)
     if grid is None:
@@ -155,7 +176,7 @@ def compare_with(
 
 
 def _best(problem: Problem, base: Array, at_hand: list[Array]) -> tuple[Array, float]:
-    """The optimal load and its gap. If no load keeps the limits, the flattest is nearest to."""
+    """The optimal load and its gap, or the flattest load if none can meet the limits."""
     objective, limits = problem.objective, LimitRows(problem.limits, len(base))
     rounds = _MOST_ROUNDS_WITH_LIMITS if problem.limits else _MOST_ROUNDS
     with warnings.catch_warnings():
@@ -180,7 +201,7 @@ def power_unit(loads: Iterable[Array]) -> tuple[str, float]:
 
 
 def table_of(comparison: Comparison) -> list[list[str]]:
-    """The figures as text, a header first."""
+    """The figures as rows of text. The first row is the header."""
     unit, size = power_unit(comparison.loads.values())
     figures, grid = comparison.figures, comparison._grid
     cost = f"Bill ({grid.bill_unit})" if grid and grid.bill_unit else "Cost"
@@ -200,8 +221,20 @@ def table_of(comparison: Comparison) -> list[list[str]]:
     return [list(row) for row in zip(*columns, strict=True)]
 
 
+def legend_of(comparison: Comparison) -> list[str]:
+    """Sentences that explain the rows and the columns of `table_of`."""
+    grid = comparison._grid
+    cost = "The cost is half the sum, over the slots, of the squared load per household, in kW²."
+    if grid and grid.bill_unit:
+        cost = "The bill is for the vehicles alone."
+    notes = f"Peak and variance are those of the total load. {cost} Lower is better."
+    if grid and grid.capacity:
+        notes += " A way to charge that exceeds the capacity can cost less than the optimal one."
+    return [*(f"{way}: {WAYS[way]}." for way in comparison.loads), notes]
+
+
 def as_text(table: list[list[str]]) -> str:
-    """Lay a table out with its first column to the left and the rest to the right."""
+    """Lay out a table, with the first column aligned left and the others aligned right."""
     first, *widths = (max(map(len, column)) for column in zip(*table, strict=True))
     return "\n".join(
         "   ".join([name.ljust(first), *map(str.rjust, cells, widths)]) for name, *cells in table
@@ -209,7 +242,7 @@ def as_text(table: list[list[str]]) -> str:
 
 
 def aligned(values: list[float], digits: int = 5) -> list[str]:
-    """One notation and one number of decimals for a whole column."""
+    """Format a column of numbers, all in the same notation and with the same decimals."""
     largest = max(map(abs, values)) or 1.0
     if not 1e-3 <= largest < 1e12:
         return [f"{value:.{digits}e}" for value in values]
@@ -218,11 +251,11 @@ def aligned(values: list[float], digits: int = 5) -> list[str]:
 
 
 def _percent(share: float) -> str:
-    share = round(share, 12) + 0.0  # beyond that it is rounding in the costs
+    share = round(share, 12) + 0.0  # further digits are rounding errors in the costs
     return f"{100 * share:,.0f}%" if abs(share) >= 1 else f"{100 * share:.3g}%"
 
 
-def _flat_out(users: Users, slots: int) -> Array:
+def _uncontrolled(users: Users, slots: int) -> Array:
     """The fleet's load when each vehicle takes the earliest slots that it can."""
     rows, step = len(users.params["energy"]), max(1, BATCH_ENTRIES // slots)
     counts = np.ones(rows) if users.counts is None else users.counts

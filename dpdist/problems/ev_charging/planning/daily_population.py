@@ -1,4 +1,4 @@
-"""A public population of charging days, its file, and the signals that are planned from it."""
+"""A public population of charging days: its file, and the signals that are planned from it."""
 
 import datetime as dt
 import os
@@ -24,27 +24,41 @@ if TYPE_CHECKING:
     from dpdist.problems.ev_charging.readers import LoadCurve, PriceCurve
 
 FILE_NAME = "population.json"
-#: Public logs of charging differ by about this much from day to day; see docs/daily.md.
+#: Public charging logs vary by about this fraction from day to day. See docs/daily.md.
 DEFAULT_VARIATION = 0.2
 
 
 @attrs.frozen(repr=False)
 class DailyPopulation:
-    """A :class:`~dpdist.Population` of charging days, with the clock times of its slots. Public.
+    """A public model of how a fleet charges over one day.
 
-    Get one from :func:`learn_population` or :meth:`load`.
+    It is a :class:`~dpdist.Population` (a set of made-up example users with weights) together with
+    the clock times of its slots. Get one from :func:`learn_population` or :meth:`load`, and plan
+    each day with :meth:`signal_for`.
 
     Attributes
     ----------
-    population
-        One group of :class:`~dpdist.problems.ev_charging.EVCharging`. An example stands for all
-        that one car charges on one day.
-    day
-        A :class:`Horizon` with folded days.
+    population : Population
+        One group of :class:`~dpdist.problems.ev_charging.EVCharging` with an ``energy_limit``. Each
+        example user stands for everything that one car charges on one day.
+    day : Horizon
+        The clock times of the slots, as a horizon with ``fold_days=True``.
 
     Examples
     --------
-    See :func:`learn_population`.
+    This population is made by hand. Every car takes 10 kWh between 18:00 and 06:00.
+
+    >>> import pandas as pd
+    >>> from dpdist import Population, Users
+    >>> from dpdist.problems.ev_charging import EVCharging
+    >>> from dpdist.problems.ev_charging.planning import DailyPopulation, Horizon
+    >>> from dpdist.problems.ev_charging.readers import read_load
+    >>> car = {"max_rate": [[0, 7, 7, 0]], "energy": [10]}
+    >>> cars = Population(Users(EVCharging(slot_hours=6, energy_limit=40), car))
+    >>> population = DailyPopulation(cars, Horizon("12:00", slot_minutes=360, fold_days=True))
+    >>> load = read_load(pd.DataFrame({"time": ["00:00", "12:00"], "kW": [200, 900]}))
+    >>> population.signal_for(load, Horizon("2025-01-15 12:00", slot_minutes=360), fleet_size=50)
+    <DailySignal for 2025-01-15 12:00 to 2025-01-16 12:00 (UTC), 4 slots of 360 min>
     """
 
     population: Population
@@ -66,7 +80,7 @@ class DailyPopulation:
 
     @property
     def guarantee(self) -> Guarantee:
-        """Whose data is behind it, and how that is protected."""
+        """The privacy guarantee for the people whose data the population was learned from."""
         return self.population.guarantee
 
     def signal_for(
@@ -81,27 +95,39 @@ class DailyPopulation:
         confidence: float = 0.95,
         variation: float = DEFAULT_VARIATION,
     ) -> DailySignal:
-        """The signal for one day. It reads no private data and spends nothing.
+        """Plan the signal for one day. This reads no private data and spends no budget.
 
-        Every argument is public, and the signal shows it. Read its ``warnings``.
+        The signal reveals the arguments, so use public values only. Check the signal's
+        :attr:`~DailySignal.warnings` before you use it.
 
         Parameters
         ----------
-        base_load, households
-            From ``read_load``, and the number that it is multiplied by.
+        base_load
+            The load of everything except the vehicles, from
+            :func:`~dpdist.problems.ev_charging.readers.read_load`.
         horizon
-            A date, with the clock times and the slot length of `day`. It may have 23 or 25 hours.
+            The day to plan. It needs a date, and the same clock times and slot length as `day`. It
+            may have 23 or 25 hours: each slot then takes the habits of its clock time.
         fleet_size
-            How many cars are expected to charge in the horizon.
+            The number of cars that you expect to charge in the horizon.
+        households
+            The number by which `base_load` is multiplied. With 1, `base_load` is the total.
         prices
-            From ``read_prices``. With them the aim is the least bill, and without a flat load.
+            Prices from :func:`~dpdist.problems.ev_charging.readers.read_prices`. With prices the
+            aim is the lowest bill. Without them it is a flat load.
         capacity
-            In kW, the most for the base load and the vehicles together.
+            The maximum load, in kW, for the base load and the vehicles together.
         confidence
-            How often the capacity should hold throughout the day. It is measured, not proved.
+            How often the load should stay within `capacity` for the whole day, between 0 and 1.
+            The method is measured to achieve this, but not proved to.
         variation
-            How much days differ beyond chance in who comes: the standard deviation of the vehicles'
-            load in a slot, as a share of it. It widens the margin from the capacity.
+            How much days differ, beyond the chance of which cars come. It is the standard deviation
+            of the vehicles' load in a slot, as a fraction of that load, from 0 to 1. A higher value
+            keeps a wider margin below `capacity`.
+
+        Returns
+        -------
+        DailySignal
         """
         require_type("horizon", horizon, Horizon, "Horizon(start)")
         require_curves(base_load, prices, is_naive=not (horizon.zoned or self.day.zoned))
@@ -111,13 +137,29 @@ class DailyPopulation:
         return self._signal_on(grid, whole("fleet_size", fleet_size), confidence, variation)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a population's file with the day added. That replaces one, but no other file."""
+        """Write the population and its day to a JSON file.
+
+        Parameters
+        ----------
+        path
+            The file to write. An earlier population there is replaced. Any other file is refused.
+        """
         with located(path) as file:
             FORMAT.write(file, self._document())
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
-        """Read what :meth:`save` wrote. The output folder of ``dpdist learn`` will do as `path`."""
+        """Read a population that :meth:`save` or ``dpdist learn`` wrote.
+
+        Parameters
+        ----------
+        path
+            The file, or the output folder of ``dpdist learn``.
+
+        Returns
+        -------
+        DailyPopulation
+        """
         with located(path) as file:
             for name in ("public", FILE_NAME):
                 file = file / name if os.path.exists(file / name) else file
@@ -131,7 +173,7 @@ class DailyPopulation:
             if day is None:
                 raise InputError(
                     "This population does not say at what time its day starts. Learn one with "
-                    "dpdist learn, or add that with DailyPopulation(population, day).save(path)."
+                    "dpdist learn, or add the day with DailyPopulation(population, day).save(path)."
                 )
             return cls(population._with_sets(None), day)
 
@@ -152,7 +194,7 @@ class DailyPopulation:
         energy = np.minimum(kind.params["energy"], rates.sum(axis=1) * self.day.slot_hours)
         kinds = (attrs.evolve(kind, params={"max_rate": rates, "energy": energy}),)
         on_the_day = Population._of(attrs.evolve(examples, kinds=kinds), len(slots), self.guarantee)
-        with no_warnings_of_limits():  # the signal has them, in clock times
+        with no_warnings_of_limits():  # the signal's own warnings give clock times instead
             signal = on_the_day.signal_for(
                 grid.objective,
                 fleet_size,
@@ -169,7 +211,7 @@ class DailyPopulation:
         )
 
     def _slots_of(self, horizon: Horizon) -> IntArray:
-        """For each slot of `horizon`, the one of `day` with its clock time."""
+        """For each slot of `horizon`, the index of the slot of `day` with the same clock time."""
         day, length = self.day, dt.timedelta(minutes=horizon.slot_minutes)
         start, end = (edge.replace(tzinfo=None) for edge in (horizon.start, horizon.end))
         shape = (start.time(), end - start, horizon.slot_minutes)

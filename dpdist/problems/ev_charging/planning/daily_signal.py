@@ -1,4 +1,4 @@
-"""One horizon's public signal, its file, and the answer of a single session to it."""
+"""The public signal for one day: its file, and a single session's response to it."""
 
 import datetime as dt
 import os
@@ -25,24 +25,26 @@ from dpdist.signals import FORMAT, Signal
 
 @attrs.frozen(kw_only=True, eq=False)
 class SessionSchedule:
-    """One session's power over its whole stay. It is for that session alone.
+    """One session's charging power over its whole stay.
 
-    :meth:`DailySignal.respond` makes one.
+    :meth:`DailySignal.respond` makes one. It reveals that session's data, so do not publish it.
 
     Attributes
     ----------
-    edges
-        From the arrival to the departure, with each edge of a slot between them.
-    power_kw
-        The power from each edge to the next.
-    max_rate
-        In kW, the most that the session can draw.
-    shortfall_kwh
-        The energy that does not fit in the stay, even flat out.
+    edges : tuple of datetime
+        The k + 1 times that divide the stay into k intervals: the arrival, each slot boundary
+        within the stay, and the departure. If the car becomes full outside the horizon, that time
+        is an edge too.
+    power_kw : ndarray
+        Shape (k,), in kW: the power from each edge to the next.
+    max_rate : float
+        The maximum power that the session can draw, in kW.
+    shortfall_kwh : float
+        The energy that does not fit in the stay even at full power, in kWh.
 
     Examples
     --------
-    See :func:`learn_population`.
+    See :class:`DailySignal`.
     """
 
     edges: tuple[dt.datetime, ...]
@@ -51,68 +53,116 @@ class SessionSchedule:
     shortfall_kwh: float
 
     def profile(self, station: Station | None = None, *, key: str) -> ChargingProfile:
-        """The limits with which a `station` follows it. See :meth:`Station.profile`."""
+        """Turn the schedule into limits that a charging station can follow.
+
+        Parameters
+        ----------
+        station
+            What the station can do. The default is ``Station()``.
+        key
+            Text that identifies the session, as for :meth:`Station.profile`.
+
+        Returns
+        -------
+        ChargingProfile
+        """
         station = station or Station()
         return station.profile(self.edges, self.power_kw, max_rate=self.max_rate, key=key)
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)
 class DailySignal:
-    """A :class:`~dpdist.Signal` with the horizon and the grid that it is for. It is public.
+    """The public signal for one day, from which each car works out its own schedule.
 
-    Get one from :meth:`DailyPopulation.signal_for` or :meth:`load`. Answer it with :meth:`respond`
-    for one session, or with :func:`respond_sessions` for a log.
+    It is a :class:`~dpdist.Signal` together with the horizon, base load, prices and capacity that
+    it was planned for. Get one from :meth:`DailyPopulation.signal_for` or :meth:`load`. Use
+    :meth:`respond` for one session, or :func:`respond_sessions` for a whole log.
 
     Attributes
     ----------
-    signal
-        The values that sessions answer.
-    horizon
-        The time that they cover.
-    fleet_size
-        How many were expected to charge in it, or None if a run did not record that.
+    signal : Signal
+        The values that sessions respond to, one per slot.
+    horizon : Horizon
+        The time that the signal covers.
+    fleet_size : int or None
+        The number of cars that were expected to charge. It is None for a run of ``dpdist schedule``
+        that has no ``result.json``.
 
     Examples
     --------
-    See :func:`learn_population`.
+    The base load is low after midnight, so the car waits until then:
+
+    >>> import pandas as pd
+    >>> from dpdist import Population, Users
+    >>> from dpdist.problems.ev_charging import EVCharging
+    >>> from dpdist.problems.ev_charging.planning import DailyPopulation, Horizon
+    >>> from dpdist.problems.ev_charging.readers import read_load
+    >>> car = {"max_rate": [[0, 7, 7, 0]], "energy": [10]}
+    >>> cars = Population(Users(EVCharging(slot_hours=6, energy_limit=40), car))
+    >>> population = DailyPopulation(cars, Horizon("12:00", slot_minutes=360, fold_days=True))
+    >>> load = read_load(pd.DataFrame({"time": ["00:00", "12:00"], "kW": [200, 900]}))
+    >>> day = Horizon("2025-01-15 12:00", slot_minutes=360)
+    >>> signal = population.signal_for(load, day, fleet_size=50)
+    >>> evening, morning = day.edges[1], day.edges[3]
+    >>> schedule = signal.respond(arrival=evening, departure=morning, energy_kwh=12, max_rate=7)
+    >>> schedule.power_kw.round(3)
+    array([0., 2.])
+    >>> schedule.profile(key="car 1").duration
+    43200
     """
 
     signal: Signal
     horizon: Horizon
     fleet_size: int | None
-    _grid: Grid | None  # the oldest runs of `schedule` did not record it
+    _grid: Grid | None  # None for a run of `schedule` that has no result.json
     _energy_limit: float
     _max_rate: float | None = None
-    #: Whether it is a run's, whose stays get a share of their energy by their time in the horizon.
+    #: Whether it is from a run of `schedule`, which has its own rule for stays that cross an edge.
     _is_of_a_run: bool = False
 
     @property
     def guarantee(self) -> Guarantee:
-        """That of the population or the run behind it."""
+        """The privacy guarantee of the population or the run that the signal came from."""
         return self.signal.guarantee
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        """What to know before relying on it, such as when the capacity may not hold."""
+        """Things to check before you use the signal, such as times when the capacity is at risk."""
         return tuple(self._grid.warnings(self.signal.outlooks)) if self._grid else ()
 
     def respond(
         self, *, arrival: dt.datetime, departure: dt.datetime, energy_kwh: float, max_rate: float
     ) -> SessionSchedule:
-        """One session's schedule. It needs no pandas, takes milliseconds and spends nothing.
+        """Compute one session's schedule from the signal.
 
-        Outside the horizon a car charges flat out until it is full. So it takes all that fits
-        before the horizon ends, and needs no later signal. If plans change, call it again with the
-        present as `arrival` and the energy that is still wanted.
+        This takes milliseconds, needs no pandas and spends no privacy budget. If the driver changes
+        plans, call it again with the present time as `arrival` and the energy that is still needed.
 
         Parameters
         ----------
         arrival, departure
-            With time zones. Some of the stay must lie in the horizon.
+            The start and the end of the stay, each with a time zone.
         energy_kwh
-            The energy to deliver.
+            The energy to deliver, in kWh.
         max_rate
-            In kW, the most that the session can draw.
+            The maximum power that the session can draw, in kW.
+
+        Returns
+        -------
+        SessionSchedule
+            It covers the whole stay, including any part outside the horizon. So does its profile.
+
+        Raises
+        ------
+        InputError
+            If the whole stay is outside the horizon. The signal is then for another day.
+
+        Notes
+        -----
+        A car takes all the energy that it can before the horizon ends. Inside the horizon, it gets
+        the energy that it would draw there if it charged at full power from its arrival, and the
+        signal decides when. Outside the horizon, it charges at full power until it is full. So no
+        driver depends on the next day's signal.
         """
         energy, power = number("energy_kwh", energy_kwh, zero=True), number("max_rate", max_rate)
         first, last = checked_instant("arrival", arrival), checked_instant("departure", departure)
@@ -126,7 +176,8 @@ class DailySignal:
                 f"The signal is for {self.horizon}, and the stay from {arrival} to {departure} is "
                 "outside that. Give the signal for the day of the stay."
             )
-        # Flat out, the car would be full then. What it would draw inside the horizon may be moved.
+        # At full power, the car would be full at this time. Only the energy that it would then draw
+        # inside the horizon can be moved.
         full = first + round(min(energy / power * HOUR, last - first))
         cuts = np.append(slots, [first, last, *([] if slots[0] < full < slots[-1] else [full])])
         edges = np.unique(cuts.clip(first, last))
@@ -150,23 +201,37 @@ class DailySignal:
         )
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a signal's file with the horizon added. That replaces a signal, but no other."""
+        """Write the signal, with its horizon and grid, to a JSON file.
+
+        Parameters
+        ----------
+        path
+            The file to write. An earlier signal there is replaced. Any other file is refused.
+        """
         if self._is_of_a_run or self._grid is None:
-            raise InputError("This signal is from a run of schedule. Copy that run's public side.")
+            raise InputError(
+                "This signal is from a run of dpdist schedule, and cannot be saved on its own. "
+                "Copy that run's public folder instead."
+            )
         terms = {"energy_limit_kwh": self._energy_limit, "fleet_size": self.fleet_size}
         with located(path) as file:
             FORMAT.write(file, self.signal._document() | {"day": self._grid.document() | terms})
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], *, timezone: str | None = None) -> Self:
-        """Read what :meth:`save` wrote, or the public side of a run of ``schedule``.
+        """Read a saved signal, or the signals of a run of ``dpdist schedule``.
 
         Parameters
         ----------
         path
-            A signal's file. Or a run's output folder, its ``public`` folder or a file in that.
+            A file from :meth:`save` or ``dpdist signal``. For a run of ``dpdist schedule``, give
+            its output folder, its ``public`` folder, or a file in that folder.
         timezone
-            The zone of a run that has no ``result.json``, as it was given to that run.
+            The time zone that the run was given. It is used only if the run has no ``result.json``.
+
+        Returns
+        -------
+        DailySignal
         """
         with located(path) as file:
             if folder := saved_runs.public_side_at(file):
@@ -188,7 +253,7 @@ class DailySignal:
         if lengths != {self.horizon.slots}:
             raise InputError(
                 f"The signal has {max(lengths - {self.horizon.slots})} slots, and its horizon is "
-                f"{self.horizon}. It is damaged: get a sound copy."
+                f"{self.horizon}. The file is damaged: get an intact copy."
             )
 
     @property

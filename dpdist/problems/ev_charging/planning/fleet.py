@@ -1,4 +1,4 @@
-"""From a log's sessions to the rows of a problem, with all of their energy accounted for."""
+"""Turn a log's sessions into the rows of a problem, and account for all of their energy."""
 
 from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, Any, Self
@@ -29,11 +29,12 @@ if TYPE_CHECKING:
 
 #: In kWh: about 200 km of driving. It is a constant, so that it says nothing about any log.
 DEFAULT_ENERGY_LIMIT = 40.0
-#: Rows times slots. An array of them is 2 GB, and a run holds about two.
+#: The maximum of rows times slots. Such an array takes 2 GB, and a run holds about two.
 MAX_ENTRIES = 250_000_000
-#: Days of one stay that are folded. Each is a row, so a few wrong dates could reach the limit.
+#: At most this many days of a stay are folded. Each day is a row, so without this cap a few wrong
+#: dates could reach MAX_ENTRIES.
 MAX_FOLDED_DAYS = 366
-#: A shortfall below this share of the demand is rounding.
+#: A shortfall below this fraction of the demand is a rounding error.
 _ROUNDING = 1e-9
 
 POWER_REMEDY = (
@@ -44,21 +45,22 @@ POWER_REMEDY = (
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)
 class Fleet:
-    """One row for each session and day with energy to deliver. All but `unit` is private.
+    """A log as rows of a problem: one row for each session and day with energy to deliver.
 
-    What a session contributes depends on that session and the public horizon alone. So a change
-    to one person's sessions changes that person's rows only, which is what the guarantee needs.
+    The rows, and all that is computed from them, are private. A session's rows depend only on that
+    session and the public horizon. So a change to one person's sessions changes only that person's
+    rows, which is what the guarantee needs.
     """
 
     horizon: Horizon
-    unit: str
-    soonest: bool
+    unit: str  #: the protected unit, in the guarantee's words
+    soonest: bool  #: see `from_log`
     max_rate: Array  #: (n, T) in kW
     energy: Array  #: (n,) in kWh
-    owners: IntArray  #: (n,), sorted
+    owners: IntArray  #: (n,), sorted: the number of each row's protected unit
     pieces: Pieces
-    piece_row: IntArray
-    start: IntArray  #: this and the rest have one entry for each usable session of the log
+    piece_row: IntArray  #: the row of each piece
+    start: IntArray  #: this and the next five have one entry per usable session of the log
     lines: IntArray
     power: Array
     scheduled: Array
@@ -72,9 +74,10 @@ class Fleet:
     def from_log(
         cls, log: "SessionLog", horizon: Horizon, max_rate: float | None, *, soonest: bool = False
     ) -> Self:
-        """A stay that crosses an edge has its energy shared out evenly over its time.
+        """Build the rows. A stay that crosses an edge has its energy spread evenly over its time.
 
-        With `soonest`, each day gets what the car would draw in it flat out from plug-in.
+        With `soonest`, each day instead gets the energy that the car would draw on that day if it
+        charged at full power from its arrival.
         """
         sessions = log.sessions
         start, end = instants(sessions["start"]), instants(sessions["end"])
@@ -89,11 +92,11 @@ class Fleet:
         power = _power(log, max_rate, needed=share > 0)
         unpowered = (share > 0) & np.isnan(power)
         pieces = pieces.where(~unpowered[pieces.session])
-        due = end  # the energy is shared out over the time until then
+        due = end  # the energy is spread over the time from the start until this instant
         if soonest:
             with np.errstate(over="ignore"):  # a power near zero takes the whole stay
-                flat_out = np.fmin(np.ceil(demand / power * HOUR), end - start)
-            due = start + flat_out.clip(1).astype(np.int64)
+                charging_time = np.fmin(np.ceil(demand / power * HOUR), end - start)
+            due = start + charging_time.clip(1).astype(np.int64)
             stay_day = rank(pieces.session, pieces.day)
             pieces = pieces.where(np.bincount(stay_day, _time_before(due, pieces))[stay_day] > 0)
             inside = np.bincount(pieces.session, _time_before(due, pieces), len(demand))
@@ -142,7 +145,7 @@ class Fleet:
         return Users(charging, params, owners=self.owners, unit=self.unit)
 
     def without(self, failed_rows: IntArray) -> Self:
-        """The fleet in which the sessions of these rows get nothing: their energy falls short."""
+        """The fleet with the sessions of these rows dropped. Their energy becomes a shortfall."""
         sessions = np.unique(self.pieces.session[np.isin(self.piece_row, failed_rows)])
         lost = np.zeros_like(self.scheduled)
         lost[sessions] = self.scheduled[sessions]
@@ -157,8 +160,8 @@ class Fleet:
         )
 
     def sparse(self, chunks: Iterable[tuple[int, Array]]) -> Any:
-        """Chunks of allocations as one sparse array, since a car has no power in most slots."""
-        room = np.count_nonzero(self.max_rate)  # what stays untouched takes no memory
+        """Gather chunks of allocations in one sparse array, as most slots of a row are 0."""
+        room = np.count_nonzero(self.max_rate)  # pages that are never written take no memory
         power, slot = np.empty(room), np.empty(room, dtype=np.int32)
         starts = np.zeros(len(self.max_rate) + 1, dtype=np.int32)
         all_slots = np.arange(self.horizon.slots, dtype=np.int32)
@@ -173,10 +176,10 @@ class Fleet:
         return scipy.sparse.csr_array(arrays, self.max_rate.shape)
 
     def unfold(self, allocations: Any) -> Iterator[tuple[Cells, Array]]:
-        """Batches of the cells that have power, with their mean power over a whole slot, in kW.
+        """Yield batches of the cells that have power, with their mean kW over the whole slot.
 
-        `allocations` is from `sparse`. Two cells share a folded slot when the clocks go back. They
-        split it by their lengths.
+        `allocations` comes from `sparse`. When the clocks go back, two cells can share one folded
+        slot. They split its power in proportion to their lengths.
         """
         is_shared, width = _shares_its_row(self.piece_row), self.horizon.slot_minutes * MINUTE
         for batch in batches_of(self.pieces, self.horizon):
@@ -202,11 +205,11 @@ class Fleet:
         return first, last
 
     def uncontrolled(self) -> Array:
-        """The load, shape (T,), when each car takes its scheduled energy flat out from plug-in.
+        """The load in kW, shape (T,), when each car charges at full power from its arrival.
 
-        A car that was plugged in before the horizon began draws its share evenly. To start all of
-        those at the edge would show a peak that no grid ever sees. With `soonest`, those that are
-        left are truly still charging.
+        A car that was plugged in before the horizon began draws its share evenly. Starting all such
+        cars at the horizon's edge would show a peak that no real grid sees. With `soonest` that is
+        not needed: a car that has energy left at the edge really is still charging.
         """
         session, _, _, begin, end = self.pieces
         length, power = end - begin, self.power[session]
@@ -225,18 +228,21 @@ def instants(column: Any) -> IntArray:
 
 
 def _time_before(due: IntArray, pieces: Pieces) -> IntArray:
-    """How much of each piece comes before the instant that its session has in `due`."""
+    """For each piece, how much of its time lies before its session's instant in `due`."""
     until = (due[pieces.session] - pieces.origin).clip(pieces.begin, pieces.end)
     return np.asarray(until - pieces.begin)
 
 
 def _shares_its_row(piece_row: IntArray) -> Any:
-    """Which pieces have a row in common, as the two sides of a clock change do."""
+    """Which pieces share their row with another, as those before and after a clock change do."""
     return np.bincount(piece_row)[piece_row] > 1
 
 
 def _power(log: "SessionLog", max_rate: float | None, needed: Any) -> Array:
-    """Each session's power, or NaN. No row causes a refusal unless the log has conditions."""
+    """Each session's power in kW, or NaN if it is unknown.
+
+    A single row can cause a refusal only if the log's guarantee has conditions anyway.
+    """
     power = log.sessions["power_kw"].to_numpy(dtype=np.float64)
     missing = log.sessions["line"].to_numpy()[needed & ~(power > 0)]
     if max_rate is None and log.conditions and missing.size:
@@ -252,7 +258,7 @@ def _power(log: "SessionLog", max_rate: float | None, needed: Any) -> Array:
 def _owners_and_rows(log: "SessionLog", pieces: Pieces) -> tuple[IntArray, IntArray]:
     """For each piece, a number for its protected unit, and its row of the problem.
 
-    Units with one row come first and together, so that whole batches take the fused kernel.
+    Units with a single row come first, so that whole batches of them can use the compiled kernel.
     """
     person = np.asarray(log.sessions["user"].factorize()[0], dtype=np.int64)[pieces.session]
     named = (person >= 0) & log.has_users
@@ -274,7 +280,7 @@ def rank(*keys: Any) -> IntArray:
 
 
 def _unit(*, has_users: bool, fold_days: bool) -> str:
-    """The guarantee's words for one owner. They are public, so no row may affect them."""
+    """The guarantee's words for one protected unit. They are public, so no row may affect them."""
     if not has_users:
         return "session (the log has no user column: someone with k sessions has k times epsilon)"
     unnamed = "a session with no user is a unit of its own"

@@ -1,4 +1,7 @@
-"""Putting ``public/`` and then ``private/`` in place, each whole, and harming nothing else."""
+"""Put ``public/`` and then ``private/`` in place, each complete, without touching other files.
+
+These two folders are the *sides* of a run's output.
+"""
 
 import contextlib
 import errno
@@ -24,18 +27,18 @@ SIDES = {
     ),
     "public": ("guarantee.json", "signals.csv", "result.json"),
 }
-#: Set aside for the public side. It holds 100 signals of 200 slots.
+#: Disk space that is reserved for the public side: enough for 100 signals of 200 slots.
 RESERVED_BYTES = 2**20
 
 Sides = Mapping[str, tuple[str, ...]]
 
 
 class Staging:
-    """A hidden folder inside `target` in which a release is assembled.
+    """A hidden folder inside `target`, in which a run's output is assembled.
 
-    Making one proves that the release has a place to go. ``public/`` goes there as soon as it can,
-    and ``private/`` only ever joins the ``public/`` that it belongs to. A side that is not among
-    `sides` is left alone.
+    Creating it proves that the output can be written. ``public/`` is moved into `target` as soon
+    as it exists. ``private/`` is only ever put beside the ``public/`` of the same run. A side that
+    is not in `sides` is left alone.
     """
 
     def __init__(self, target: Path, *, overwrite: bool, sides: Sides, reserve: int) -> None:
@@ -65,14 +68,14 @@ class Staging:
 
     def _reserve(self, size: int) -> None:
         try:
-            (self._new / "reserve").write_bytes(os.urandom(size))  # zeros compress
+            (self._new / "reserve").write_bytes(os.urandom(size))  # zeros could be compressed
         except OSError as error:
-            if error.errno != errno.EFBIG:  # a limit on one file's size is no lack of room
+            if error.errno != errno.EFBIG:  # a limit on file size does not mean a full disk
                 raise
 
     @property
     def earlier(self) -> Path | None:
-        """Where the release that was moved out of the way is, until it is replaced in full."""
+        """The folder that holds any earlier output until the new output is complete."""
         folder = self._new / "earlier"
         return folder if any((folder / side).exists() for side in SIDES) else None
 
@@ -96,7 +99,7 @@ class Staging:
         write_all(self._new / "public", files)
 
     def place_public(self) -> None:
-        """Move the staged public side into place, once an earlier release is out of the way."""
+        """Move any earlier output aside, and move the staged public side into place."""
         self._place("public")
         self._public_was_placed = True
 
@@ -115,7 +118,7 @@ class Staging:
             raise
 
     def commit(self, public: Mapping[str, bytes] | None) -> None:
-        """Move the private side in beside its `public` files, and delete an earlier release."""
+        """Move the private side in beside its `public` files, and delete the earlier output."""
         self._private_is_whole = "private" in self._sides
         found = None if public is None else self.find_public(public)  # another run may replace it
         in_place = self._public_was_placed and found == self._target / "public"
@@ -130,17 +133,17 @@ class Staging:
                 (self._new / "private").rename(self._target / "private")
         except (OSError, InputError) as error:
             raise DPDistError(
-                f"The release could not be put in place, and is kept in {self._new}. {error}"
+                f"The output could not be put in place, and is kept in {self._new}. {error}"
             ) from error
         for side, names in self._sides.items():
-            with contextlib.suppress(OSError):  # whatever else has turned up there is left alone
+            with contextlib.suppress(OSError):  # any other file in there is left alone
                 for name in names:
                     (self._new / "earlier" / side / name).unlink(missing_ok=True)
                 (self._new / "earlier" / side).rmdir()
         self.discard()
 
     def discard(self) -> None:
-        """Leave no trace, but for each side that is whole."""
+        """Remove the staging folder, except for any side in it that is complete."""
         empty = self._made
         if self._root is not None:
             with contextlib.suppress(OSError):
@@ -149,7 +152,7 @@ class Staging:
                 shutil.rmtree(self._root / "private", ignore_errors=True)
             empty = [self._root / "public", self._root / "earlier", self._root, *empty]
         for path in empty:
-            with contextlib.suppress(OSError):  # it holds a release, or something else
+            with contextlib.suppress(OSError):  # the folder is not empty
                 path.rmdir()
 
     def _refuse_to_replace(self) -> None:
@@ -163,17 +166,18 @@ class Staging:
             foreign = [p for p in held if p.name not in names or p.is_symlink() or not p.is_file()]
             if foreign or (held and not _is_ours(folder / names[0])):
                 raise InputError(
-                    f"{(foreign or held)[0]} is not part of a dpdist release of this kind, and is "
-                    "never replaced. Move it, or give another folder."
+                    f"{(foreign or held)[0]} is not part of a dpdist release of this kind (the "
+                    "output of this command), and is never replaced. Move it, or give another "
+                    "folder."
                 )
             if held and not self._overwrite:
-                # A private side would have been met first.
-                part = "the public side alone, already paid for, of " * (side == "public")
-                part *= "private" in self._sides
-                price = " Each release spends its own epsilon." * ("public" in self._sides)
+                # The private side is checked first, so at the public side there was none.
+                is_alone = side == "public" and "private" in self._sides
+                alone = "only the public files, already paid for, of " * is_alone
+                price = " Each new run spends its own epsilon." * ("public" in self._sides)
                 raise InputError(
-                    f"{self._target} holds {part}an earlier release. Give another folder, or "
-                    f"replace it with --overwrite.{price}"
+                    f"{self._target} holds {alone}an earlier release (the output of an earlier "
+                    f"run). Give another folder, or replace it with --overwrite.{price}"
                 )
             if not os.access(folder, os.W_OK):
                 raise InputError(f"Cannot write to {folder}. Give another folder.")

@@ -1,4 +1,4 @@
-"""What the vehicles are planned around: a base load, and perhaps prices and a capacity."""
+"""The grid that charging is planned for: a base load, and optionally prices and a capacity."""
 
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any, Self
@@ -24,28 +24,29 @@ from dpdist.problems.objectives import Linear
 if TYPE_CHECKING:
     from dpdist.problems.ev_charging.readers import LoadCurve, PriceCurve
 
-#: An excess below this share of the capacity is finer than a meter, or than the optimum is found.
+#: A smaller excess, as a fraction of the capacity, is below the accuracy of meters and the optimum.
 _UNMEASURABLE = 1e-4
-_MOST_PERIODS_NAMED = 4
+_PERIODS_SHOWN = 4
 
 
 @attrs.frozen(kw_only=True, eq=False)
 class Grid:
-    """The public facts of one horizon. With prices the aim is the bill, and else a flat load."""
+    """The public facts about one horizon. The aim is a flat load, or with prices a low bill."""
 
     horizon: Horizon
     base_load: Array = attrs.field(**checked(vector))  #: (T,) in kW per household
     households: float = attrs.field(default=1.0, **checked(number))
     prices: Array | None = attrs.field(default=None, **checked(vector, optional=True))  #: per kWh
     bill_unit: str | None = None
-    #: In kW, for the base load and the vehicles together.
+    #: The maximum load in kW, for the base load and the vehicles together.
     capacity: float | None = attrs.field(default=None, **checked(number, optional=True))
 
     def __attrs_post_init__(self) -> None:
         for name, values in [("base load", self.base_load), ("prices", self.prices)]:
             if values is not None and len(values) != self.horizon.slots:
                 raise InputError(
-                    f"The horizon has {self.horizon.slots} slots, and the {name} {len(values)}"
+                    f"The horizon has {self.horizon.slots} slots, but there are {len(values)} "
+                    f"values for the {name}"
                 )
 
     @classmethod
@@ -78,7 +79,7 @@ class Grid:
 
     @property
     def limits(self) -> list[Limit]:
-        """Where the base load alone is too much, the vehicles are asked to add nothing."""
+        """The capacity as a limit on the vehicles: 0 where the base load alone is too high."""
         if self.capacity is None:
             return []
         return [Limit(upper=np.maximum(self.capacity - self.total_base, 0))]
@@ -100,42 +101,42 @@ class Grid:
         return figures
 
     def warnings(self, outlooks: Sequence[Outlook]) -> Iterator[str]:
-        """What an operator should know of a signal before anyone follows it. It is public."""
+        """What an operator should know before using a signal. These warnings are public."""
         if self.capacity is None:
             if self.prices is not None:
                 yield (
                     "With prices and no capacity, everyone will charge in the same hour: the "
                     "cheapest of their stay. That can make a higher peak than no control at all. "
-                    "Give what the connection can carry as capacity (--capacity KW)."
+                    "Give the grid connection's maximum load as capacity (--capacity KW)."
                 )
             return
         capacity = f"the capacity of {self.capacity:,.6g} kW"
         if (alone := self.excess(self.total_base)).any():
             yield (
                 f"The base load alone is above {capacity} {self.when(alone)}. The capacity is "
-                "for the base load and the vehicles together: check it, and --households."
+                "for the base load and the vehicles together. Check --capacity and --households."
             )
         for outlook in outlooks:
             if (beyond := outlook.shortfall - outlook.margin).max() > 0:
                 yield (
                     f"The vehicles probably cannot be kept within {capacity}: they are expected to "
-                    f"overrun it {self.when(beyond)}. Every car still gets its energy."
+                    f"exceed it {self.when(beyond)}. Every car still gets its energy."
                 )
             elif outlook.shortfall.any():
                 yield (
-                    f"There is too little room below {capacity} for the safety margin, which is "
-                    f"short {self.when(outlook.shortfall)}. The capacity may hold less often than "
-                    "the confidence (--confidence) asks."
+                    f"There is too little room below {capacity} for the full safety margin. The "
+                    f"margin falls short {self.when(outlook.shortfall)}. The load may exceed the "
+                    "capacity more often than the confidence (--confidence) allows."
                 )
 
     def when(self, kw: Array) -> str:
-        """Words for the slots in which `kw` is above 0, and for its largest value."""
+        """A phrase that gives the times at which `kw` is above 0, and its largest value."""
         edges = self.horizon.edges
         form = "%H:%M" if edges[-2].date() <= edges[0].date() else "%a %H:%M"
         form = "%H:%M" if self.horizon.fold_days else form
         changes = np.flatnonzero(np.diff(kw > 0, prepend=False, append=False)).reshape(-1, 2)
         periods = [f"from {edges[first]:{form}} to {edges[last]:{form}}" for first, last in changes]
-        named, others = periods[:_MOST_PERIODS_NAMED], len(periods) - _MOST_PERIODS_NAMED
+        named, others = periods[:_PERIODS_SHOWN], len(periods) - _PERIODS_SHOWN
         more = f" and in {others} more period{'s' * (others > 1)}" * (others > 0)
         return (
             f"{', '.join(named)}{more}, by up to {kw.max():,.2f} kW at {edges[kw.argmax()]:{form}}"

@@ -1,4 +1,4 @@
-"""The public stretch of time that is scheduled, and its slots."""
+"""The horizon: the public span of time that is scheduled, and its slots."""
 
 import datetime as dt
 import re
@@ -27,39 +27,64 @@ _CLOCK = re.compile(r"(\d{1,2}):(\d\d)(?::(\d\d))?")
 
 @attrs.frozen(init=False)
 class Horizon:
-    """The time to schedule, in equal slots. It is public: never derive it from a log.
+    """The span of time to schedule, divided into equal slots.
+
+    The horizon is public, so never derive it from a log.
 
     Parameters
     ----------
     start
-        A date and time, as ISO 8601 text or a ``datetime``. With `fold_days` a clock time such
-        as ``"12:00"`` will do, and a date serves only to pick the day of a dated base load.
+        A date and time, as ISO 8601 text or a ``datetime``. With `fold_days`, a clock time such as
+        ``"12:00"`` is enough, and a date only picks the day of a base load or prices that have
+        dates. A time that the clocks repeat or skip is refused unless it has an offset.
     end
-        A date and time, or a clock time for its next occurrence. By default the same clock time
-        a day after `start`, which is 23 or 25 hours later when the clocks change.
+        A date and time, or a clock time, which means its next occurrence after `start`. The default
+        is the clock time of `start` one day later. That is 23 or 25 hours when the clocks change.
     slot_minutes
-        The length of a slot. It must divide the horizon.
+        The length of a slot, in minutes. It must divide the horizon evenly, into at most 10,080
+        slots.
     timezone
-        The zone of clock times, such as ``"Europe/Oslo"``. By default the zone or offset of
-        `start`, and failing that UTC. The machine's own zone is never used.
+        The zone of the clock times, such as ``"Europe/Oslo"``. The default is the zone or offset of
+        `start`, or else UTC. It never comes from the machine or from a log.
     fold_days
-        Stack all days of a log onto this one, by clock time.
+        Stack all days of a log onto this one by clock time, to study a large fleet with a small
+        log. Each day runs from the clock time of `start` to that of `end`, for at most 24 hours.
 
     Attributes
     ----------
     start, end : datetime
-        In `timezone`. The date is arbitrary unless `dated`.
+        The edges of the horizon, in `timezone`. Their date is arbitrary unless `dated` is True.
     slots : int
         The number of slots, :math:`T`.
     dated : bool
-        Whether `start` had a date.
+        Whether `start` was given with a date.
     zoned : bool
-        Whether a zone or an offset was given, as opposed to UTC being assumed.
+        Whether a zone or an offset was given. If not, UTC was assumed.
+
+    See Also
+    --------
+    schedule_sessions : Says how stays are placed on the slots.
+
+    Notes
+    -----
+    Slots are equal spans of real time. With `fold_days` they are clock times instead, and on a day
+    when the clocks change:
+
+    - If the clocks go back, both passes of the repeated hour fall on the same slots, which then
+      hold twice the energy.
+    - If the clocks go forward, nobody charges in the slots of the skipped hour on that day.
+    - A base load from that day is averaged over a repeated hour, and interpolated over a skipped
+      one. A skipped slot keeps the price before it.
+
+    To use a base load that has dates with `fold_days`, give `start` a date to pick its day. Or read
+    one of its days as a typical day, with ``day=`` in
+    :func:`~dpdist.problems.ev_charging.readers.read_load` (``--load-day``).
 
     Examples
     --------
-    The night on which the clocks go back has an hour more:
+    The night on which the clocks go back has an extra hour:
 
+    >>> from dpdist.problems.ev_charging.planning import Horizon
     >>> Horizon("2019-10-26 12:00", timezone="Europe/Oslo").slots
     100
     >>> Horizon("18:00", "21:00", slot_minutes=60, fold_days=True).labels
@@ -111,7 +136,7 @@ class Horizon:
 
     @property
     def edges(self) -> list[dt.datetime]:
-        """The :math:`T + 1` edges of the slots: in `timezone`, or bare clock times if folded."""
+        """The :math:`T + 1` slot boundaries. They are in `timezone`, or have no zone if folded."""
         steps = [k * self.slot_minutes * _MINUTE for k in range(self.slots + 1)]
         if self.fold_days:
             return [self.start.replace(tzinfo=None) + step for step in steps]
@@ -147,7 +172,7 @@ def arguments_of(horizon: Horizon) -> dict[str, Any]:
 
 
 def horizon_from(saved: dict[str, Any]) -> Horizon:
-    """Undo `arguments_of`, with no need for pandas."""
+    """The inverse of `arguments_of`. It needs no pandas."""
     name, zone = entry(saved, "timezone", str | None), None
     if name is not None:
         try:
@@ -182,7 +207,7 @@ def prices_on(horizon: Horizon, prices: "PriceCurve") -> Array:
 def _slot_means(
     horizon: Horizon, curve: "LoadCurve | PriceCurve", name: str, day_flag: str
 ) -> tuple[IntArray, Array]:
-    """The slots that occur, and the curve's mean over each."""
+    """The indices of the slots that occur on the horizon's day, and the curve's mean over each."""
     pd = require("pandas", extra="cli")
     if curve.dated and not horizon.dated:
         raise InputError(

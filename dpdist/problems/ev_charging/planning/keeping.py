@@ -1,4 +1,4 @@
-"""Keeping what a run has paid for, whatever stops it."""
+"""Save a run's public output, for which privacy budget was spent, whatever stops the run."""
 
 import contextlib
 import os
@@ -14,12 +14,13 @@ from dpdist.problems.ev_charging.planning.folder import Sides, Staging, write_al
 
 
 class Paid(Protocol):
-    """The public side of a run."""
+    """The public side of a run: the files for which privacy budget was spent."""
 
-    main_file: str  #: the one from which the others follow
+    main_file: str  #: the file from which the others can be made again
 
     @property
-    def extent(self) -> str: ...
+    def extent(self) -> str:
+        """A phrase that says how much of the run it holds, or nothing if it holds all."""
 
     def files(self) -> dict[str, bytes]: ...
 
@@ -28,7 +29,7 @@ class Paid(Protocol):
 
 
 class PaidFolder:
-    """A folder for these `sides`, with `reserve` bytes set aside. `OutputFolder` describes it."""
+    """An output folder for these `sides`, with `reserve` bytes set aside. See `OutputFolder`."""
 
     def __init__(
         self, path: str | os.PathLike[str], *, overwrite: bool, sides: Sides, reserve: int
@@ -39,7 +40,7 @@ class PaidFolder:
         self._sides, self._reserve = sides, reserve
         self._staging: Staging | None = None
         self._public: Paid | None = None
-        self._elsewhere: str | None = None  # where it went, if not into this folder
+        self._elsewhere: str | None = None  # where the public side went, if not here
         self._written = False
 
     def __enter__(self) -> Self:
@@ -63,7 +64,7 @@ class PaidFolder:
                 self._staging = None
 
     def _keep(self, public: Paid) -> None:
-        """Save the public side by the first route that works, whatever stops the others."""
+        """Save the public side in the first place that works. An interrupt is raised afterwards."""
         with interrupts_held():
             self._public = public
             stop = None
@@ -79,7 +80,7 @@ class PaidFolder:
     def _save_here(self, public: Paid) -> None:
         assert self._staging is not None
         self._staging.stage_public(public.files())
-        with contextlib.suppress(OSError, InputError):  # it is safe, and the commit tries again
+        with contextlib.suppress(OSError, InputError):  # it is saved; `commit` retries the move
             self._staging.place_public()
 
     def _save_to_temporary(self, public: Paid) -> None:
@@ -90,14 +91,16 @@ class PaidFolder:
             folder.rmdir()
             raise
         self._elsewhere = f"is kept in {folder}, a temporary folder: move it somewhere safe"
-        with contextlib.suppress(OSError):  # said at once, in case the process is killed
+        with contextlib.suppress(OSError):  # say so now, in case the process is killed
             print(
-                f"The public side could not go to {self._path}. It is in {folder}.", file=sys.stderr
+                f"The public output could not be written to {self._path}. It is in {folder}.",
+                file=sys.stderr,
             )
 
     def _print(self, public: Paid) -> None:
         heading = (
-            f"The public side could not be saved. Save the next line as public/{public.main_file}."
+            "The public output could not be saved. "
+            f"Save the next line as public/{public.main_file}."
         )
         print(heading, public.to_json(), sep="\n", end="", file=sys.stderr, flush=True)
         self._elsewhere = "could not be saved, and was printed to standard error: save that line"
@@ -106,19 +109,20 @@ class PaidFolder:
         assert self._staging is not None
         if self._written:
             return (
-                f"The release was written to {self._path}, without any part that was not yet made."
+                f"The release was written to {self._path}, except for any part that was not ready."
             )
         place = self._elsewhere or "could be neither saved nor printed"
         with contextlib.suppress(MemoryError):
             if folder := self._staging.find_public(public.files()):
                 place = f"is kept in {folder}"
-        note = f"The run is paid for, and did not finish. Its public side{public.extent} {place}."
+        note = "The run spent its epsilon, but did not finish."
+        note += f" Its public output{public.extent} {place}."
         if earlier := self._staging.earlier:
             note += f" The earlier release is kept in {earlier}, until you delete it."
         return note
 
     def _finish(self, last: Mapping[str, bytes] | None = None) -> None:
-        """Add the `last` private files, and put all that was staged in place."""
+        """Add the `last` private files, and move everything that was staged into place."""
         assert self._staging is not None
         with interrupts_held():
             for name, content in (last or {}).items():

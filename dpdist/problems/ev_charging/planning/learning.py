@@ -1,4 +1,4 @@
-"""From a past log to a public population of charging days, by one private run."""
+"""Learn a public population of charging days from a past log, in one private run."""
 
 import contextlib
 import os
@@ -32,7 +32,7 @@ Protected = Literal["person", "person-day"]
 
 _PERSON = "person (over the whole log; a session with no user is a unit of its own)"
 _SIDES = {"public": ("guarantee.json", FILE_NAME)}
-_RESERVED_BYTES = 2**23  # the examples of the finest slots take about half of that
+_RESERVED_BYTES = 2**23  # a population with the shortest slots takes about half of this
 
 
 def learn_population(
@@ -48,45 +48,60 @@ def learn_population(
     out: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
 ) -> DailyPopulation:
-    """Spend ε once on a population of charging days, from which every later signal is free.
+    """Learn a fleet's charging habits from a past log, spending ε once.
 
-    Each protected unit takes part with one of its days, drawn at random. Every argument but `log`
-    is public: take none of them from it. The guarantee states the log's ``conditions``. An
-    exception after the charge has a ``public_result``. It needs the ``cli`` extra.
+    The result is a public population: made-up example users, weighted to resemble what one car
+    charges on one day. Signals that are planned from it cost no further privacy. See :doc:`/daily`.
+    It needs the ``cli`` extra.
+
+    Only `log` is protected. Every other argument is treated as public, so do not take any of them
+    from the log. If the log has ``conditions``, the guarantee states them.
 
     Parameters
     ----------
     log
-        From ``read_sessions``.
+        The past sessions, from :func:`~dpdist.problems.ev_charging.readers.read_sessions`. A stay
+        that spans several days is split by the rule of :meth:`DailySignal.respond`.
     day
-        When each day starts and ends, and its slots. Its date, if it has one, plays no part.
+        When each day starts and ends, and its slots. Its date, if it has one, is ignored.
     solver
-        It is run once, after everything that can be refused has been.
+        Sets ε and the budget. It is run once, after all the arguments have been checked. If an
+        exception is raised after the budget is charged, it has a ``public_result``.
     protect
-        ``"person"`` protects all that someone did in the log. ``"person-day"`` uses every day, and
-        someone who charged on k days then has k times ε. A log with no users protects a session.
+        The protected unit. ``"person"`` protects all of someone's sessions, and uses one of their
+        days, drawn at random. ``"person-day"`` uses every day, so someone who charged on k days has
+        a privacy loss of kε. A session with no user is a unit of its own, with one of its days.
     max_rate
-        As for :func:`schedule_sessions`.
+        The power, in kW, of sessions that have none in the log, as for :func:`schedule_sessions`.
     energy_limit
-        In kWh, the most that an example takes in a day. A quarter of it is their highest power.
+        The maximum energy that an example user takes in a day, in kWh. A quarter of this number is
+        their maximum power, in kW.
     units
-        An estimate of the number of protected units in the log. By default that number is released
-        with noise, which takes a twentieth of ε.
+        A public estimate of the number of protected units in the log. By default the units are
+        counted with noise, which uses 5% of ε.
     prior
-        An earlier population to refresh, for the same `day`. The losses add up.
-    out, overwrite
-        A folder whose ``public/`` gets the population as soon as it exists, as for
-        :class:`OutputFolder`.
+        An earlier population to start from, for the same `day`. The privacy losses add up.
+    out
+        A folder in whose ``public/`` the population is saved as soon as it exists, with the same
+        care as in :class:`OutputFolder`.
+    overwrite
+        Whether to replace an earlier population in `out`.
+
+    Returns
+    -------
+    DailyPopulation
 
     Warns
     -----
     RuntimeWarning
-        Of what to check in the log. These warnings are private.
+        If something in the log should be checked. Do not publish these warnings.
 
     Examples
     --------
     >>> import datetime as dt
     >>> import pandas as pd
+    >>> from dpdist import Solver
+    >>> from dpdist.problems.ev_charging.planning import Horizon, learn_population
     >>> from dpdist.problems.ev_charging.readers import read_load, read_sessions
     >>> stays = {"user": range(500), "start": "2025-01-06 18:00", "end": "2025-01-07 07:00"}
     >>> log = read_sessions(pd.DataFrame(stays | {"kWh": 12}), timezone="UTC")
@@ -153,7 +168,7 @@ def learn_population(
 def one_day_each(
     fleet: Fleet, log: "SessionLog", charging: EVCharging, protect: Protected, seed: int | None
 ) -> Users:
-    """For each protected unit, the rows of one of its days. ``docs/privacy.md`` has the proof."""
+    """The rows of one random day of each protected unit. ``docs/privacy.md`` has the proof."""
     day_of_piece = rank(fleet.owners[fleet.piece_row], fleet.pieces.day)
     days = int(day_of_piece.max(initial=-1)) + 1
     unit_of_day = np.zeros(days, dtype=np.int64)
@@ -162,7 +177,7 @@ def one_day_each(
         person = log.sessions["user"].factorize()[0][fleet.pieces.session]
         unit_of_day[day_of_piece[person >= 0]] = -1 - person[person >= 0]
 
-    order = np.lexsort([_lots(days, seed), unit_of_day])
+    order = np.lexsort([_random_keys(days, seed), unit_of_day])
     drawn = order[np.unique(unit_of_day[order], return_index=True)[1]]
     rows = np.unique(fleet.piece_row[np.isin(day_of_piece, drawn)])
     params = {"max_rate": fleet.max_rate[rows], "energy": fleet.energy[rows]}
@@ -170,14 +185,14 @@ def one_day_each(
     return Users(charging, params, owners=fleet.owners[rows], unit=unit)
 
 
-def _lots(count: int, seed: int | None) -> IntArray:
-    """Independent random numbers. They are secure, unless the run is a simulation."""
+def _random_keys(count: int, seed: int | None) -> IntArray:
+    """Independent random numbers to sort by. They are secure unless the run is seeded."""
     source = secrets.token_bytes if seed is None else np.random.default_rng(seed).bytes
     return np.frombuffer(source(8 * count), dtype=np.int64)
 
 
 def folded(day: Horizon) -> Horizon:
-    """The same clock times and slots, with no date."""
+    """A folded horizon with the same clock times and slots as `day`, and no date."""
     if (day.end - day.start).total_seconds() > 24 * 3600:
         raise InputError("A population is for 24 hours at most. Give an earlier end, or none.")
     zone = day.timezone if day.zoned else None

@@ -1,16 +1,16 @@
-r"""A fleet with fewer rows and the same choice of total loads, for a quicker optimum.
+r"""Merge rows without changing the total loads that they can make, so that the optimum is faster.
 
-A row with the rate limits :math:`\bar r` and the energy :math:`E` can put at most
+A row with rate limits :math:`\bar r` and energy :math:`E` can put at most
 :math:`f(S) = \min(E, h \sum_{t \in S} \bar r_t)` into a set :math:`S` of slots. Such functions are
-submodular, so the totals that several rows can make depend only on the sum of their :math:`f`. If
-for every :math:`S` the same side of the minimum is the smaller in all of them, that sum is the
-:math:`f` of one row with their summed limits and energy.
+submodular, so the totals that several rows can make depend only on the sum of their :math:`f`.
+Suppose that, for every :math:`S`, the same argument of the minimum is the smaller one in all of
+these rows. Then that sum is the :math:`f` of a single row with their summed limits and energy.
 
-Take rows with the same first and last slot, and count in slots at each row's own power. Its limit
-is :math:`\alpha` in the first slot, :math:`\beta` in the last and 1 between, and it needs
-:math:`e`. The limits over :math:`S` add up to a whole number plus one of
+Take rows with the same first and last slot, and measure energy in slots at each row's own power. A
+row's limit is then :math:`\alpha` in the first slot, :math:`\beta` in the last and 1 in between,
+and it needs :math:`e`. Its limits over :math:`S` add up to a whole number plus one of
 :math:`c = 0, \alpha, \beta, \alpha + \beta`. So the four values of :math:`\lfloor e - c \rfloor`
-settle the smaller side for every :math:`S`, and rows that agree in them can be merged.
+determine the smaller argument for every :math:`S`, and rows that agree in all four can be merged.
 """
 
 import numpy as np
@@ -23,7 +23,7 @@ from dpdist.problems.ev_charging.planning.pieces import MINUTE
 
 
 def merged_users(fleet: Fleet, charging: ConstraintSet) -> Users:
-    """Each group of rows that can be merged, as its mean row with a count."""
+    """Replace each group of rows that can be merged by its mean row, with a count."""
     rows, pieces = np.arange(len(fleet.energy)), fleet.pieces
     piece = np.zeros_like(rows)
     piece[fleet.piece_row] = np.arange(len(fleet.piece_row))
@@ -33,7 +33,7 @@ def merged_users(fleet: Fleet, charging: ConstraintSet) -> Users:
     need = fleet.energy / power / fleet.horizon.slot_hours
     at_first, at_last = fleet.max_rate[rows, first] / power, fleet.max_rate[rows, last] / power
     sides = [np.floor(need - part) for part in (0, at_first, at_last, at_first + at_last)]
-    # Where the clocks change, a row has several pieces and another shape. It stays by itself.
+    # Where the clocks change, a row has several pieces and another shape. It is never merged.
     apart = np.where(np.bincount(fleet.piece_row, minlength=len(rows)) > 1, rows, -1)
     group = rank(apart, first, last, *sides)
     counts = np.bincount(group)

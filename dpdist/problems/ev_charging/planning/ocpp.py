@@ -1,4 +1,4 @@
-"""Schedules as charging stations take them."""
+"""Export a schedule as OCPP 1.6 requests for charging stations."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -14,22 +14,28 @@ from dpdist.problems.ev_charging.planning.schedule import Schedule
 def ocpp_profiles(
     schedule: Schedule, *, connector: int | None = None
 ) -> Iterator[tuple[str, dict[str, Any]]]:
-    """Yield each scheduled session's id with an OCPP 1.6 ``SetChargingProfile`` payload.
+    """Yield an OCPP 1.6 ``SetChargingProfile`` request for each scheduled session.
 
-    The profile is an absolute ``TxProfile`` that runs from the first to the last moment of the
-    stay within the horizon. The schedule's :class:`Station` can follow it, and it gives the session
-    its scheduled energy. Each payload is for its own session's station alone. It has a
-    ``transactionId`` if the log gives one.
+    Each request holds an absolute ``TxProfile`` that covers the part of the stay within the
+    horizon. The schedule's :class:`Station` can follow the profile, and it gives the session its
+    scheduled energy. It has a ``transactionId`` if the log gives one.
 
-    Two users can have sessions with the same id. The payloads come in the order of the rows of
-    :meth:`Schedule.sessions` that have ``scheduled_kwh`` above 0.
+    A request reveals its session's data, so send it only to that session's station.
 
     Parameters
     ----------
     schedule
-        From :func:`schedule_sessions`.
+        The result of :func:`schedule_sessions` or :func:`respond_sessions`.
     connector
-        The ``connectorId`` of every payload. By default each session's own from the log, or else 1.
+        The ``connectorId`` of every request. By default, each session's own from the log, or 1.
+
+    Yields
+    ------
+    session : str
+        The session's id. Two users can have sessions with the same id. To tell them apart, use the
+        order: it is that of the rows of :meth:`Schedule.sessions` with ``scheduled_kwh`` above 0.
+    payload : dict
+        The request, ready to be encoded as JSON. See :doc:`/reference/output-files`.
 
     Examples
     --------
@@ -41,7 +47,7 @@ def ocpp_profiles(
     >>> load = readers.read_load(pd.DataFrame({"time": ["00:00", "12:00"], "kW": [1, 2]}))
     >>> horizon = planning.Horizon("2025-01-15 12:00")
     >>> schedule = planning.schedule_sessions(log, load, horizon, Solver(1.0), max_rate=6)
-    >>> [(session, payload)] = ocpp_profiles(schedule)
+    >>> [(session, payload)] = planning.ocpp_profiles(schedule)
     >>> plan = payload["csChargingProfiles"]["chargingSchedule"]
     >>> plan["startSchedule"], plan["duration"], plan["chargingSchedulePeriod"]
     ('2025-01-15T18:10:00Z', 600, [{'startPeriod': 0, 'limit': 6000, 'numberPhases': 1}])
@@ -55,7 +61,7 @@ def ocpp_profiles(
 def payloads_by_row(
     schedule: Schedule, connector: int | None = None
 ) -> Iterator[tuple[int, dict[str, Any]]]:
-    """Each payload, with its session's position among the log's usable ones."""
+    """Yield each session's position among the log's usable sessions, with its payload."""
     fleet, sessions, station = schedule._fleet, schedule.log.sessions, schedule.station
     numbers = sessions.reindex(columns=["connector", "transaction"]).astype(object)
     connectors, transactions = numbers.where(numbers.notna(), None).to_numpy().T

@@ -1,4 +1,4 @@
-"""Writing a schedule's release: what may be published, and what may not."""
+"""Write a schedule's output: the files that may be published, and those that may not."""
 
 import contextlib
 import io
@@ -22,26 +22,31 @@ from dpdist.problems.ev_charging.planning.summary import FORMAT_VERSION, NOT_PRI
 
 
 class OutputFolder(PaidFolder):
-    """A folder that is to receive ``public/`` and ``private/``, each whole or not at all.
+    """A context manager that writes a schedule to ``public/`` and ``private/``.
 
-    Enter it *before* solving. That is when an earlier release, an unwritable folder or a full disk
-    is refused, so no budget is spent on a release with nowhere to go. Give it to
-    :func:`schedule_sessions` as ``out``, and the public side is saved as soon as it exists. An
-    exception that leaves the block gets a note that says what was kept, and where. It needs the
-    ``cli`` extra.
+    Enter it *before* solving. Entering refuses an earlier run's output, an unwritable folder or a
+    full disk, so no budget is spent on output that cannot be saved. Pass it to
+    :func:`schedule_sessions` as ``out``, which saves ``public/`` as soon as the signals exist. Then
+    call :meth:`write` to add ``private/``.
+
+    Each of the two folders is either complete or absent. If an exception leaves the ``with`` block
+    after the budget was spent, it gets a note that says what was saved, and where.
+    :doc:`/reference/output-files` describes the files. It needs the ``cli`` extra.
 
     Parameters
     ----------
     path
-        It is created if need be. Other files in it are left alone.
+        The folder. It is created if needed, and other files in it are left alone.
     overwrite
-        Replace an earlier release. Files that dpdist did not write are never deleted.
+        Whether to replace an earlier run's output. Files that dpdist did not write are never
+        deleted.
     public
-        False for a schedule from :func:`respond_sessions`, which has a private side alone. A
-        ``public/`` that is there is then left as it is.
+        Give False for a schedule from :func:`respond_sessions`, which has only ``private/``. An
+        existing ``public/`` is then left as it is.
 
     Examples
     --------
+    >>> import os
     >>> import tempfile
     >>> import pandas as pd
     >>> from dpdist import Solver
@@ -50,7 +55,7 @@ class OutputFolder(PaidFolder):
     >>> log = readers.read_sessions(pd.DataFrame(stay))
     >>> load = readers.read_load(pd.DataFrame({"time": ["00:00", "12:00"], "kW": [1, 2]}))
     >>> horizon = planning.Horizon("2025-01-15 12:00")
-    >>> with tempfile.TemporaryDirectory() as path, OutputFolder(path) as out:
+    >>> with tempfile.TemporaryDirectory() as path, planning.OutputFolder(path) as out:
     ...     schedule = planning.schedule_sessions(
     ...         log, load, horizon, Solver(1.0), max_rate=7.4, out=out
     ...     )
@@ -70,17 +75,22 @@ class OutputFolder(PaidFolder):
         return super().__enter__()
 
     def write(self, schedule: Schedule, *, ocpp: bool = False) -> dict[str, Any]:
-        """Write the release, and return the content of its ``summary.json``.
+        """Write the schedule's files. Call it once, inside the ``with`` block.
 
-        The release is paid for, so it does not depend on the comparison, the plot or the report.
-        If one of them fails, or is interrupted, it is left out and named among the ``warnings``.
+        If the comparison, the plot, the report or the OCPP export fails or is interrupted, the
+        signals and schedules are still written. The summary's ``warnings`` name the missing part.
 
         Parameters
         ----------
         schedule
-            From :func:`schedule_sessions` or :func:`respond_sessions`.
+            The result of :func:`schedule_sessions` or :func:`respond_sessions`.
         ocpp
-            Also write ``private/ocpp.json``, from :func:`ocpp_profiles`.
+            Whether to write ``private/ocpp.json`` too, with the requests of :func:`ocpp_profiles`.
+
+        Returns
+        -------
+        dict
+            The content of ``private/summary.json``.
         """
         staging = self._require_room_for(schedule._public, is_paid=schedule._public is not None)
         if self._public is None and schedule._public is not None:
@@ -97,7 +107,7 @@ class OutputFolder(PaidFolder):
         return summary
 
     def _require_room_for(self, public: PublicSide | None, *, is_paid: bool) -> Staging:
-        """Refuse unless the folder is entered, and holds no release other than this one."""
+        """Check that the folder has been entered, and holds no other run's output."""
         if self._staging is None or self._written or self._public not in (None, public):
             raise InputError("Write one schedule, once, inside `with OutputFolder(path) as out:`.")
         if is_paid != ("public" in self._sides):
@@ -110,13 +120,13 @@ def _write_extras(
     schedule: Schedule, summary: dict[str, Any], staging: Staging, *, ocpp: bool
 ) -> None:
     if ocpp:
-        with _dispensable("ocpp.json", summary), staging.create("ocpp.json") as file:
+        with _optional("ocpp.json", summary), staging.create("ocpp.json") as file:
             file.writelines(text.encode() for text in _ocpp_document(schedule))
     if summary["failed_lines"]:
-        return  # the load of a part of the fleet would pass for that of the whole
+        return  # the load of part of the fleet could be mistaken for the whole load
     if schedule._grid is None:
         return
-    with _dispensable("the comparison, the plot or the report", summary):
+    with _optional("the comparison, the plot or the report", summary):
         comparison = schedule.comparison
         summary |= {"comparison": comparison.figures, "optimal_gap": comparison.gap}
         if comparison.gap > 10 * TOLERANCE * abs(comparison.costs["optimal"]):
@@ -133,7 +143,7 @@ def _write_extras(
 
 
 @contextlib.contextmanager
-def _dispensable(what: str, summary: dict[str, Any]) -> Iterator[None]:
+def _optional(what: str, summary: dict[str, Any]) -> Iterator[None]:
     try:
         yield
     except BaseException as error:
@@ -145,7 +155,7 @@ def _dispensable(what: str, summary: dict[str, Any]) -> Iterator[None]:
 
 
 def _ocpp_document(schedule: Schedule) -> Iterator[str]:
-    """JSON with one line a session, made as it is written."""
+    """The text of ``ocpp.json``, with one line per session, generated as it is written."""
     yield f'{{"format_version": {FORMAT_VERSION}, "notice": "{NOT_PRIVATE}", "profiles": ['
     names = schedule.log.sessions[["line", "session", "user"]].astype(object)
     lines, sessions, users = names.where(names.notna(), None).to_numpy().T

@@ -1,4 +1,4 @@
-"""The parts of an HTML report: one file that fetches nothing and runs nothing."""
+"""Building blocks of an HTML report: a single file that loads nothing and runs no script."""
 
 import base64
 from collections.abc import Iterable
@@ -31,13 +31,13 @@ pre { font-size: .85rem; background: #f5f6f8; padding: 1rem; overflow-x: auto }
 
 
 def page(title: str, body: Iterable[str]) -> str:
-    top = f"<title>{title} (not private)</title>\n</head>\n<body>\n<h1>{title}</h1>"
+    top = f"<title>{title} (do not publish)</title>\n</head>\n<body>\n<h1>{title}</h1>"
     return "\n".join([_HEAD, top, *body, "</body>\n</html>\n"])
 
 
-def listing(title: str, sentences: Iterable[str]) -> str:
+def bullets(sentences: Iterable[str], style: str = "") -> str:
     items = "".join(f"<li>{escape(sentence)}</li>\n" for sentence in sentences)
-    return f"<h2>{title}</h2>\n<ul>\n{items}</ul>"
+    return f'<ul class="{style}">\n{items}</ul>'
 
 
 def paragraph(text: str, style: str = "") -> str:

@@ -1,17 +1,11 @@
-"""From the power that sessions are scheduled to draw, to a few periods that a station can hold.
+"""Turn sessions' scheduled power into the few periods that a charging station can follow.
 
-1. Cut each schedule into stretches: at its longest pauses, and where its power changes most.
-2. A stretch's mean power lies between two levels of the station, of which the lower may be a
-   pause. Hold the higher for just long enough to give the stretch its energy.
-3. Stop when the session has its energy.
-4. Where that makes too many periods, start again with fewer stretches.
+`Station.profile` describes the steps. A *level* is a limit that the station can apply, counted in
+the station's steps. A *stretch* is a part of a schedule that is replaced by its mean power.
 
-Where the cuts fall, and when the higher level begins, follow from the session's seed. Over many
-sessions the load in a stretch is then its mean, and cars do not switch together.
-
-Every function takes any number of sessions, as flat arrays in order of session and then of time.
-Times are whole seconds. Running sums are of integers, so that not even the rounding of one session
-depends on those before it.
+Every function takes any number of sessions, as flat arrays sorted by session and then by time.
+Times are whole seconds. Running sums use integers, so that not even the rounding of one session
+depends on the sessions before it.
 """
 
 from typing import Any, NamedTuple
@@ -22,14 +16,14 @@ from dpdist._support.checks import Array, IntArray
 
 #: In seconds. A car needs some time to follow a new limit.
 _SHORTEST_PERIOD = 60
-#: A session gets a cut for each so many seconds that it would charge at the least current, at
-#: most. More would switch a car that needs little energy on and off for moments.
+#: A session gets at most one cut per this many seconds that it would charge at the minimum current.
+#: More cuts would switch a car that needs little energy on and off for moments at a time.
 _SECONDS_PER_CUT = 900
 #: A stretch can begin at one level, change to the other, and change back.
 _PERIODS_PER_STRETCH = 3
-#: With fewer, a night's valley is followed so coarsely that some more attempts pay.
+#: Start with at least this many cuts. Fewer follow a night's valley too coarsely.
 _CUTS_WORTH_TRYING = 8
-#: Two levels that differ by less than this share are not worth a period each.
+#: Two levels that differ by less than this fraction are not worth a period each.
 _CLOSE = 0.02
 #: A power that is within this many steps of a level is at that level.
 _ROUNDING = 1e-9
@@ -52,7 +46,7 @@ class Runs(NamedTuple):
         return Runs(*(column.take(index) for column in self))
 
     def joined(self) -> "Runs":
-        """The same values, with no run that merely continues the one before it."""
+        """The same runs, with adjacent runs of one session and one value merged."""
         new = _opens(self.session)
         new[1:] |= (self.value[1:] != self.value[:-1]) | (self.begin[1:] != self.end[:-1])
         first, last = _groups(new)
@@ -60,7 +54,7 @@ class Runs(NamedTuple):
 
 
 class Cars(NamedTuple):
-    """What is known of each session. A station's levels are 0, and `least` or more."""
+    """One entry per session. The station's levels are 0, and every whole number from `least`."""
 
     begin: IntArray
     end: IntArray
@@ -76,9 +70,9 @@ class Cars(NamedTuple):
 
 
 def fit(watts: Runs, cars: Cars, max_periods: int) -> Runs:
-    """Levels that cover each stay and give it its energy, from the runs in which it has power.
+    """Find periods that cover each stay and deliver its energy, from the runs of scheduled `watts`.
 
-    A session has at most `max_periods`, but for one more that is a closing pause.
+    A session gets at most `max_periods` periods, plus possibly a final pause.
     """
     watts = watts.joined()
     size = len(cars.begin)
@@ -102,7 +96,7 @@ def fit(watts: Runs, cars: Cars, max_periods: int) -> Runs:
 
 
 def _stretches(watts: Runs, cars: Cars, cuts: IntArray) -> Runs:
-    """Join each session's runs, but for at most `cuts` places. The values are joules."""
+    """Merge each session's runs into stretches, with at most `cuts` cuts. The values are joules."""
     session, size = watts.session, len(cuts)
     bounds = np.searchsorted(session, np.arange(size + 1))
     new = _opens(session)
@@ -121,8 +115,8 @@ def _stretches(watts: Runs, cars: Cars, cuts: IntArray) -> Runs:
     has_room = changes <= spare
     new |= is_change & np.repeat(has_room, np.diff(bounds))
 
-    # Otherwise the cuts are evenly spaced in the sum of the changes so far. The root lets a long,
-    # gentle slope have its share of them beside a jump.
+    # Otherwise the cuts are evenly spaced along the cumulative change in power. The square root
+    # lets a long, gentle slope get some of the cuts, even next to a large jump.
     weight = np.sqrt(np.abs(watts.value - _previous(watts.value))).astype(np.int64) * is_change
     sums = np.concatenate([[0], np.cumsum(weight)])
     owner = np.repeat(np.arange(size), spare * ~has_room)
@@ -137,7 +131,7 @@ def _stretches(watts: Runs, cars: Cars, cuts: IntArray) -> Runs:
 
 
 def _pulses(stretches: Runs, cars: Cars) -> Runs:
-    """Each stretch at the two levels around its mean, and the pause that comes before it."""
+    """Alternate each stretch between the two levels around its mean. Add the pause before it."""
     session, begin, end, joules = stretches
     length, least = end - begin, cars.least[session]
     mean = joules / length / cars.step[session]
@@ -150,7 +144,7 @@ def _pulses(stretches: Runs, cars: Cars) -> Runs:
     held = np.maximum(held, _SHORTEST_PERIOD)
     held = np.where(is_close | (held > length - _SHORTEST_PERIOD), length, held).astype(np.int64)
 
-    # What runs over the stretch's end wraps to its beginning, so every moment is as likely.
+    # Time past the stretch's end wraps round to its start, so every moment is equally likely.
     start = (_uniform(cars.seed >> 32)[session] * length).astype(np.int64)
     wraps = start + held > length
     inner, outer = np.where(wraps, low, high), np.where(wraps, high, low)
@@ -182,7 +176,7 @@ def _until_full(periods: Runs, cars: Cars, sessions: IntArray) -> Runs:
 
 
 def _shortened(periods: Runs, max_periods: int) -> Runs:
-    """Make one period of the last that is allowed and all after it, at their highest level."""
+    """Merge the last allowed period with all those after it, at their highest level."""
     first, last = _groups(_positions(periods.session) < max_periods)
     level = np.maximum.reduceat(periods.value, first)
     return Runs(periods.session[first], periods.begin[first], periods.end[last], level)
@@ -194,7 +188,7 @@ def _in_order(parts: list[Runs]) -> Runs:
 
 
 def _previous(values: Any) -> Any:
-    """The entry before each. The first stands in for its own."""
+    """The entry before each entry. The first entry gets itself."""
     return np.concatenate([values[:1], values[:-1]])
 
 
@@ -219,7 +213,7 @@ def _running(values: IntArray, opens: Any) -> IntArray:
 
 
 def _positions(session: IntArray) -> IntArray:
-    """How many entries of its session come before each."""
+    """For each entry, how many entries of the same session come before it."""
     return _running(np.ones_like(session), _opens(session)) - 1
 
 

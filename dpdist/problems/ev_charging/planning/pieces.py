@@ -1,4 +1,4 @@
-"""Where each stay lies on the horizon's slots. Times are integer microseconds."""
+"""Place stays on the horizon's slots. An *instant* is an integer: microseconds since 1970."""
 
 import datetime as dt
 import functools
@@ -23,14 +23,14 @@ _CELLS_AT_ONCE = 2**19
 class Pieces(NamedTuple):
     """The parts of stays that are inside the horizon, in order of session and then of time.
 
-    A dated horizon has at most one piece a stay. A folded one cuts a stay at each day's edges,
-    and where the clocks change, so that within a piece clock time runs with real time.
+    A dated horizon has at most one piece per stay. A folded horizon cuts a stay at each day's edges
+    and where the clocks change, so that within a piece, clock time advances with real time.
     """
 
     session: IntArray
     day: IntArray  #: which day of the log; 0 for a dated horizon
     origin: IntArray  #: the instant at which slot 0 starts, by this piece's clock
-    begin: IntArray  #: since `origin`
+    begin: IntArray  #: this and `end` are in microseconds since `origin`
     end: IntArray
 
     def where(self, wanted: Any) -> "Pieces":
@@ -39,7 +39,7 @@ class Pieces(NamedTuple):
 
 
 class Cells(NamedTuple):
-    """Pieces cut into slots: for each, the part of one slot in which a car is plugged in."""
+    """Pieces cut into slots. A cell is the part of one slot in which a car is plugged in."""
 
     pieces: Pieces
     piece: IntArray
@@ -50,7 +50,7 @@ class Cells(NamedTuple):
         return Cells(self.pieces, self.piece.take(index), self.slot.take(index))
 
     def spans(self, horizon: Horizon) -> tuple[IntArray, IntArray]:
-        """The instants at which each begins and ends. If it misses its slot, they are equal."""
+        """The instants at which each cell begins and ends. They are equal for an empty cell."""
         width, pieces = horizon.slot_minutes * MINUTE, self.pieces
         origin, edge = pieces.origin.take(self.piece), self.slot * width
         begin = np.maximum(pieces.begin.take(self.piece), edge)
@@ -90,7 +90,7 @@ def place(start: IntArray, end: IntArray, horizon: Horizon) -> Pieces:
 
 
 def batches_of(pieces: Pieces, horizon: Horizon) -> Iterator[slice]:
-    """Consecutive pieces with a bounded number of slots, which never divide a session."""
+    """Yield slices of the pieces that fit in memory. A session is never split between two."""
     batch, low = max(1, _CELLS_AT_ONCE // horizon.slots), 0
     while low < len(pieces.session):
         last = pieces.session[low : low + batch][-1]
@@ -130,7 +130,7 @@ def _ranges(first: IntArray, last: IntArray) -> tuple[IntArray, IntArray]:
 def _cut_at_clock_changes(
     start: IntArray, end: IntArray, zone: dt.tzinfo
 ) -> tuple[IntArray, IntArray, IntArray, IntArray]:
-    """Session, start, end and offset from UTC of the parts of stays that have one offset."""
+    """Cut stays where the clocks change. Return each part's session, start, end and UTC offset."""
 
     # Each era is a stretch with one offset. Only days on which someone is plugged in matter.
     eras: list[tuple[int, int]] = []
@@ -149,7 +149,7 @@ def _cut_at_clock_changes(
 
 @functools.lru_cache(maxsize=4096)
 def _offsets_on(day: int, zone: dt.tzinfo) -> tuple[tuple[int, int], ...]:
-    """Each instant of a day in UTC from which an offset holds, with that offset."""
+    """The zone's offsets during one UTC day, each with the instant from which it applies."""
 
     def offset_at(time: int) -> int:
         return (moment(time, zone).utcoffset() or dt.timedelta()) // dt.timedelta(microseconds=1)

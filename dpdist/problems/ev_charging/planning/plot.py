@@ -25,21 +25,27 @@ _TICK_MINUTES = (1, 5, 15, 30, 60, 120, 180, 360, 720, 1440, 2880, 7 * 1440, 28 
 
 
 def plot_loads(comparison: Comparison, horizon: Horizon, *, base: bool = True) -> "Figure":
-    """Plot the base load, and the load under each way to charge. **Not private.**
+    """Plot the base load, and the total load under each way to charge.
 
-    It needs the ``cli`` extra. The figure belongs to no window; save it with ``savefig``.
+    **Do not publish the plot.** It shows loads with no noise. It needs the ``cli`` extra.
 
     Parameters
     ----------
     comparison
-        From :func:`compare` or :attr:`Schedule.comparison`.
+        The loads, from :func:`compare` or :attr:`Schedule.comparison`.
     horizon
-        It labels the time axis.
+        The horizon of those loads, which labels the time axis.
     base
-        False leaves the base load out, to show a fleet that is small beside it.
+        Whether to include the base load. Give False to see a fleet that is small next to it.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The figure is not attached to a window. Save it with ``savefig``.
 
     Examples
     --------
+    >>> from dpdist.problems.ev_charging.planning import Comparison, Horizon, plot_loads
     >>> load = np.array([3.0, 1.0])
     >>> comparison = Comparison(base_load=load, loads={"private": load + 1}, costs={}, gap=0.0)
     >>> figure = plot_loads(comparison, Horizon("00:00", slot_minutes=720, fold_days=True))
@@ -83,7 +89,7 @@ def plot_loads(comparison: Comparison, horizon: Horizon, *, base: bool = True) -
 
 
 def finish(axes: Any) -> None:
-    """Add the grid, the legend and the mark that it is not private."""
+    """Add the grid lines, the legend and the notice that the plot must not be published."""
     axes.grid(axis="y", color="#000000", alpha=0.08)
     axes.spines[["top", "right"]].set_visible(False)
     axes.legend(
@@ -100,7 +106,7 @@ def finish(axes: Any) -> None:
 
 
 def _ticks(horizon: Horizon) -> tuple[list[int], list[str]]:
-    """About eight edges, at round clock times if there are such, each date named once."""
+    """About eight ticks with labels, at round clock times if possible. Each date is shown once."""
     edges, length = horizon.edges, horizon.slots * horizon.slot_minutes
     step = next((minutes for minutes in _TICK_MINUTES if length <= 9 * minutes), length)
     clock = [1440 * edge.toordinal() + 60 * edge.hour + edge.minute for edge in edges]

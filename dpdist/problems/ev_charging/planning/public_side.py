@@ -11,7 +11,7 @@ from dpdist.result import PublicResult
 
 @attrs.frozen(kw_only=True, eq=False)
 class PublicSide:
-    """All that it takes, with the log, to make a schedule again at no charge."""
+    """Everything that is needed, besides the log, to compute a schedule again for free."""
 
     result: PublicResult
     grid: Grid
@@ -22,7 +22,7 @@ class PublicSide:
 
     @property
     def extent(self) -> str:
-        """Words for how much of the run it holds, if not all."""
+        """A phrase that says how many of the signals it holds, or nothing if it holds all."""
         sent, rounds = len(self.result.signals), self.result.settings.rounds
         return f", with {sent} of its {rounds} signals," * (sent < rounds)
 
@@ -35,7 +35,7 @@ class PublicSide:
         }
 
     def to_json(self) -> str:
-        """One line from which the other files follow. `PublicResult.from_json` reads it."""
+        """``result.json`` as one line. The other files can be made again from it."""
         schedule = {
             **self.grid.document(),
             "max_rate_kw": self.max_rate,

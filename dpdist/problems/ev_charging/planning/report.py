@@ -4,10 +4,11 @@ from collections.abc import Iterator
 from html import escape
 from typing import Any
 
-from dpdist.problems.ev_charging.planning.comparison import table_of
-from dpdist.problems.ev_charging.planning.page import image, listing, page, paragraph, table
+from dpdist.problems.ev_charging.planning.comparison import legend_of, table_of
+from dpdist.problems.ev_charging.planning.page import bullets, image, page, paragraph, table
 from dpdist.problems.ev_charging.planning.schedule import Schedule
 from dpdist.problems.ev_charging.planning.summary import (
+    GUARANTEE_IN_BRIEF,
     choices_by_file,
     energy_table,
     proviso,
@@ -17,18 +18,14 @@ from dpdist.problems.ev_charging.planning.summary import (
 
 _SHORTFALLS_SHOWN = 10
 
-_WAYS = (
-    "Uncontrolled: flat out from plug-in, or evenly if a share of a longer stay is scheduled. "
-    "No-data: one broadcast made from public facts alone. "
-    "Private: this schedule. Chargers: this schedule as the stations follow it. "
-    "Optimal: the best with no privacy. "
+_EARLY_ARRIVALS = (
+    "In the uncontrolled load, a car that was plugged in before the horizon began draws its "
+    "share of the energy evenly."
 )
-_COST = "The cost is half the sum over the slots of the squared load per household, in kW²."
-_BILL = "The bill is for the vehicles alone. A way that exceeds the capacity can beat the optimal."
 
 
 def html_report(schedule: Schedule, summary: dict[str, Any], total: bytes, fleet: bytes) -> str:
-    """The page, given the summary and the PNG plots of the total load and the fleet's load."""
+    """The report, given the summary and two PNG plots: the `total` load and the `fleet`'s alone."""
     return page("Charging schedule", _body(schedule, summary, total, fleet))
 
 
@@ -38,7 +35,7 @@ def _body(schedule: Schedule, summary: dict[str, Any], total: bytes, fleet: byte
     yield paragraph(f"Horizon: {schedule.horizon}.", "aside")
     yield (
         '<p class="notice"><strong>This report is not private.</strong> It is computed from the '
-        "sessions with no noise. "
+        "sessions with no noise, so it can reveal individual people. "
     ) + (
         f"Only {public} may be published{proviso(guarantee)}.</p>"
         if publishable(guarantee)
@@ -52,31 +49,34 @@ def _body(schedule: Schedule, summary: dict[str, Any], total: bytes, fleet: byte
     yield "<h2>Load</h2>"
     yield image(total, "The base load, and the load under each way to charge")
     yield table(table_of(schedule.comparison))
-    yield paragraph(_WAYS + (_BILL if summary["bill_unit"] else _COST), "aside")
+    early_arrivals = [] if schedule._fleet.soonest else [_EARLY_ARRIVALS]
+    yield bullets([*legend_of(schedule.comparison), *early_arrivals], "aside")
     yield paragraph(f"Stations: {schedule.station}.", "aside")
     yield "<h2>The vehicles alone</h2>"
     yield image(fleet, "The same loads without the base load")
 
-    yield f"<h2>Guarantee</h2>\n<pre>{escape(str(guarantee))}</pre>"
+    yield f"<h2>Privacy guarantee</h2>\n<pre>{escape(str(guarantee))}</pre>"
+    if publishable(guarantee):
+        yield paragraph(GUARANTEE_IN_BRIEF)
     yield paragraph(units_sentence(summary))
 
     yield "<h2>Energy</h2>"
     yield table(energy_table(summary))
-    yield paragraph("A session that is scheduled in part counts in several rows.", "aside")
+    yield paragraph("A session that is only partly scheduled counts in several rows.", "aside")
     if summary["sessions_short"]:
         yield "<h2>Largest shortfalls</h2>"
         yield table(_shortfalls(schedule))
-    for title, reasons in [("Rejected rows", "rejected"), ("Rows worth a look", "notes")]:
+    for title, reasons in [("Rejected rows", "rejected"), ("Rows kept, but worth a look", "notes")]:
         if summary[reasons]:
             yield f"<h2>{title}</h2>"
             yield table(_faults(summary[reasons]))
     choices = choices_by_file(schedule.log, schedule.base_load, schedule.prices)
-    yield from (listing(*each) for each in choices.items())
+    yield from (f"<h2>{title}</h2>\n{bullets(each)}" for title, each in choices.items())
 
 
 def _shortfalls(schedule: Schedule) -> list[list[str]]:
     sessions = schedule.sessions().query("shortfall_kwh > 0").fillna({"user": ""})
-    return [["Session", "User", "Line", "Hours", "kW", "Needs (kWh)", "Short (kWh)"]] + [
+    return [["Session", "User", "Line", "Stay (h)", "Power (kW)", "Needs (kWh)", "Lacks (kWh)"]] + [
         [
             row.session,
             row.user,

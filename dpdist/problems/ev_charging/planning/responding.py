@@ -1,4 +1,4 @@
-"""From a public signal and a log to each session's schedule, with no release."""
+"""Compute each session's schedule from a public signal. No privacy budget is spent."""
 
 import warnings
 from typing import TYPE_CHECKING
@@ -27,8 +27,8 @@ if TYPE_CHECKING:
 
 _NO_RECORD = (
     "This run has no result.json, so its base load is not known, and there is no comparison or "
-    "report. The schedules are that run's own if the command made it, and --timezone and "
-    "--max-rate are as they were. They differ if a program set eta or another algorithm."
+    "report. The schedules match the original ones if dpdist schedule made the run, and you give "
+    "the same --timezone and --max-rate. They differ if a program set eta or another algorithm."
 )
 
 
@@ -39,21 +39,43 @@ def respond_sessions(
     max_rate: float | None = None,
     station: Station | None = None,
 ) -> Schedule:
-    """Give each session of a log its schedule, from the signal and that session alone.
+    """Compute a schedule for each session of a log, from a public signal.
 
-    It spends nothing. A stay that crosses the horizon's edge gets the energy that it would draw
-    inside if it charged flat out from plug-in, as in :meth:`DailySignal.respond`. The signal of a
-    run of :func:`schedule_sessions` gives that run's schedules again, by that run's rule. It needs
-    the ``cli`` extra.
+    Each schedule depends only on the signal and that session, so no privacy budget is spent. It
+    needs the ``cli`` extra.
 
     Parameters
     ----------
     signal
-        For a horizon that is not wholly before or after the log.
+        The day's signal. If it is from a run of :func:`schedule_sessions`, the result is that run's
+        schedules again, with that function's rule for stays that cross the horizon's edges.
     log, station
         As for :func:`schedule_sessions`.
     max_rate
-        Likewise. By default that of the run which made the signal, if one did.
+        The power, in kW, of sessions that have none in the log. If the signal is from a run of
+        :func:`schedule_sessions`, the default is that run's value.
+
+    Returns
+    -------
+    Schedule
+
+    Raises
+    ------
+    InputError
+        If the whole log is before or after the horizon, so that the signal is for another day.
+        (``dpdist respond --start TIME`` checks the day directly.) Also if the log's times have no
+        zone and the horizon is not in UTC: read the log with the signal's zone. The command does
+        that by itself, unless it is given a format.
+
+    Notes
+    -----
+    A stay that crosses an edge of the horizon gets the energy that it would draw inside the horizon
+    if it charged at full power from its arrival, as in :meth:`DailySignal.respond`. So the signals
+    of consecutive days give each session its energy exactly once.
+
+    Energy that does not fit before the horizon ends counts as *outside*, and is left for the next
+    day's signal. The session's OCPP profile ends with the horizon, and the station then applies no
+    limit. :meth:`DailySignal.respond` differs here: its schedule covers the whole stay.
 
     Examples
     --------
@@ -63,10 +85,10 @@ def respond_sessions(
     >>> stay = {"start": ["2025-01-15 18:00"], "end": ["2025-01-16 07:00"], "kWh": [20]}
     >>> log = readers.read_sessions(pd.DataFrame(stay), timezone="UTC")
     >>> load = readers.read_load(pd.DataFrame({"time": ["00:00", "12:00"], "kW": [1, 2]}))
-    >>> day = Horizon("2025-01-15 12:00", slot_minutes=60, timezone="UTC")
+    >>> day = planning.Horizon("2025-01-15 12:00", slot_minutes=60, timezone="UTC")
     >>> population = planning.learn_population(log, day, Solver(1.0), max_rate=7.4)
     >>> signal = population.signal_for(load, day, fleet_size=1)
-    >>> respond_sessions(signal, log, max_rate=7.4).energy["scheduled"]
+    >>> planning.respond_sessions(signal, log, max_rate=7.4).energy["scheduled"]
     20.0
     """
     require_type("signal", signal, DailySignal, "DailySignal.load(path)")
@@ -104,7 +126,7 @@ def respond_sessions(
 
 
 def answers_to(signal: DailySignal, users: Users) -> tuple[Array, str | None]:
-    """The allocations, and the first cause if some of them failed."""
+    """The users' allocations, and the first cause of failure if any of them failed."""
     if not users.size:
         return np.zeros((0, signal.horizon.slots)), None
     with warnings.catch_warnings(record=True) as caught:
@@ -115,7 +137,7 @@ def answers_to(signal: DailySignal, users: Users) -> tuple[Array, str | None]:
 
 
 def _require_overlap(log: "SessionLog", horizon: Horizon) -> None:
-    """A quiet day within the log is no mistake, but a day beyond it is."""
+    """Refuse a day before or after the whole log. A day within it may have no sessions."""
     sessions = log.sessions
     if horizon.fold_days or not len(sessions):
         return

@@ -1,4 +1,4 @@
-"""Reading the public side of a run of ``schedule``, for the fields of a `DailySignal`."""
+"""Read the public files of a run of ``schedule``, as the fields of a `DailySignal`."""
 
 import datetime as dt
 from pathlib import Path
@@ -63,7 +63,7 @@ def fields_from(file: Path, timezone: str | None) -> dict[str, Any]:
 
 
 def _from_the_table(file: Path, timezone: str | None) -> dict[str, Any]:
-    """A run from before ``result.json``. The command's schedules answered the last signal alone."""
+    """Read a run that has no ``result.json``. Its schedules depended only on the last signal."""
     guarantee = Guarantee.from_json(content_of(file.with_name("guarantee.json")))
     try:
         (_, *labels), *_, (_, *last) = (row.split(",") for row in file.read_text().split())
@@ -72,7 +72,7 @@ def _from_the_table(file: Path, timezone: str | None) -> dict[str, Any]:
             raise ValueError("a value is not finite")
         timing = _timing_of(labels)
     except (ValueError, TypeError, IndexError) as error:
-        raise InputError(f"Its signals.csv is damaged ({error}). Get a sound copy.") from None
+        raise InputError(f"Its signals.csv is damaged ({error}). Get an intact copy.") from None
     guarantee = attrs.evolve(guarantee, subject="signal")
     return {
         "signal": Signal(values=read_only(values), guarantee=guarantee),
@@ -84,7 +84,7 @@ def _from_the_table(file: Path, timezone: str | None) -> dict[str, Any]:
 
 
 def _timing_of(labels: list[str]) -> dict[str, Any]:
-    """Undo `Horizon.labels`, but for the zone."""
+    """The `Horizon` arguments, except the zone, that give these `Horizon.labels`."""
     is_folded = "T" not in labels[0]
     starts = [dt.datetime.fromisoformat("2025-01-15T" * is_folded + label) for label in labels]
     slot = starts[1] - starts[0]

@@ -1,4 +1,4 @@
-"""The private schedule for a log of sessions."""
+"""The schedules of all sessions in a log."""
 
 import functools
 import math
@@ -32,24 +32,34 @@ if TYPE_CHECKING:
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)
 class Schedule:
-    """A charging profile for each session of a log. Only ``result.public`` may be published.
+    """The charging schedule of every session in a log.
 
-    :func:`schedule_sessions` makes one. So does :func:`respond_sessions`, with None for
-    `base_load`, `prices` and `result`.
+    :func:`schedule_sessions` and :func:`respond_sessions` return one. **Only** ``result.public``
+    and `guarantee` **may be published.** Write it to files with :class:`OutputFolder`.
 
     Attributes
     ----------
-    log, base_load, prices, horizon, station
-        What it was made from.
-    problem, result
-        The solve behind it, with one row for each session and day that has energy to deliver.
-    guarantee
-        That of the signals.
-    warnings
-        What to check before relying on it, a sentence each.
-    failed_lines
-        The log's lines whose schedules could not be computed. They get none, and their energy is
-        a shortfall. There is then no :attr:`comparison`.
+    log : SessionLog
+        The sessions.
+    base_load : LoadCurve or None
+        The base load. It is None after :func:`respond_sessions`.
+    prices : PriceCurve or None
+        The prices, if any were given. It is None after :func:`respond_sessions`.
+    horizon : Horizon
+        The time that was scheduled.
+    station : Station
+        The stations that the OCPP profiles are fitted to.
+    problem : Problem
+        The problem, with one row for each session and day that has energy to deliver.
+    result : Result or None
+        The result of the solve. It is None after :func:`respond_sessions`.
+    guarantee : Guarantee
+        The privacy guarantee of the signals.
+    warnings : tuple of str
+        Things to check before you rely on the schedule.
+    failed_lines : tuple of int
+        The lines of the log whose schedules could not be computed. Their energy counts as a
+        shortfall. If there are any, :attr:`comparison` raises an error.
 
     Examples
     --------
@@ -69,11 +79,16 @@ class Schedule:
     _fleet: Fleet
     _grid: Grid | None
     _public: PublicSide | None = None
-    _answers: Array | None = None  # the allocations, where there is no result to give them
+    _answers: Array | None = None  # the allocations, if there is no `result`
 
     @property
     def energy(self) -> dict[str, float]:
-        """In kWh: what was ``read``, which is ``scheduled + shortfall + outside + rejected``."""
+        """What became of the log's energy, as a dict of sums in kWh.
+
+        ``read`` is the sum of the other four. ``scheduled`` is delivered in the horizon.
+        ``shortfall`` is due in the horizon but cannot be delivered. ``outside`` belongs to time
+        outside the horizon. ``rejected`` is in rows that could not be used.
+        """
         return {
             "read": self.log.energy_read_kwh,
             "scheduled": math.fsum(self._fleet.scheduled),
@@ -84,10 +99,10 @@ class Schedule:
 
     @functools.cached_property
     def comparison(self) -> Comparison:
-        """The load beside uncontrolled, no-data and optimal charging, found on first use.
+        """The schedule's load, compared with other ways to charge. It is computed on first use.
 
-        Uncontrolled, a car that was plugged in before the horizon began draws its share evenly.
-        A fifth load, ``"chargers"``, is the private schedule as the `station` follows it.
+        In the uncontrolled load of :func:`schedule_sessions`, a car that was plugged in before the
+        horizon began draws its share of the energy evenly.
         """
         if self.failed_lines:
             raise InputError(
@@ -95,7 +110,10 @@ class Schedule:
                 "See failed_lines."
             )
         if self._grid is None:
-            raise InputError("The signal's run did not record its base load, so none is compared.")
+            raise InputError(
+                "The run that made this signal did not record its base load, so there is no "
+                "comparison."
+            )
         fleet, allocations = self._fleet, self._allocations
         charging = {
             "uncontrolled": fleet.uncontrolled(),
@@ -107,10 +125,14 @@ class Schedule:
         return compare_with(charging, sized, self._grid, merged)
 
     def sessions(self) -> Any:
-        """The log's usable sessions as a DataFrame, with what became of each one's energy.
+        """List the log's usable sessions, with what became of each one's energy.
 
-        The added columns are ``scheduled_kwh``, ``shortfall_kwh`` and ``outside_kwh``.
-        ``power_kw`` is the power that was used.
+        Returns
+        -------
+        pandas.DataFrame
+            The columns of ``log.sessions``, plus ``scheduled_kwh``, ``shortfall_kwh`` and
+            ``outside_kwh`` (see :attr:`energy`). ``power_kw`` is the maximum power that was
+            assumed, which is ``max_rate`` where the log gives none.
         """
         fleet = self._fleet
         return self.log.sessions.assign(
@@ -121,11 +143,14 @@ class Schedule:
         )
 
     def profiles(self) -> Any:
-        """A DataFrame with a row for each slot in which a session has power.
+        """List the power of each session in each slot in which it charges.
 
-        The columns are ``session``, ``user``, ``start`` and ``power_kw``.
-        ``start`` is the start of the slot on the session's own date, also when days are folded.
-        ``power_kw`` is the mean over the whole slot, also when the stay covers only part of it.
+        Returns
+        -------
+        pandas.DataFrame
+            The columns are ``session``, ``user``, ``start`` and ``power_kw``. ``start`` is the
+            slot's start on the session's real date, even if days are folded. ``power_kw`` is the
+            mean over the whole slot, even if the stay covers only part of it.
         """
         pd = require("pandas", extra="cli")
         empty, width = np.zeros(0, dtype=np.int64), self.horizon.slot_minutes * MINUTE

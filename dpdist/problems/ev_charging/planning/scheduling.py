@@ -1,4 +1,4 @@
-"""From a log of sessions to its schedule, by one private solve."""
+"""Schedule a log of sessions with one private solve."""
 
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
@@ -46,50 +46,93 @@ def schedule_sessions(
     station: Station | None = None,
     out: OutputFolder | None = None,
 ) -> Schedule:
-    """Schedule a log's sessions for a flat load or the least bill, with private signals.
+    """Schedule a log's sessions for a flat load or a low bill, with differential privacy.
 
-    Each session gets its own energy in its own window. The protected unit is a person if the log
-    has a column of users, a person-day if days are folded too, and otherwise a session. Every
-    argument but `log` is public: take none of them from it. It needs the ``cli`` extra.
+    Each session gets its energy within its own stay. The public signals that steer the sessions are
+    differentially private. See :doc:`/schedule`. It needs the ``cli`` extra.
 
-    The guarantee states the log's ``conditions``. An exception after the charge has a
-    ``public_result``, as from :meth:`~dpdist.Solver.solve`.
+    The guarantee protects one *unit*. That is a person if the log has a user column, a person-day
+    if days are also folded, and otherwise a session. Only `log` is protected. Every other argument
+    is treated as public, so do not take any of them from the log. If the log has ``conditions``,
+    the guarantee states them.
 
     Parameters
     ----------
-    log, base_load
-        From ``read_sessions`` and ``read_load``.
+    log
+        The sessions, from :func:`~dpdist.problems.ev_charging.readers.read_sessions`.
+    base_load
+        The load of everything except the vehicles, from
+        :func:`~dpdist.problems.ev_charging.readers.read_load`.
     horizon
-        A stay that crosses its edge gets the share of its energy that matches its time inside.
+        The time to schedule. If only some of the log, the base load, the prices and the horizon
+        state a time zone, so that their clocks may disagree, an error asks for the zone.
     solver
-        It is run once, after everything that can be refused has been.
+        Sets ε and the budget. It is run once, after all the arguments have been checked. If an
+        exception is raised after the budget is charged, it has a ``public_result``, as in
+        :meth:`Solver.solve <dpdist.Solver.solve>`.
     households
-        How many households `base_load` is multiplied by. With 1 it is the total.
+        The number by which `base_load` is multiplied. With 1, `base_load` is the total.
     max_rate
-        In kW, the power of each session for which the log gives none. It caps no other session,
-        and plays no part in the guarantee. Without it such a session gets nothing, or the log is
-        refused if it has no power at all or has ``conditions``.
+        The power, in kW, of sessions that have none in the log. It does not limit the other
+        sessions, and plays no part in the guarantee.
     energy_limit
-        In kWh, the most of one unit's energy that the coordinator sees. The noise grows with
-        it. A unit that needs more is still protected, and still gets all its energy.
+        The clipping limit, in kWh: the maximum energy that one unit adds to the noisy sums. The
+        noise grows with it. A unit that needs more is still protected, and gets all its energy.
     fleet_size
-        An estimate of the number of units that charge in the horizon. By default that number is
-        released with noise, which takes a twentieth of ε.
+        A public estimate of the number of units that charge in the horizon. By default the units
+        are counted with noise, which uses 5% of ε.
     prices
-        From ``read_prices``. With them the aim is the least bill, and without a flat load.
+        Prices from :func:`~dpdist.problems.ev_charging.readers.read_prices`. With prices the aim is
+        the lowest bill. Without them it is a flat load.
     capacity
-        In kW, the most for the base load and the vehicles together. The solver's ``confidence``
-        sets the margin that is kept from it.
+        The maximum load, in kW, for the base load and the vehicles together. The solver's
+        ``confidence`` sets the safety margin that is kept below it.
     station
-        What the chargers can follow, by default ``Station()``. It shapes the OCPP profiles and the
-        load that they draw, and changes neither the signals nor the schedules.
+        What the charging stations can follow. The default is ``Station()``. It shapes the OCPP
+        profiles and the load that they draw, and changes neither the signals nor the schedules.
     out
-        An :class:`OutputFolder` that has been entered. It gets the public side as soon as the last
-        release is made. Its :meth:`~OutputFolder.write` adds the private side.
+        An :class:`OutputFolder` that has been entered. The public files are saved in it as soon as
+        the last noise is drawn. Call its :meth:`~OutputFolder.write` to add the private files.
+
+    Returns
+    -------
+    Schedule
+
+    See Also
+    --------
+    learn_population : Spend ε once, and plan many days.
+
+    Notes
+    -----
+    Stays are placed on the slots by these rules:
+
+    - If a stay covers part of a slot, its mean power in that slot is at most the same fraction of
+      the session's power.
+    - If a stay crosses an edge of the horizon, it gets the fraction of its energy that matches its
+      time inside. The rest counts as *outside*. This applies to stays of several days too.
+    - If the energy does not fit in the stay, the session charges at full power. The rest is its
+      *shortfall*.
+    - If a session has no power and there is no `max_rate`, it gets nothing. Its energy is a
+      shortfall, and a warning names its line. The run is refused instead if the log has no power
+      at all, or if the log has ``conditions``.
+    - If two sessions of one person overlap, each is scheduled at its own power, like two cars.
+
+    With folded days, the schedules keep each session's real dates, and:
+
+    - A stay that crosses the start of a day is cut there. Each day gets the fraction of the energy
+      that matches its time.
+    - Only the first 366 days of a stay are folded. The rest counts as *outside*, and a warning
+      names the line.
+
+    :class:`Horizon` says what happens when the clocks change.
 
     Examples
     --------
+    A stay of two hours at 7.4 kW cannot deliver 20 kWh:
+
     >>> import pandas as pd
+    >>> from dpdist import Solver
+    >>> from dpdist.problems.ev_charging.planning import Horizon, schedule_sessions
     >>> from dpdist.problems.ev_charging.readers import read_load, read_sessions
     >>> stay = {"start": ["2025-01-15 18:00"], "end": ["2025-01-15 20:00"], "kWh": [20]}
     >>> load = {"time": ["00:00", "06:00", "12:00", "18:00"], "kW": [1, 2, 3, 6]}
@@ -142,7 +185,7 @@ def schedule_sessions(
             solver.keep(side.result)
 
     try:
-        with no_warnings_of_limits():  # the schedule has them, in clock times
+        with no_warnings_of_limits():  # the schedule's own warnings give clock times instead
             solved = attrs.evolve(solver, keep=keep).solve(problem)
         side = side or public_side(solved.public)
         result = Result(side.result, solved.private)
@@ -187,7 +230,7 @@ def warnings_about_failures(fleet: Fleet, cause: str | None) -> Iterator[str]:
 
 
 def warnings_about_log(log: "SessionLog", fleet: Fleet) -> Iterator[str]:
-    """What the log's owner should check. It is private."""
+    """Things that the log's owner should check. These warnings must not be published."""
     from dpdist._tables.context import line_list  # it loads pandas
     from dpdist.problems.ev_charging.readers.sessions.doubts import likelier_unit
 
@@ -203,8 +246,8 @@ def warnings_about_log(log: "SessionLog", fleet: Fleet) -> Iterator[str]:
         yield f"max_rate (--max-rate) is {assumed[0]:,g} kW, and looks like {likely[0]}. Give kW."
     if fleet.unpowered.size:
         yield (
-            f"NOT SCHEDULED: {fleet.shortfall[fleet.unpowered].sum():,.3f} kWh are a shortfall, as "
-            f"the log gives no power on {line_list(lines[fleet.unpowered])}. {POWER_REMEDY}"
+            f"NOT SCHEDULED: {fleet.shortfall[fleet.unpowered].sum():,.3f} kWh are not delivered, "
+            f"because the log gives no power on {line_list(lines[fleet.unpowered])}. {POWER_REMEDY}"
         )
     if fleet.cut_short.size:
         yield (
@@ -218,13 +261,14 @@ def warnings_about_log(log: "SessionLog", fleet: Fleet) -> Iterator[str]:
     wanted = fleet.scheduled.sum() + fleet.shortfall.sum()
     if fleet.shortfall.sum() > 0.1 * wanted:
         yield (
-            f"{fleet.shortfall.sum() / wanted:.0%} of the energy does not fit in its stay. "
-            "Check the charging power (--max-rate), and the units in the log."
+            f"{fleet.shortfall.sum() / wanted:.0%} of the energy does not fit in the time that "
+            "the cars are plugged in. Check the charging power (--max-rate), and the units in the "
+            "log."
         )
 
 
 def warnings_about_load(grid: Grid, fleet: Fleet, charging: Array) -> Iterator[str]:
-    """What is wrong with the load that the schedules make. It is private."""
+    """Problems with the load that the schedules make. These warnings must not be published."""
     if (excess := grid.excess(grid.total_base + charging)).any():
         yield f"OVER CAPACITY: the load is above {grid.capacity:,g} kW {grid.when(excess)}."
     base = np.abs(grid.total_base).sum() * fleet.horizon.slot_hours

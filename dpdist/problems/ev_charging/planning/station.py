@@ -1,4 +1,4 @@
-"""A charging station's limits, and the profiles that it can follow. It needs NumPy alone."""
+"""What a charging station can do, and the profiles that it can follow. It needs only NumPy."""
 
 import datetime as dt
 import hashlib
@@ -16,40 +16,56 @@ from dpdist.problems.ev_charging.planning.charging_profile import LARGEST_ID, Ch
 from dpdist.problems.ev_charging.planning.periods import Cars, Runs, fit
 from dpdist.problems.ev_charging.planning.pieces import HOUR, SECOND, checked_instant, moment
 
-#: In kW: 32 A at 230 V, as it is usually rounded.
-_MOST_ON_ONE_PHASE = 7.4
-#: In watts. Far beyond any charger, and low enough for joules to fit in 64 bits.
-_MOST_WATTS = 1e9
-#: Volts and amps outside these ranges are mistakes of unit.
+#: 32 A at 230 V, as it is usually rounded.
+_MAX_KW_ON_ONE_PHASE = 7.4
+#: Far beyond any charger, and low enough for joules to fit in 64 bits.
+_MAX_WATTS = 1e9
+#: Volts and amps outside these ranges were given in the wrong unit.
 _RANGES = {"voltage": (50, 2000), "min_current": (0, 1000), "current_step": (0.01, 1000)}
-#: Decimals of a watt or an amp beyond these are the tails of binary fractions.
+#: Further decimals of a watt or an amp are floating-point errors.
 _DECIMALS = 6
 
 
 @attrs.frozen(kw_only=True)
 class Station:
-    """What the charging stations can follow. It is public, and one holds for all sessions.
+    """The power limits that a charging station is able to follow.
+
+    A schedule may ask for any power in every slot, but a station pauses below a minimum current and
+    accepts only a limited number of periods. :meth:`profile` fits a schedule to those restrictions.
+    See :doc:`/chargers`.
+
+    One `Station` applies to all sessions of a run. It is public, and changes neither the signals
+    nor the schedules. Each parameter has a flag of the same name, such as ``--min-current``, except
+    that `unit` is ``--rate-unit``.
 
     Parameters
     ----------
     voltage
-        In volts, from a phase to neutral.
+        The voltage between a phase and neutral, in volts.
     phases
-        1, 2 or 3. By default 1 for a session whose power is at most 7.4 kW, and otherwise 3.
+        The number of phases: 1, 2 or 3. Every period states it. The default is 1 for a session
+        whose power is at most 7.4 kW, and otherwise 3.
     min_current
-        In amps per phase. Below it a station pauses, so no limit lies between 0 and this.
+        The lowest current at which the station charges, in amps per phase. No limit lies between 0
+        and this. Give 0 for a station that has no minimum.
     current_step
-        In amps. Every limit is a multiple of it. By default, limits are whole numbers of `unit`.
+        Every limit is a multiple of this current, in amps. Give it for a station that rounds limits
+        down. By default, limits are whole watts or whole amps.
     unit
-        ``"W"`` for limits in watts over all phases, or ``"A"`` for amps per phase.
+        The unit of the limits: ``"W"`` for watts over all phases, or ``"A"`` for amps per phase.
+        Some stations accept only amps. An OCPP station reports its units under the configuration
+        key ``ChargingScheduleAllowedChargingRateUnit``.
     max_periods
-        The most periods in one profile: the station's ``ChargingScheduleMaxPeriods``.
+        The maximum number of periods in one profile. An OCPP station reports it under the
+        configuration key ``ChargingScheduleMaxPeriods``.
 
     Examples
     --------
-    Two hours at 0.69 kW would be 3 A, at which a station pauses. One hour at 6 A does the same:
+    Two hours at 0.69 kW would be 3 A, at which a station pauses. One hour at 6 A delivers the same
+    energy:
 
     >>> import datetime as dt
+    >>> from dpdist.problems.ev_charging.planning import Station
     >>> edges = [dt.datetime(2025, 1, 15, hour, tzinfo=dt.UTC) for hour in (18, 19, 20, 21)]
     >>> profile = Station(unit="A").profile(edges, [0.69, 0.69, 3.68], max_rate=7.4, key="car 1")
     >>> profile.periods
@@ -66,12 +82,12 @@ class Station:
     max_periods: int = attrs.field(default=24, **checked(whole))
 
     def __attrs_post_init__(self) -> None:
-        for name, (least, most) in _RANGES.items():
+        for name, (low, high) in _RANGES.items():
             value = getattr(self, name)
-            if value is not None and not least <= value <= most:
+            if value is not None and not low <= value <= high:
                 raise InputError(
                     f"{name} (--{name.replace('_', '-')}) is {value:g}. Give "
-                    f"{'volts' if name == 'voltage' else 'amps'}, from {least} to {most}."
+                    f"{'volts' if name == 'voltage' else 'amps'}, from {low} to {high}."
                 )
         if self.phases not in (None, 1, 2, 3):
             raise InputError(f"phases (--phases) is {self.phases}. Give 1, 2 or 3.")
@@ -86,7 +102,7 @@ class Station:
     def __str__(self) -> str:
         phases = f"{self.phases} phase{'s' * (self.phases != 1)}"
         if self.phases is None:
-            phases = f"1 phase up to {_MOST_ON_ONE_PHASE} kW or else 3"
+            phases = f"1 phase up to {_MAX_KW_ON_ONE_PHASE} kW and otherwise 3"
         step = f" in steps of {self.current_step:g} A" if self.current_step else ""
         periods = f"{self.max_periods:,} period{'s' * (self.max_periods != 1)}"
         return (
@@ -104,23 +120,74 @@ class Station:
         arrival: dt.datetime | None = None,
         departure: dt.datetime | None = None,
     ) -> ChargingProfile:
-        """Turn one session's schedule into a profile that gives the same energy at this station.
+        """Turn one session's schedule into a profile that delivers the same energy.
 
-        The same arguments give the same profile. It takes about a millisecond.
+        The same arguments always give the same profile. It takes about a millisecond.
 
         Parameters
         ----------
         edges
-            The :math:`T + 1` edges of the slots, each with a zone, as in :attr:`Horizon.edges`.
+            The :math:`T + 1` slot boundaries, each with a time zone, as in :attr:`Horizon.edges`.
         power_kw
-            Shape (T,): the mean power over each whole slot, also where the stay covers only a part.
+            Shape (T,), in kW: the mean power over each whole slot, even if the stay covers only
+            part of it.
         max_rate
-            In kW, the most that this session can draw.
+            The maximum power that this session can draw, in kW.
         key
-            Any text that differs from session to session, such as its id. It decides when the car
-            switches, so that cars with one schedule take turns. It also gives the profile's id.
+            Any text that differs from session to session, such as its id. Its hash decides when the
+            car switches between limits, and gives the profile's id.
         arrival, departure
-            The stay, with zones. The profile covers its part between the edges, by default all.
+            The start and the end of the stay, each with a time zone. The profile covers the part of
+            the stay that lies between the first and the last edge. By default it covers all slots.
+
+        Returns
+        -------
+        ChargingProfile
+
+        Notes
+        -----
+        A *level* is a limit that the station can apply. A profile is made in four steps:
+
+        1. **Cut** the schedule into stretches: first at its longest pauses, then where its power
+           changes most. A session that needs little energy gets few cuts.
+        2. **Alternate.** A stretch's mean power lies between two levels, of which the lower may be
+           a pause. The higher level is held just long enough to give the stretch its energy. If
+           the two differ by less than 2%, the higher is held throughout.
+        3. **Stop** at the second in which the session has its energy.
+        4. If that makes too many periods, **start again** with fewer cuts.
+
+        A hash of the session decides where the cuts fall and when the higher level begins. Every
+        moment of a stretch is equally likely. So cars with the same schedule take turns, and their
+        sum follows the schedule. They still switch together where the schedules themselves do.
+
+        A profile depends only on its own session, the signals and the station. It costs no ε, and
+        tells the station nothing more about other people. For that reason, the hash of a log's row
+        leaves out the line number in an id such as ``line-12``. Two rows that are then equal in id,
+        user, times and energy switch together.
+
+        .. list-table::
+           :header-rows: 1
+
+           * - Case
+             - What happens
+           * - The session's power is not one of the levels
+             - The highest limit is the next level up, and the car draws its own power.
+           * - The session's power is below the minimum current
+             - The limit is the minimum current, for as long as the car needs at its own power.
+           * - Short periods
+             - Alternating makes no period shorter than a minute. The last period before the car is
+               full can be shorter, and so can a slot that the stay barely touches.
+           * - There are more pauses than the periods allow, as in a stay of weeks
+             - The car charges through the shortest pauses. Send a new profile each day to avoid
+               that.
+           * - The station allows fewer than five periods
+             - There may be no period left to stop the car. It then gets its energy early, and
+               stops when it is full.
+           * - The stay continues after the horizon
+             - The profile ends at the last edge, as a log's profiles do. The station then applies
+               no limit until it gets another profile.
+           * - The car leaves early, or slows down when nearly full
+             - This is not modelled. The car gets less energy.
         """
         power, max_rate = vector("power_kw", power_kw), number("max_rate", max_rate)
         times = np.array([checked_instant("An edge", edge) for edge in edges], dtype=np.int64)
@@ -157,12 +224,12 @@ class Station:
     def _fit(
         self, slots: tuple[Any, ...], stays: Any, max_rate: Array, seeds: Any
     ) -> tuple[Runs, Cars]:
-        """The periods of any number of sessions, numbered from 0. Times come in microseconds.
+        """Fit the periods of any number of sessions, which are numbered from 0.
 
-        `slots` has the session, begin, end and kWh of each. `stays` has each session's begin and
-        end, and `seeds` 64 random bits for each.
+        `slots` is four arrays: each slot's session, begin, end and kWh. `stays` has each session's
+        begin and end, and `seeds` has 64 random bits per session. Times are in microseconds.
         """
-        max_watts = (1000 * max_rate.clip(0.001, _MOST_WATTS / 1000)).round(_DECIMALS)
+        max_watts = (1000 * max_rate.clip(0.001, _MAX_WATTS / 1000)).round(_DECIMALS)
         watts_per_amp = self.voltage * self._phases(max_watts)
         step = np.ones_like(max_watts)
         if self.current_step or self.unit == "A":
@@ -210,7 +277,7 @@ class Station:
             )
 
     def _phases(self, max_watts: Array) -> IntArray:
-        is_slow = max_watts <= 1000 * _MOST_ON_ONE_PHASE
+        is_slow = max_watts <= 1000 * _MAX_KW_ON_ONE_PHASE
         return np.where(is_slow, self.phases or 1, self.phases or 3)
 
 

@@ -1,4 +1,4 @@
-"""The facts of a schedule, as ``summary.json``, the terminal and the report give them."""
+"""The facts about a schedule that ``summary.json``, the terminal and the report share."""
 
 import math
 from typing import Any
@@ -13,15 +13,20 @@ from dpdist.site.allocations import clipped_rows
 
 FORMAT_VERSION = 1
 NOT_PRIVATE = "NOT PRIVATE: computed from the sessions with no noise. Do not publish."
+GUARANTEE_IN_BRIEF = (
+    "In short: the public output carries random noise, so that it reveals little about any one "
+    "protected unit (see Protected above). Epsilon bounds how much it reveals. The smaller epsilon "
+    "is, the stronger the protection."
+)
 
 
 def publishable(guarantee: Guarantee) -> bool:
-    """Whether the signals protect anyone."""
+    """Whether the output protects anyone: it has noise, and the noise was not seeded."""
     return not guarantee.simulation and math.isfinite(guarantee.epsilon)
 
 
 def proviso(guarantee: Guarantee) -> str:
-    """The words that must follow "may be published"."""
+    """The words that must follow "may be published" if the guarantee has conditions."""
     return ", under the conditions of its guarantee" * bool(guarantee.conditions)
 
 
@@ -85,11 +90,11 @@ def choices_by_file(
 
 
 def energy_table(summary: dict[str, Any]) -> list[list[str]]:
-    """Where the energy went, as text, a header first."""
+    """A table of what became of the energy, as rows of text. The first row is the header."""
     rows = [
         ("Read", "rows_read", "read"),
         ("Scheduled", "sessions_scheduled", "scheduled"),
-        ("Short: too little time or power", "sessions_short", "shortfall"),
+        ("Shortfall: too little time or power", "sessions_short", "shortfall"),
         ("Outside the horizon", "sessions_outside", "outside"),
         ("Rejected: the row is unusable", "rows_rejected", "rejected"),
     ]
@@ -100,13 +105,14 @@ def energy_table(summary: dict[str, Any]) -> list[list[str]]:
 
 
 def units_sentence(summary: dict[str, Any]) -> str:
-    """How many were protected, and how many of them the coordinator saw too little of."""
-    text = f"Protected units that charge: {summary['units']:,}."
+    """Sentences on how many protected units charge, and how many are above the energy limit."""
+    text = f"Protected units (people, person-days or sessions) that charge: {summary['units']:,}."
     if summary["fleet_size"]:
-        text += f" The steps were set for {summary['fleet_size']:,}."
+        text += f" The signals were planned for {summary['fleet_size']:,}."
     if summary["units_over_limit"]:
         text += (
-            f" Over the energy limit of {summary['energy_limit_kwh']:g} kWh: "
-            f"{summary['units_over_limit']:,}, which are protected and served in full."
+            f" Units above the energy limit of {summary['energy_limit_kwh']:g} kWh: "
+            f"{summary['units_over_limit']:,}. The limit reduces neither their protection nor "
+            "their energy."
         )
     return text

@@ -1,4 +1,4 @@
-"""The private CSV files of a release."""
+"""The CSV files in ``private/``."""
 
 import datetime as dt
 from typing import Any, BinaryIO
@@ -11,9 +11,9 @@ from dpdist.problems.ev_charging.planning.fleet import instants
 from dpdist.problems.ev_charging.planning.pieces import MINUTE, SECOND, moment
 from dpdist.problems.ev_charging.planning.schedule import Schedule
 
-# What makes a spreadsheet evaluate a cell, and the escape itself so that escaping can be undone.
+# Starts that make a spreadsheet evaluate a cell. The apostrophe is escaped too, to be reversible.
 _FORMULA = r"^(['\t\r\n]|\s*[-=+@＝＋－＠])"
-# Far finer than any meter, and coarse enough to drop the tails of binary fractions.
+# Far finer than any meter, and coarse enough to hide floating-point errors.
 _DECIMALS = 12
 
 
