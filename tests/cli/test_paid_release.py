@@ -1,9 +1,11 @@
 """Whatever stops `dpdist schedule` after the charge, the public side is there."""
 
+import contextlib
 import errno
 import os
 import re
 import resource
+import shutil
 import signal
 import tempfile
 from pathlib import Path
@@ -11,11 +13,16 @@ from pathlib import Path
 import pytest
 
 from dpdist import Budget, Coordinator, PublicResult, Site
-from dpdist.cli import main
+from dpdist.cli import main, reading
 from dpdist.problems.ev_charging.planning import folder, output, tables
 from dpdist.problems.ev_charging.planning.fleet import Fleet
 from dpdist.problems.ev_charging.planning.public_side import PublicSide
-from tests.problems.ev_charging.planning.logs import quick_plots, random_rows, typical_day
+from tests.problems.ev_charging.planning.logs import (
+    only_once,
+    quick_plots,
+    random_rows,
+    typical_day,
+)
 
 #: Each step from the last release on, in order. The first three make and save the public side.
 STEPS = [
@@ -46,17 +53,28 @@ def schedule(out, *flags):
     )
 
 
+@pytest.fixture(scope="module")
+def calm_runs(tmp_path_factory):
+    """A folder with the inputs, and the output of two runs that nothing disturbed."""
+    path = tmp_path_factory.mktemp("calm")
+    random_rows(0, 6).to_csv(path / "log.csv", index=False)
+    typical_day().to_csv(path / "load.csv", index=False)
+    with pytest.MonkeyPatch.context() as patch:
+        quick_plots(patch)
+        for name in ("sessions_from", "load_from"):  # every run here reads the same two files
+            patch.setattr(reading, name, only_once(getattr(reading, name)))
+        with contextlib.chdir(path):
+            assert (schedule("calm"), schedule("earlier", "--epsilon", "2")) == (0, 0)
+        yield path
+
+
 @pytest.fixture
-def expected(tmp_path, monkeypatch, capsys):
+def expected(calm_runs, tmp_path, monkeypatch):
     """The public files of a run that nothing disturbs."""
-    quick_plots(monkeypatch)
+    shutil.copytree(calm_runs, tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
     os.mkdir("temporary")
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "temporary"))
-    random_rows(0, 6).to_csv("log.csv", index=False)
-    typical_day().to_csv("load.csv", index=False)
-    assert schedule("calm") == 0
-    capsys.readouterr()
     return files("calm/public")
 
 
@@ -84,8 +102,13 @@ def kept_in(error):
     return re.search(r"(?:is kept in|was written to) ([^\s,]+?)[.,]\s", error)[1]
 
 
-@each_step
-@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize(
+    ("step", "stop"),
+    # The command gives all three signals one handler. A later test sends SIGINT at every step.
+    [(step, signal.SIGTERM) for step in STEPS]
+    + [(step, stop) for step in (STEPS[1], STEPS[-1]) for stop in (signal.SIGINT, signal.SIGHUP)],
+    ids=lambda each: getattr(each, "name", None) or each[1],
+)
 def test_an_interrupt_and_more_during_the_saving(expected, monkeypatch, capsys, step, stop):
     def interrupt():
         monkeypatch.setattr(os, "fsync", lambda _: signal.raise_signal(stop))
@@ -169,7 +192,7 @@ def test_standard_error_serves_when_no_file_can_grow(expected, capsys):
 def test_an_earlier_private_side_never_sits_beside_a_new_public_one(
     expected, monkeypatch, capsys, step
 ):
-    assert schedule("out", "--epsilon", "2") == 0
+    os.rename("earlier", "out")
     old = {side: files(f"out/{side}") for side in ("public", "private")}
     before(monkeypatch, step, lambda: signal.raise_signal(signal.SIGINT))
     assert schedule("out", "--overwrite") == 130
@@ -185,7 +208,7 @@ def test_a_public_side_alone_is_replaced_only_when_asked(expected, monkeypatch, 
     before(monkeypatch, (Site, "finish"), no_memory)
     assert schedule("out") == 2
     assert schedule("out", "--epsilon", "2") == 2
-    assert "the public side alone, already paid for" in capsys.readouterr().err
+    assert "only the public files, already paid for" in capsys.readouterr().err
     assert files("out/public") == expected
     assert schedule("out", "--epsilon", "2", "--overwrite") == 0
     assert sorted(os.listdir("out")) == ["private", "public"]

@@ -19,11 +19,13 @@ from tests.problems.ev_charging.planning.logs import (
     assert_feasible,
     frame,
     log_of,
+    only_once,
     quick_plots,
     typical_day,
 )
 
 OSLO = ("--timezone", "Europe/Oslo")
+QUARTER_HOURS = ("--slot-minutes", 15)
 OTHER = ("other", "bo", "2025-01-15 17:00", "2025-01-16 07:00", 10.0, 7.4)
 
 
@@ -39,7 +41,7 @@ class Run:
         if log is not rows:
             frame(rows).to_csv(log, index=False)
         fixed = ["--base-load", self.folder / "load.csv", "--start", "2025-01-15 12:00"]
-        fixed += ["--epsilon", "1", "--out", self.out]
+        fixed += ["--slot-minutes", 60, "--epsilon", "1", "--out", self.out]
         status = main([str(word) for word in ["schedule", log, *fixed, *flags]])
         self.printed, self.error = self.capsys.readouterr()
         return status
@@ -97,14 +99,14 @@ def test_an_offset_holds_whatever_the_machines_zone(run, machine, monkeypatch):
         with monkeypatch.context() as patch:
             patch.setenv("TZ", machine)
             time.tzset()
-            run(rows, "--start", "2025-06-01T00:00Z")
+            run(rows, "--start", "2025-06-01T00:00Z", *QUARTER_HOURS)
     finally:
         time.tzset()
     assert run.profiles[["start", "power_kw"]].values.tolist() == [["2025-06-01T03:30:00+00:00", 4]]
 
 
 def test_a_stay_that_is_too_brief_charges_flat_out_and_stops_nobody(run):
-    run([("a", "ann", "2025-01-15 18:00", "2025-01-15 20:00", 20, 7.4), OTHER])
+    run([("a", "ann", "2025-01-15 18:00", "2025-01-15 20:00", 20, 7.4), OTHER], *QUARTER_HOURS)
     assert run.energy == kwh(14.8 + 10, shortfall=5.2)
     assert run.profiles.query("session == 'a'")["power_kw"].tolist() == [7.4] * 8
     assert run.summary["sessions_short"] == 1
@@ -118,22 +120,22 @@ def test_ten_minutes_at_6_kw_give_exactly_1_kwh(run, minutes, power):
     assert (run.energy["shortfall"], run.summary["sessions_short"]) == (0, 0)
 
 
-@pytest.mark.parametrize(
-    ("row", "reason"),
-    [
-        (("a", "ann", "2025-01-15 18:00", None, 10, 7), "missing end"),
-        (("a", "ann", "2025-01-15 18:00", "2025-01-15 17:00", 10, 7), "end before start"),
-        (("a", "ann", "2025-02-30 18:00", "2025-03-01 07:00", 10, 7), "impossible start"),
-        (("a", "ann", "2025-01-15 18:00", "2025-01-15 18:00", 10, 7), "stay of no length"),
-        (OTHER, "repeated row"),
-    ],
-)
-def test_a_faulty_row_is_counted_with_its_energy(run, row, reason):
-    run([OTHER, row])
-    assert run.energy == kwh(10, rejected=10)
-    assert run.summary["rows_read"] == 2
-    assert run.summary["rejected"] == {reason: {"rows": 1, "energy_kwh": 10, "lines": [3]}}
-    assert reason in " ".join(run.printed.split())
+def test_each_faulty_row_is_counted_with_its_energy(run):
+    faults = {
+        "missing end": ("a", "ann", "2025-01-15 18:00", None, 1, 7),
+        "end before start": ("b", "ann", "2025-01-15 18:00", "2025-01-15 17:00", 2, 7),
+        "impossible start": ("c", "ann", "2025-02-30 18:00", "2025-03-01 07:00", 3, 7),
+        "stay of no length": ("d", "ann", "2025-01-15 18:00", "2025-01-15 18:00", 4, 7),
+        "repeated row": OTHER,
+    }
+    run([OTHER, *faults.values()])
+    assert run.energy == kwh(10, rejected=20)
+    assert run.summary["rows_read"] == 6
+    assert run.summary["rejected"] == {
+        reason: {"rows": 1, "energy_kwh": row[4], "lines": [line]}
+        for line, (reason, row) in enumerate(faults.items(), start=3)
+    }
+    assert all(reason in " ".join(run.printed.split()) for reason in faults)
 
 
 def test_only_those_above_the_energy_limit_are_counted_as_over_it(run):
@@ -156,6 +158,8 @@ def test_the_terminal_compares_and_says_what_may_be_published(run):
     assert f"{run.out / 'public'} may be published" in run.printed
     assert f"{run.out / 'private'} must NOT be published" in run.printed
     assert "Warning" not in run.printed
+    assert "\nno-data: the cars follow one signal" in run.printed
+    assert "The smaller epsilon is" in " ".join(run.printed.split())
 
 
 def test_the_terminal_shows_the_assumptions_and_ends_with_the_warnings(run, monkeypatch):
@@ -194,14 +198,16 @@ def test_rows_that_fail_are_an_error_and_the_rest_is_kept(run, monkeypatch, faul
     assert (summary["failed_lines"], summary["comparison"]) == ([3], None)
     assert (summary["energy_scheduled_kwh"], summary["energy_shortfall_kwh"]) == (20, 13)
     profiles = pd.read_csv(private / "schedules.csv")
-    assert_feasible(profiles, pd.read_csv(private / "sessions.csv"), 15)
+    assert_feasible(profiles, pd.read_csv(private / "sessions.csv"), 60)
     payloads = json.loads((private / "ocpp.json").read_text())["profiles"]
     assert [payload["line"] for payload in payloads] == [2, 4]
     assert "signals.csv" in run.public()
 
 
 def test_only_a_seed_repeats_a_run_and_is_never_written(run):
-    unseeded = [run([OTHER], "--overwrite", "--households", 1e4).public() for _ in range(2)]
+    unseeded = [
+        run([OTHER], "--overwrite", "--households", 1e4, *QUARTER_HOURS).public() for _ in range(2)
+    ]
     assert unseeded[0]["signals.csv"] != unseeded[1]["signals.csv"]
     seeded = [run([OTHER], "--overwrite", "--seed", 987654321).public() for _ in range(2)]
     assert seeded[0] == seeded[1]
@@ -258,7 +264,7 @@ def test_a_budget_adds_runs_up_and_then_refuses(run):
         (["--base-load", "absent.csv"], "absent.csv"),
         (["--budget", "out/private/budget.json"], "outside public/"),
         (["--start", "noon"], "is not a time"),
-        (["--end", "2026-01-15"], "limit is 10,080"),
+        (["--end", "2026-01-15", *QUARTER_HOURS], "limit is 10,080"),
         (["--timezone", "Oslo"], "not a time zone"),
         (["--epsilon", "0"], "--epsilon"),
         (["--epsilon", "inf"], "--epsilon"),
@@ -323,7 +329,7 @@ def test_a_failed_comparison_is_a_warning(run, monkeypatch):
 )
 def test_every_real_log_is_scheduled(run, data_dir, name, zone, rows, energy):
     load = ("--base-load", data_dir / "load/household_winter_day.csv", "--households", 2 * rows)
-    time = ("--fold-days", "--start", "12:00", "--timezone", zone, "--slot-minutes", 60)
+    time = ("--fold-days", "--start", "12:00", "--timezone", zone)
     run(data_dir / "sessions" / name, *load, *time, "--max-rate", 7.4, "--seed", 0)
     assert run.summary["rows_read"] == rows
     assert run.summary["energy_read_kwh"] == pytest.approx(energy, abs=1e-3)
@@ -345,16 +351,17 @@ BDEW = ["--column", "load=h0", "--unit", "load=kW", "--load-day", "2007-01-10"]
         ("pjm_2025.csv", [], "America/New_York", ["2025-03-08", "2025-11-01"]),
     ],
 )
-@pytest.mark.parametrize(("eve", "fold", "slots"), [(0, 0, 92), (1, 0, 100), (0, 1, 96)])
-def test_every_real_load_serves_as_the_clocks_change(
-    run, data_dir, name, flags, zone, eves, eve, fold, slots
+def test_every_real_load_can_be_used_as_the_clocks_change(
+    run, data_dir, monkeypatch, name, flags, zone, eves
 ):
-    start = pd.Timestamp(f"{eves[eve]} 12:00")
-    rows = [("a", "ann", start + pd.Timedelta(hours=6), start + pd.Timedelta(hours=19), 20, 7.4)]
-    load = ("--base-load", data_dir / "load" / name, *flags)
-    run(rows, *load, "--start", start, "--timezone", zone, *["--fold-days"] * fold)
-    assert run.summary["horizon"]["slots"] == slots
-    assert run.energy == kwh(20)
+    monkeypatch.setattr(reading, "load_from", only_once(reading.load_from))
+    load = ("--base-load", data_dir / "load" / name, *flags, *QUARTER_HOURS, "--overwrite")
+    for eve, fold, slots in [(eves[0], False, 92), (eves[1], False, 100), (eves[0], True, 96)]:
+        start, hour = pd.Timestamp(f"{eve} 12:00"), pd.Timedelta(hours=1)
+        rows = [("a", "ann", start + 6 * hour, start + 19 * hour, 20, 7.4)]
+        run(rows, *load, "--start", start, "--timezone", zone, *["--fold-days"] * fold)
+        assert run.summary["horizon"]["slots"] == slots
+        assert run.energy == kwh(20)
 
 
 def test_the_station_flags_shape_the_profiles_and_nothing_public(run):

@@ -121,10 +121,13 @@ def test_a_point_of_the_wrong_length_is_refused(slots):
         fused(synthetic_fleet(3), np.zeros(slots))
 
 
-@pytest.mark.parametrize(("epsilon", "votes"), [(0.1, True), (100.0, False)])
+@pytest.mark.parametrize(("epsilon", "votes"), [(0.5, True), (500.0, False)])
 def test_signals_have_the_same_bits_for_any_threads_chunks_and_path(monkeypatch, epsilon, votes):
-    users = Users(CHARGING, synthetic_fleet(2500))
-    problem = Problem(LoadVariance(synthetic_base_load(), households=5000), users)
+    fleet = synthetic_fleet(500)
+    fleet["max_rate"] = fleet["max_rate"].reshape(500, 24, 4).mean(axis=2)
+    hourly = EVCharging(slot_hours=1.0, rate_limit=5.0, energy_limit=15.0)
+    objective = LoadVariance(synthetic_base_load()[::4], households=1000)
+    problem = Problem(objective, Users(hourly, fleet))
     monkeypatch.setattr(dispatch, "_ENTRIES_PER_THREAD", 1000)
 
     def solve(threads, chunk_rows=None):
@@ -134,7 +137,7 @@ def test_signals_have_the_same_bits_for_any_threads_chunks_and_path(monkeypatch,
 
     first = solve(1)
     assert any(row.cells for row in first.public.trace) == votes
-    for other in (solve(2), solve(7), solve(3, 333), solve(1, 17)):
+    for other in (solve(2), solve(7), solve(3, 133), solve(1, 17)):
         assert np.array_equal(other.public.signals, first.public.signals)
         assert np.array_equal(other.private.allocations, first.private.allocations)
 

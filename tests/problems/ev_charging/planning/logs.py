@@ -1,5 +1,7 @@
 """Small logs and loads for the planning tests."""
 
+import functools
+
 import attrs
 import numpy as np
 import pandas as pd
@@ -40,25 +42,40 @@ def random_rows(seed, size=30, first="2025-01-14", days=3, longest=60):
     )
 
 
+@functools.cache
+def _any_log():
+    return read_sessions(random_rows(0, 1), timezone="UTC")
+
+
+@functools.cache
+def _typical_load(zone):
+    return read_load(typical_day(), timezone=zone)
+
+
 def log_of(rows, **facts):
     """A log with exactly these rows, as a saved format gives it: no reader has a say."""
     sessions = frame(rows).reset_index(drop=True).astype({"energy_kwh": float, "power_kw": float})
     for name in ("start", "end"):
         sessions[name] = pd.to_datetime(sessions[name], utc=True, format="ISO8601").dt.as_unit("us")
-    log = read_sessions(random_rows(0, 1), timezone="UTC")
     facts = {"conditions": (), "has_power": True, "warnings": ()} | facts
-    return attrs.evolve(log, sessions=sessions.assign(line=sessions.index + 1), **facts)
+    return attrs.evolve(_any_log(), sessions=sessions.assign(line=sessions.index + 1), **facts)
 
 
 def schedule(rows, start="2025-01-15 12:00", end=None, *, solver=None, zone="Europe/Oslo", **more):
     timing = {key: more.pop(key) for key in ("slot_minutes", "fold_days") if key in more}
     return schedule_sessions(
         rows if isinstance(rows, SessionLog) else read_sessions(frame(rows), timezone=zone),
-        read_load(typical_day(), timezone=zone),
+        _typical_load(zone),
         Horizon(start, end, timezone=zone, **timing),
         solver or Solver(1.0, rounds=2, seed=0),
         **more,
     )
+
+
+def _times(column):
+    """Parse each distinct value once: a real log repeats every time in many rows."""
+    index, distinct = column.factorize(use_na_sentinel=False)
+    return pd.Series(pd.to_datetime(distinct, utc=True)[index], column.index)
 
 
 def assert_feasible(profiles, sessions, slot_minutes):
@@ -67,7 +84,7 @@ def assert_feasible(profiles, sessions, slot_minutes):
     rows = profiles.merge(sessions, on="session", suffixes=("", "_stay"), validate="many_to_one")
     assert len(rows) == len(profiles)
     assert not rows.duplicated(["session", "start"]).any()
-    edge, start, end = (pd.to_datetime(rows[c], utc=True) for c in ("start", "start_stay", "end"))
+    edge, start, end = (_times(rows[name]) for name in ("start", "start_stay", "end"))
     covered = (end.where(end < edge + slot, edge + slot) - start.where(start > edge, edge)) / slot
     assert (rows["power_kw"] > 0).all()
     assert (rows["power_kw"] <= rows["power_kw_stay"] * covered + 1e-9).all()
@@ -83,3 +100,15 @@ def assert_feasible(profiles, sessions, slot_minutes):
 def quick_plots(monkeypatch):
     """Put blank figures in the output, for tests that are about something else."""
     monkeypatch.setattr(output, "plot_loads", lambda *_, **__: Figure(figsize=(0.1, 0.1)))
+
+
+def only_once(read):
+    """Make a command's reader keep its first result, for runs that all read the same file."""
+    results = []
+
+    def remembered(args):
+        if not results:
+            results.append(read(args))
+        return results[0]
+
+    return remembered

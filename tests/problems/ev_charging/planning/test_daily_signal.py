@@ -207,12 +207,14 @@ def test_one_session_needs_no_pandas(tmp_path):
     )
     script = """
 import os, sys
-os.environ["DPDIST_DISABLE_NUMBA"], sys.modules["pandas"] = "1", None
+os.environ["DPDIST_DISABLE_NUMBA"] = "1"
 from dpdist.problems.ev_charging.planning import DailySignal
 signal = DailySignal.load(sys.argv[1])
 day = signal.horizon
 schedule = signal.respond(arrival=day.start, departure=day.end, energy_kwh=10, max_rate=7)
-print(day, round(schedule.power_kw.sum(), 6), schedule.profile(key="car").duration)
+profile = schedule.profile(key="car")
+print(day, round(schedule.power_kw.sum(), 6), profile.duration)
+assert profile.payload() and not {"pandas", "pyarrow"} & set(sys.modules)
 """
     printed = subprocess.check_output([sys.executable, "-c", script, tmp_path / "signal.json"])
     assert printed.decode().strip() == f"{signal.horizon} 10.0 {25 * 3600}"

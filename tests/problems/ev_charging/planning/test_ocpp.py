@@ -22,7 +22,7 @@ SCHEMA = json.loads((resources.files("ocpp") / "v16/schemas/SetChargingProfile.j
 @pytest.mark.parametrize("unit", ["W", "A"])
 def test_a_station_that_follows_a_payload_delivers_the_energy(start, end, fold, unit):
     rows = random_rows(5, first="2019-10-25")
-    made = schedule(rows, start, end, fold_days=fold, station=Station(unit=unit))
+    made = schedule(log_of(rows), start, end, fold_days=fold, station=Station(unit=unit))
     stays = made.sessions().set_index("session").query("scheduled_kwh > 0")
     payloads = dict(ocpp_profiles(made, connector=2))
     assert list(payloads) == list(stays.index)

@@ -88,7 +88,7 @@ def test_a_log_with_nothing_to_schedule_is_released_like_any_other(
 ):
     quick_plots(monkeypatch)
     with OutputFolder(tmp_path) as out:
-        summary = out.write(schedule(log_of(rows), fold_days=fold), ocpp=True)
+        summary = out.write(schedule(log_of(rows), fold_days=fold, slot_minutes=180), ocpp=True)
     assert (summary["epsilon"], summary["sessions_scheduled"]) == (1, 0)
     assert {"ocpp.json", "report.html"} <= set(os.listdir(tmp_path / "private"))
 

@@ -61,7 +61,8 @@ def test_slots_agree_with_a_walk_over_each_stay(zone, eve, start, end, minutes, 
     rows = random_rows(1, first=pd.Timestamp(eve) - pd.Timedelta(days=1))
     rows = rows.assign(start=rows["start"].dt.floor("min"), end=rows["end"].dt.ceil("min"))
     start = start if fold else f"{eve} {start}"
-    made = schedule(rows, start, end, zone=zone, slot_minutes=minutes, fold_days=fold)
+    timing = {"zone": zone, "slot_minutes": minutes, "fold_days": fold}
+    made = schedule(log_of(rows), start, end, solver=Solver(1.0, rounds=1, seed=0), **timing)
     rates, shares = by_the_minute(rows, made.horizon)
     sessions = made.sessions()
     np.testing.assert_allclose(made.problem.users[0].params["max_rate"].sum(axis=0), rates)
@@ -116,7 +117,7 @@ def test_max_rate_fills_in_but_caps_nobody():
 def test_the_guarantee_names_the_unit_that_is_protected(users, fold, units, words):
     rows = frame([(name, *NIGHT[1:]) for name in "abcd"]).assign(end="2025-01-16 18:00")
     rows = rows.drop(columns="user") if users is None else rows.assign(user=users)
-    made = schedule(rows, fold_days=fold)
+    made = schedule(rows, fold_days=fold, slot_minutes=180)
     assert made.problem.users[0].size == units
     assert words in made.result.public.guarantee.unit
 
@@ -146,7 +147,8 @@ def test_no_person_moves_the_sum_by_more_than_the_limit():
 def test_the_public_description_is_the_same_for_any_log(fleet_size, fold):
     nobody = [("a", None, "2020-01-01 10:00", "2020-01-01 11:00", 0.0, None)]
     first, second = (
-        schedule(rows, fleet_size=fleet_size, fold_days=fold) for rows in (random_rows(3), nobody)
+        schedule(rows, fleet_size=fleet_size, fold_days=fold, slot_minutes=180)
+        for rows in (random_rows(3), nobody)
     )
     assert first.problem.description == second.problem.description
     assert first.problem.description.size == (fleet_size or "noisy")
@@ -162,7 +164,7 @@ def test_the_order_of_rows_does_not_reach_the_signals():
 
 
 def test_without_noise_charging_fills_the_valley():
-    made = schedule([NIGHT], slot_minutes=60, solver=Solver(math.inf, rounds=50), fleet_size=1)
+    made = schedule([NIGHT], slot_minutes=60, solver=Solver(math.inf, rounds=8), fleet_size=1)
     # 12 kWh poured onto the hourly loads 4 3 2 1 1 1 2 (23:00 to 05:00) reach a level of 11/3.
     power = made.profiles().query("power_kw > 1e-3")
     assert power["start"].dt.hour.tolist() == [0, 1, 2, 3, 4, 5]

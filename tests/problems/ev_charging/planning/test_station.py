@@ -1,6 +1,4 @@
 import datetime as dt
-import subprocess
-import sys
 
 import numpy as np
 import pytest
@@ -122,17 +120,6 @@ def test_no_energy_is_one_pause():
 
 def test_a_new_plan_for_the_same_key_replaces_the_old_one():
     assert profile([1, 2]).id == profile([3]).id != profile([3], key="other").id
-
-
-def test_one_session_needs_no_pandas():
-    program = (
-        "import datetime as dt, sys\n"
-        "from dpdist.problems.ev_charging.planning import Station\n"
-        "edges = [dt.datetime(2025, 1, day, tzinfo=dt.UTC) for day in (1, 2)]\n"
-        "Station().profile(edges, [0.5], max_rate=7.4, key='a').payload()\n"
-        "assert not {'pandas', 'pyarrow'} & set(sys.modules)"
-    )
-    subprocess.run([sys.executable, "-c", program], check=True)
 
 
 @pytest.mark.parametrize(
