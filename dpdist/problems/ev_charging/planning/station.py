@@ -102,7 +102,7 @@ class Station:
     def __str__(self) -> str:
         phases = f"{self.phases} phase{'s' * (self.phases != 1)}"
         if self.phases is None:
-            phases = f"1 phase up to {_MAX_KW_ON_ONE_PHASE} kW and otherwise 3"
+            phases = f"1 phase up to {_MAX_KW_ON_ONE_PHASE} kW or else 3"
         step = f" in steps of {self.current_step:g} A" if self.current_step else ""
         periods = f"{self.max_periods:,} period{'s' * (self.max_periods != 1)}"
         return (
