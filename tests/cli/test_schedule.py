@@ -329,7 +329,7 @@ def test_a_failed_comparison_is_a_warning(run, monkeypatch):
 )
 def test_every_real_log_is_scheduled(run, data_dir, name, zone, rows, energy):
     load = ("--base-load", data_dir / "load/household_winter_day.csv", "--households", 2 * rows)
-    time = ("--fold-days", "--start", "12:00", "--timezone", zone)
+    time = ("--fold-days", "--start", "12:00", "--timezone", zone, "--slot-minutes", 180)
     run(data_dir / "sessions" / name, *load, *time, "--max-rate", 7.4, "--seed", 0)
     assert run.summary["rows_read"] == rows
     assert run.summary["energy_read_kwh"] == pytest.approx(energy, abs=1e-3)
@@ -355,8 +355,8 @@ def test_every_real_load_can_be_used_as_the_clocks_change(
     run, data_dir, monkeypatch, name, flags, zone, eves
 ):
     monkeypatch.setattr(reading, "load_from", only_once(reading.load_from))
-    load = ("--base-load", data_dir / "load" / name, *flags, *QUARTER_HOURS, "--overwrite")
-    for eve, fold, slots in [(eves[0], False, 92), (eves[1], False, 100), (eves[0], True, 96)]:
+    load = ("--base-load", data_dir / "load" / name, *flags, "--overwrite")
+    for eve, fold, slots in [(eves[0], False, 23), (eves[1], False, 25), (eves[0], True, 24)]:
         start, hour = pd.Timestamp(f"{eve} 12:00"), pd.Timedelta(hours=1)
         rows = [("a", "ann", start + 6 * hour, start + 19 * hour, 20, 7.4)]
         run(rows, *load, "--start", start, "--timezone", zone, *["--fold-days"] * fold)

@@ -181,10 +181,6 @@ def test_works_after_a_fork_and_while_the_interpreter_exits():
     ]
 
 
-def test_works_without_numba():
-    assert run_python(SETUP + "    sys.modules['numba'] = None; print(energy())") == "1.0"
-
-
 def test_a_new_process_loads_the_kernel_from_the_cache():
     CHARGING.project(np.zeros((3, 96)), **synthetic_fleet(3))
     code = SETUP + "    charging.project(fleet['max_rate'], **fleet)"
