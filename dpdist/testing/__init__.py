@@ -1,10 +1,12 @@
-"""For plugin authors: a starter package, conformance checks and a privacy audit.
+"""Tools for plugin authors: a starter package, conformance checks and a privacy audit.
 
-None of it needs pytest.
+A *conformance check* tests one component against the rules that dpdist relies on.
+:doc:`/conformance` shows how to run the checks, and :doc:`/reference/conformance-rules` lists every
+rule. Nothing here needs pytest.
 """
 
-# Each kind of component has a module or a folder of its own, which turns a table of rules into
-# cases with `_shared.rules`. `_schedules.py` is the shortest, and the model for another kind.
+# Each kind of component has its own module or folder, which uses `_shared.rules` to turn a table of
+# rules into cases. To add another kind, start from `_schedules.py`, which is the shortest.
 from dpdist.testing._algorithms import algorithm_cases, check_algorithm
 from dpdist.testing._audit import audit
 from dpdist.testing._mechanisms.check import check_mechanism, mechanism_cases

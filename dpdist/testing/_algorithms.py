@@ -1,4 +1,4 @@
-"""The check of an algorithm."""
+"""The conformance check for an algorithm."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -35,7 +35,7 @@ from dpdist.testing._shared.rules import (
 
 _USUAL: dict[str, Any] = {"epsilon": 1.0}
 _NEARLY_EXACT: dict[str, Any] = {"epsilon": 1000.0}
-#: What a caller may choose, by the rule that tries it.
+#: The solver options that each rule tries.
 _OPTIONS: dict[str, list[dict[str, Any]]] = {
     "runs": [_USUAL],
     "any-noise": [
@@ -52,12 +52,13 @@ _OPTIONS: dict[str, list[dict[str, Any]]] = {
         {"epsilon": 1.0, "rounds": 12, "eta": 2.0, "schedule": "inverse-sqrt"},
     ],
 }
-#: With little noise, a solve must save this part of what the optimum saves over a signal of zeros.
-_LEAST_SAVING = 0.5
-#: Costs closer than this part of their size are taken to be equal.
+#: With little noise, a solve must achieve this fraction of the possible saving, which is the cost
+#: of an all-zero signal minus the optimal cost.
+_MIN_SAVING = 0.5
+#: Two costs count as equal if their relative difference is below this.
 _COST_ROUNDING = 1e-6
-#: With little noise, a limit may be missed by this part of the largest limited quantity.
-_MOST_MISSED = 0.01
+#: With little noise, a limit may be missed by this fraction of the largest limited quantity.
+_MAX_MISSED = 0.01
 _ROWS = 20
 _USERS_PER_ROW = 500
 
@@ -65,31 +66,46 @@ _USERS_PER_ROW = 500
 def check_algorithm(
     algorithm: Algorithm, *, problem: Problem | None = None, seed: int = 0
 ) -> Report:
-    """Check that an algorithm keeps to its plan, lowers the cost, and keeps no state.
+    """Check that an algorithm follows its plan, lowers the cost, and keeps no state.
 
-    It runs whole solves, with each mechanism and from heavy noise to none. Privacy needs no check
-    here, because it does not rest on the algorithm.
+    It runs whole solves with each built-in mechanism, from heavy noise (ε = 0.001) to none. The
+    rules are listed in :doc:`/reference/conformance-rules`. No rule is about privacy, because an
+    algorithm only ever sees noisy answers and cannot weaken the guarantee.
 
     Parameters
     ----------
     algorithm
-        An instance.
+        An instance of your :class:`~dpdist.Algorithm`.
     problem
-        A small, made-up problem, for an algorithm that suits only some. By default there are three:
-        boxes, vehicles, and one slot with a noisy number of users. None of those has limits,
-        costs, maps or nodes, so check a ``general`` algorithm on your own problems too.
+        A small, made-up problem to solve. By default the check solves three of its own: one with
+        boxes, one with electric vehicles, and one with a single slot and a noisy number of users.
+        Give your own if the algorithm only suits certain problems. Also give your own if it sets
+        ``general = True``, since the default problems have no limits, private costs, maps or nodes.
     seed
-        Selects those problems' users, and the noise.
+        The seed for the noise, and for the users of the default problems.
+
+    Returns
+    -------
+    Report
+        The rules that passed. Its notes name any problems that the algorithm refused.
 
     Raises
     ------
     ConformanceError
-        An ``AssertionError``, for the first rule that is broken.
+        For the first rule that is broken.
+
+    See Also
+    --------
+    algorithm_cases : The same rules as separate pytest cases.
 
     Examples
     --------
-    >>> from dpdist import registry
-    >>> check_algorithm(registry.algorithms["projected-gradient"]()).passed
+    >>> from dpdist import Problem, Users, registry
+    >>> from dpdist.problems import Box, Tracking
+    >>> from dpdist.testing import check_algorithm
+    >>> users = Users(Box(delta=1.0), {"upper": [[1.0, 2.0]]}, counts=[1000])
+    >>> problem = Problem(Tracking([500.0, 1500.0]), users)
+    >>> check_algorithm(registry.algorithms["projected-gradient"](), problem=problem).passed
     ('runs', 'any-noise', 'any-options', 'repeatable', 'lowers-cost', 'pickles')
     """
     __tracebackhide__ = True
@@ -99,11 +115,22 @@ def check_algorithm(
 def algorithm_cases(
     algorithm: Algorithm, *, problem: Problem | None = None, seed: int = 0
 ) -> list[Case]:
-    """The rules of :func:`check_algorithm`, one case each, for ``pytest.mark.parametrize``.
+    """Return the rules of :func:`check_algorithm` as separate test cases.
+
+    Parameters
+    ----------
+    algorithm, problem, seed
+        As for :func:`check_algorithm`.
+
+    Returns
+    -------
+    list of Case
+        One case per rule, for ``pytest.mark.parametrize``. Call a case to run its rule.
 
     Examples
     --------
     >>> from dpdist import registry
+    >>> from dpdist.testing import algorithm_cases
     >>> algorithm_cases(registry.algorithms["mirror-descent"]())
     [runs, any-noise, any-options, repeatable, lowers-cost, pickles]
     """
@@ -130,13 +157,15 @@ def _problems(seed: int) -> dict[str, Problem]:
 
 @attrs.frozen
 class _Trials:
+    """An algorithm under test, and the problems that it is given."""
+
     algorithm: Algorithm
     problems: dict[str, Problem]
     seed: int
     refusals: list[str] = attrs.field(factory=list)
 
     def solve(self, options: dict[str, Any]) -> Iterator[tuple[str, Result]]:
-        """A result for each problem that the algorithm does not refuse."""
+        """Yield the name and the result of each problem that the algorithm does not refuse."""
         solver = Solver(algorithm=self.algorithm, seed=self.seed, progress=False, **options)
         for name, problem in self.problems.items():
             try:
@@ -146,7 +175,10 @@ class _Trials:
                 self.refusals.append(str(error))
                 continue
             except PluginError as error:
-                fix = "Mend that, or raise InputError in planning for what it cannot solve."
+                fix = (
+                    "Fix the error above. To refuse a problem that the algorithm cannot solve, "
+                    "raise dpdist.InputError from shares or plan."
+                )
                 raise Violation(str(error), fix, problem=name, options=options) from error
             yield name, result
 
@@ -161,21 +193,21 @@ class _Trials:
             refused += [f"{name} at {options}" for name in self.problems if name not in solved]
         if len(refused) == len(_OPTIONS[rule]) * len(self.problems):
             finding = f"it refused every problem. {self.refusals[-1]}"
-            raise Violation(finding, "Pass problem= one that it can solve.")
+            raise Violation(finding, "Pass problem= with a problem that it can solve.")
         return Finding(f"it refused {'; '.join(refused)}." if refused else "")
 
 
 def _repeatable(trials: _Trials, rng: Generator) -> None:
     if trials.signals() != trials.signals():
         raise Violation(
-            "the same seed gave other signals the second time.",
-            "Keep state in run's local variables, and seed any random generator there.",
+            "the same seed gave different signals the second time.",
+            "Keep state only in local variables of run, and seed any random generator inside run.",
         )
 
 
 @attrs.frozen
 class _Silence(Algorithm):
-    """Sends zeros, to show what a problem costs with no coordination."""
+    """Sends an all-zero signal, to show what a problem costs with no coordination."""
 
     general = True
 
@@ -193,19 +225,24 @@ def _lowers_cost(trials: _Trials, rng: Generator) -> Finding:
     for name, result in trials.solve(_NEARLY_EXACT):
         start, least = silent[name].private.cost, optimum(trials.problems[name]).cost
         if start < least or math.isclose(start, least, rel_tol=_COST_ROUNDING):
-            continue  # zeros can cost less than the optimum by breaking a limit
+            continue  # an all-zero signal can beat the optimum by breaking a limit
         savings[name] = (start - result.private.cost) / (start - least)
-        if not savings[name] >= _LEAST_SAVING:
+        if not savings[name] >= _MIN_SAVING:
             raise Violation(
-                f"with little noise its cost is {result.private.cost:.6g}. A signal of zeros costs "
-                f"{start:.6g}, and the optimum {least:.6g}.",
-                "Step against the gradient, by about 1 / (setup.size * objective.lipschitz).",
+                f"with little noise its cost is {result.private.cost:.6g}. An all-zero signal "
+                f"costs {start:.6g} and the optimum costs {least:.6g}, and the algorithm must "
+                f"close at least {_MIN_SAVING:.0%} of that gap.",
+                "Move the signal against the gradient, with a step size of about "
+                "1 / (setup.size * setup.objective.lipschitz).",
                 problem=name,
                 options=_NEARLY_EXACT,
             )
     if not savings:
-        return skipped("no problem that it solves has a cost to lower.")
-    return Finding(f"it saved at least {min(savings.values()):.1%} of what the optimum saves.")
+        return skipped("an all-zero signal is already as cheap as the optimum on what it solves.")
+    return Finding(
+        f"it closed at least {min(savings.values()):.1%} of the gap in cost between an all-zero "
+        "signal and the optimum."
+    )
 
 
 def _keeps_limits(trials: _Trials, rng: Generator) -> Finding | None:
@@ -215,14 +252,17 @@ def _keeps_limits(trials: _Trials, rng: Generator) -> Finding | None:
         if not result.public.outlooks:
             fix = "Call setup.expect with an Outlook for each limit."
             raise Violation(
-                "its result has no prices, and could not warn of a limit.", fix, **inputs
+                "its result has no prices, so dpdist cannot warn that a limit may be missed.",
+                fix,
+                **inputs,
             )
         total = result.private.aggregate
         quantities = LimitRows(trials.problems[name].limits, len(total)).matrix @ total
-        if result.private.violation > _MOST_MISSED * np.abs(quantities).max():
+        if result.private.violation > _MAX_MISSED * np.abs(quantities).max():
             raise Violation(
                 f"with little noise it misses a limit by {result.private.violation:.6g}.",
-                "Raise the price of what exceeds setup.limits. Also see that they can be met.",
+                "Raise the price of a limit in setup.limits while the total exceeds it. Also check "
+                "that the problem's limits can be met at all.",
                 **inputs,
             )
     return None if results else skipped("it refused the problem.")
@@ -231,7 +271,7 @@ def _keeps_limits(trials: _Trials, rng: Generator) -> Finding | None:
 def _pickles(trials: _Trials, rng: Generator) -> None:
     copy = attrs.evolve(trials, algorithm=pickled_copy(trials.algorithm))
     if copy.signals() != trials.signals():
-        raise Violation("a pickled copy gives other signals.", PICKLE_FIX)
+        raise Violation("a pickled copy gives different signals.", PICKLE_FIX)
 
 
 _RULES: dict[str, Callable[[_Trials, Generator], Finding | None]] = {

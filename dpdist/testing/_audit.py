@@ -1,4 +1,4 @@
-"""Try to tell two inputs apart from their outputs, and turn the success into a bound on ε."""
+"""The privacy audit: a lower bound on ε from how well two inputs can be told apart."""
 
 import math
 import random
@@ -16,9 +16,9 @@ from dpdist.model.problem import Problem
 from dpdist.result import PublicResult
 from dpdist.solver import Solver
 
-#: From outputs, one a row, to one score each.
+#: Takes a table with one output per row, and returns one score per row.
 _Statistic: TypeAlias = Callable[[Array], Array]
-#: A spread this far below the range of a coordinate counts as none.
+#: A standard deviation below this fraction of a coordinate's range counts as zero.
 _TINY = 1e-9
 _FEWEST_RUNS = 20
 
@@ -33,53 +33,74 @@ def audit(
     seed: int = 0,
     learning: bool = False,
 ) -> float:
-    r"""A lower confidence bound on ε, from telling two problems apart by their public results.
+    r"""Test a solver's privacy by experiment, and return a lower confidence bound on its ε.
 
-    Each problem is solved `runs` times. Half of the runs choose a test :math:`S` on the signals
-    with their weights, the noisy answers, the outlooks and the population's share at each node. The
-    other half count how often it fires. An (ε, δ)-DP solver obeys
+    The audit solves two adjacent problems many times, and tries to tell them apart from their
+    public results. It reads the signals with their weights, the noisy answers, the outlooks for any
+    limits, and the population's share of users at each node.
 
-    .. math:: \varepsilon \ge \ln \frac{P(S \mid \text{one problem}) - \delta}
-                                       {P(S \mid \text{the other})},
+    A result above the solver's ε refutes its guarantee. A result below it proves nothing.
 
-    and Clopper-Pearson limits stand in for the two probabilities. A result above the solver's
-    ε refutes its guarantee. A result below it proves nothing.
+    .. warning:: Use made-up data only. The result of an audit is not private.
 
     Parameters
     ----------
     solver
-        Its δ is used. Its seed is replaced, its budget is not charged, and its `keep` not called.
+        The solver to audit. The bound is computed at its δ. The audit replaces its seed, does not
+        charge its budget, and does not call its ``keep``.
     problem, neighbour
-        Made-up problems that are adjacent: they differ in one user, ideally by as much as the
-        adjacency allows. The default votes among a few users, and asks for sums if you add a
-        crowd with ``counts=``. **Never audit real data**: the result is not private.
+        Two made-up problems that are adjacent: they differ only in one user, ideally by as much as
+        the guarantee allows.
     runs
-        Solves of each problem, at least 20. At the default confidence the result cannot exceed
-        about ``ln(runs / 7)``, so audit at an ε near 1. Few slots and rounds help too.
+        How many times each problem is solved, at least 20. At the default confidence, the result
+        cannot exceed about ``ln(runs / 7)``.
     confidence
-        The least probability that the result is at most the true ε.
+        The minimum probability that the result is no larger than the true ε.
     seed
-        Makes the audit repeatable. Every solve gets a seed of its own from it.
+        Makes the audit repeatable. Each solve gets its own seed, derived from this one.
     learning
-        Audit :meth:`Solver.learn <dpdist.Solver.learn>` in place of ``solve``. The test then also
-        sees the population's weights.
+        If True, audit :meth:`Solver.learn <dpdist.Solver.learn>` instead of ``solve``. The audit
+        then also reads the weights of the learned population.
 
     Returns
     -------
     float
-        The bound, 0 or more.
+        The lower bound on ε, which is 0 or more.
+
+    See Also
+    --------
+    check_mechanism : Audits a noise mechanism on its own.
+
+    Notes
+    -----
+    An audit is strongest with few slots, two or three rounds, ε near 1, neighbours that differ by
+    the whole sensitivity, and a thousand runs or more. The default algorithm takes a vote when
+    there are few users and asks for sums when there are many. So audit it twice: with a few users,
+    and with a crowd added through ``counts=``.
+
+    Half of the runs are used to choose a test :math:`S` on the public results. The other half count
+    how often the test is positive for each problem. An (ε, δ)-DP solver satisfies
+
+    .. math:: \varepsilon \ge \ln \frac{P(S \mid \text{one problem}) - \delta}
+                                       {P(S \mid \text{the other})},
+
+    and the audit replaces the two probabilities with their Clopper-Pearson confidence limits.
 
     Examples
     --------
+    In a fleet of 1,000 vehicles, one vehicle can charge either early or late.
+
     >>> from dpdist import Problem, Solver, Users
     >>> from dpdist.problems.ev_charging import EVCharging, LoadVariance
+    >>> from dpdist.testing import audit
     >>> def fleet_with(max_rate):
     ...     charging = EVCharging(slot_hours=1.0, energy_limit=1.0)
     ...     params = {"max_rate": [max_rate, [1.0, 1.0]], "energy": [1.0, 0.5]}
     ...     users = Users(charging, params, counts=[1, 999])
     ...     return Problem(LoadVariance([2.0, 1.0], households=1000), users)
     >>> early, late = fleet_with([1.0, 0.0]), fleet_with([0.0, 1.0])
-    >>> audit(Solver(epsilon=1.0, rounds=2), early, late, runs=50) <= 1.0
+    >>> solver = Solver(epsilon=1.0, rounds=2)
+    >>> audit(solver, early, late, runs=25) <= 1.0  # a real audit needs far more runs
     True
     """
     if not attrs.has(type(solver)) or not hasattr(solver, "solve"):
@@ -108,7 +129,10 @@ def audit(
 
 
 def _released(public: PublicResult) -> Array:
-    """The parts whose length can vary come last, so that the others keep their places."""
+    """All the numbers of a public result that the audit reads, as one vector.
+
+    Parts whose length can vary come last, so that the other parts keep their positions.
+    """
     outlooks = [part for each in public.outlooks for part in attrs.astuple(each)]
     rounds = [
         part
@@ -129,10 +153,10 @@ def epsilon_lower_bound(
     delta: float = 0.0,
     seed: int = 0,
 ) -> float:
-    """What :func:`audit` does, for any two functions from a seed to an array of numbers.
+    """The bound of :func:`audit`, for any two functions from a seed to an array of numbers.
 
-    The counted runs play no part in choosing the test, so each count is binomial. Each of the
-    two limits fails with probability at most ``(1 - confidence) / 2``.
+    The runs that are counted play no part in choosing the test, so each count is binomial. Each of
+    the two confidence limits is wrong with probability at most ``(1 - confidence) / 2``.
     """
     runs = whole("runs", runs, least=_FEWEST_RUNS)
     seed = whole("seed", seed, least=0)
@@ -164,10 +188,10 @@ def epsilon_lower_bound(
 
 
 def _tabulate(outputs: Sequence[Sequence[Array]], fitted: int) -> Array:
-    """Outputs as a (2, runs, width) table of moderate numbers, scaled by the first runs alone.
+    """The outputs as an array of shape (2, runs, columns), scaled using the first `fitted` runs.
 
-    The length of an output and its non-finite entries can give an input away too, so each gets
-    a column.
+    An output's length and its number of non-finite entries can also reveal the input, so each gets
+    an extra column.
     """
     width = max(output.size for side in outputs for output in side[:fitted])
     tables = np.zeros((2, len(outputs[0]), width + 2))
@@ -193,15 +217,15 @@ def _statistics(first: Array, second: Array) -> Iterator[_Statistic]:
     def along(direction: Array) -> _Statistic:
         return lambda rows: rows @ (direction / spread)
 
-    # One coordinate with too little noise, or with none.
+    # Finds a single coordinate that has too little noise, or none.
     yield along(np.where(np.arange(shift.size) == np.abs(shift).argmax(), shift, 0.0))
-    # Fisher's discriminant. With almost no ridge it finds where noise cancels between rounds.
+    # Fisher's linear discriminant. With a tiny ridge it finds noise that cancels between rounds.
     _, singular, axes = np.linalg.svd(residuals / spread, full_matrices=False)
     variances = singular**2 / len(residuals)
     for ridge in (1.0, 1e-2, _TINY):
         yield along(shift - axes.T @ (variances / (variances + ridge) * (axes @ shift)))
 
-    # The likelihood ratio of independent Laplace noise, which also sees a change of scale.
+    # The likelihood ratio of independent Laplace noise, which also detects a change of scale.
     def surprise(sample: Array) -> _Statistic:
         median = np.median(sample, axis=0)
         scale = np.abs(sample - median).mean(axis=0) + _TINY
@@ -214,9 +238,10 @@ def _statistics(first: Array, second: Array) -> Iterator[_Statistic]:
 def _best_threshold(
     likely: Array, unlikely: Array, risk: float, delta: float
 ) -> tuple[float, float]:
-    """The merit and the place of the best threshold.
+    """The highest probability ratio that a threshold achieves, and that threshold.
 
-    It is judged at a smaller risk, or luck in a thin tail would win and then fail to repeat.
+    Thresholds are compared at a tenth of the `risk`. Otherwise a few lucky scores in a thin tail
+    would win here, and then fail to repeat in the runs that are counted.
     """
     scores = np.unique(np.concatenate([likely, unlikely]))
     thresholds = (scores[1:] + scores[:-1]) / 2 if scores.size > 1 else scores
@@ -225,7 +250,7 @@ def _best_threshold(
 
 
 def _ratios(likely: Array, unlikely: Array, thresholds: Array, risk: float, delta: float) -> Array:
-    """For each threshold, a lower limit on (P(likely > it) - δ) / P(unlikely > it)."""
+    """For each threshold t, a lower confidence limit on (P(likely > t) - δ) / P(unlikely > t)."""
     from scipy.special import betaincinv  # slow to import
 
     def lower_limit(successes: Array, trials: int) -> Array:

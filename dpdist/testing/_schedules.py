@@ -1,4 +1,4 @@
-"""The check of a step schedule."""
+"""The conformance check for a step schedule."""
 
 import math
 import numbers
@@ -18,24 +18,40 @@ from dpdist.testing._shared.rules import (
     run_cases,
 )
 
-#: Without noise, a solve can take this many rounds.
+#: The rounds that are tried. A solve without noise can run for as long as the last of these.
 _ROUNDS = (*range(1, 1001), 2_000, 5_000, 10_000)
 _EARLY_ROUNDS = _ROUNDS[:50]
 
 
 def check_schedule(schedule: StepSchedule) -> Report:
-    """Check that a schedule's steps are positive and finite, and depend on the round alone.
+    """Check that a schedule's steps are positive, finite, and depend only on the round.
 
-    It tries rounds 1 to 1,000 and a few up to 10,000.
+    It tries rounds 1 to 1,000, and rounds 2,000, 5,000 and 10,000. The rules are listed in
+    :doc:`/reference/conformance-rules`.
+
+    Parameters
+    ----------
+    schedule
+        An instance of your :class:`~dpdist.StepSchedule`.
+
+    Returns
+    -------
+    Report
+        The rules that passed.
 
     Raises
     ------
     ConformanceError
-        An ``AssertionError``, for the first rule that is broken.
+        For the first rule that is broken.
+
+    See Also
+    --------
+    schedule_cases : The same rules as separate pytest cases.
 
     Examples
     --------
     >>> from dpdist.schedules import InverseSqrt
+    >>> from dpdist.testing import check_schedule
     >>> check_schedule(InverseSqrt(2.0))
     InverseSqrt passes: positive, repeatable, pickles.
     """
@@ -44,11 +60,22 @@ def check_schedule(schedule: StepSchedule) -> Report:
 
 
 def schedule_cases(schedule: StepSchedule) -> list[Case]:
-    """The rules of :func:`check_schedule`, one case each, for ``pytest.mark.parametrize``.
+    """Return the rules of :func:`check_schedule` as separate test cases.
+
+    Parameters
+    ----------
+    schedule
+        An instance of your :class:`~dpdist.StepSchedule`.
+
+    Returns
+    -------
+    list of Case
+        One case per rule, for ``pytest.mark.parametrize``. Call a case to run its rule.
 
     Examples
     --------
     >>> from dpdist.schedules import InverseSqrt
+    >>> from dpdist.testing import schedule_cases
     >>> schedule_cases(InverseSqrt(2.0))
     [positive, repeatable, pickles]
     """
@@ -57,7 +84,7 @@ def schedule_cases(schedule: StepSchedule) -> list[Case]:
 
 
 def _step(schedule: StepSchedule, k: int) -> float:
-    fix = "Return a positive, finite float for every k from 1 up; give a decaying step a floor."
+    fix = "Return a positive, finite float for every k >= 1. A decaying step must not reach zero."
     try:
         step: object = schedule.step(k)
     except Exception as error:
@@ -81,7 +108,8 @@ def _repeatable(schedule: StepSchedule, rng: Generator) -> None:
         if again != steps[k]:
             raise Violation(
                 f"step(k) gave {steps[k]!r}, and later {again!r}.",
-                "Compute the step from k alone. A solver is reused, and plans before it solves.",
+                "Compute the step from k alone, and keep no state. dpdist may ask for the same "
+                "step several times: while planning, while solving, and in later solves.",
                 k=k,
             )
 
@@ -90,7 +118,7 @@ def _pickles(schedule: StepSchedule, rng: Generator) -> None:
     copy = pickled_copy(schedule)
     for k in _EARLY_ROUNDS:
         if _step(copy, k) != _step(schedule, k):
-            raise Violation("a pickled copy gives another step(k).", PICKLE_FIX, k=k)
+            raise Violation("a pickled copy gives a different step(k).", PICKLE_FIX, k=k)
 
 
 _RULES = {"positive": _positive, "repeatable": _repeatable, "pickles": _pickles}

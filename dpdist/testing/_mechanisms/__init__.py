@@ -1,1 +1,1 @@
-"""The check of a noise mechanism. Start at ``check.py``, which lists the rules."""
+"""The conformance check for a noise mechanism. Start at ``check.py``, which lists the rules."""

@@ -1,4 +1,4 @@
-"""The rules that audit a mechanism's releases against what it claims for them."""
+"""The rules that audit a mechanism's noise against the privacy that it claims."""
 
 import contextlib
 import math
@@ -21,18 +21,20 @@ from dpdist.testing._mechanisms.probe import (
 )
 from dpdist.testing._shared.rules import CAVEAT, Finding, Violation
 
-#: The confidence of a quick look, and of the longer audit that can convict.
+#: The confidence of the first, quick audit, and of the longer audit that can fail a mechanism.
 _QUICK_CONFIDENCE = 0.8
 _CONFIDENCE = 1 - 1e-4
-#: The share of the claimed ε at which a quick look is suspect, where right noise stays far below.
+#: A quick audit that reaches this fraction of the claimed ε starts the longer one. It applies
+#: where correct noise stays far below its claim.
 _SUSPECT = 0.65
-#: A claim below this share of the ε asked for is audited with less noise, in steps of the factor.
-_LEAST_SPENT = 0.8
+#: If the claimed ε is below this fraction of the requested ε, the noise is multiplied by
+#: `_LESS_NOISE` until the claim is large enough to test.
+_MIN_SPENT = 0.8
 _LESS_NOISE = 0.9
-_MOST_STEPS = 200
-#: The numbers of releases at which a claim with no δ is compared with the sum of its parts.
+_MAX_STEPS = 200
+#: For these numbers of releases, a claim with δ = 0 is compared with the sum of the single εs.
 _RELEASES = (2, 8, 100)
-#: Such a claim is audited if it is below this share of that sum.
+#: Such a claim is audited if it is below this fraction of that sum.
 _NEARLY_ALL = 0.99
 
 
@@ -40,8 +42,9 @@ def audit_release(probe: MechanismProbe, rng: Generator) -> Finding:
     """Audit single releases, with the whole sensitivity on one coordinate or spread over many."""
     spread = np.resize([1, -1], 16) * (SENSITIVITY // (16 if probe.order == 1 else 4))
     fix = (
-        "Add more noise for a given scale, or calibrate to a larger multiplier. Noise drawn "
-        "apart on each coordinate needs the l1 norm, unless it is Gaussian, which needs a delta."
+        "Add more noise for a given scale, or return larger multipliers from calibrate. Noise that "
+        'is drawn independently for each coordinate needs norm = "l1", unless it is Gaussian. '
+        "Gaussian noise needs a delta above 0."
     )
     claims = _claims(probe, releases=1)
     shares = [
@@ -58,32 +61,32 @@ def audit_release(probe: MechanismProbe, rng: Generator) -> Finding:
 
 
 def audit_composition(probe: MechanismProbe, rng: Generator) -> None:
-    fix = "Check how compose adds releases up. Without a delta, their epsilons simply add."
+    fix = "Check how compose combines releases. With delta = 0, their epsilons add up."
     shift = probe.typed([SENSITIVITY])
     for claim in _claims(probe, releases=8):
         if claim.delta:
             _audit(probe, rng, shift, claim, 500, fix)
-    # If an event of one release has a probability ratio of exp(e), then that event in each of k
-    # releases has exp(k e). So a claim with no δ for many releases is a claim about a single one.
+    # If an event has a probability ratio of exp(e) in one release, then the same event in all of k
+    # releases has exp(k e). So a claim with δ = 0 for k releases implies a claim of ε / k for one.
     for delta, calibrated in probe.claims(1.0, DELTAS, [1.0]):
         single = _spending(probe, calibrated, 1.0, delta)
         for releases in _RELEASES:
             many = probe.compose(single.multipliers * releases, delta)
             each = Claim(single.multipliers, many.epsilon / releases, 0.0)
             if many.delta == 0 and each.epsilon < _NEARLY_ALL * single.epsilon:
-                advice = f"{fix} It gives {releases} such releases {many.epsilon:.6g}."
+                advice = f"{fix} For {releases} such releases it claims {many.epsilon:.6g}."
                 _audit(probe, rng, shift, each, 1000, advice)
 
 
 def _claims(probe: MechanismProbe, *, releases: int, epsilon: float = 1.0) -> list[Claim]:
-    """What ``compose`` claims near `epsilon` at the largest δ, and at the least if that differs.
+    """The claims of ``compose`` near `epsilon`, at the largest δ and at the smallest accepted δ.
 
-    A large δ puts the events that decide ε where a few thousand runs can see them. A small one
-    shows a δ that is ignored.
+    With a large δ, the events that decide ε are common enough to show in a few thousand runs. A
+    small δ exposes a mechanism that ignores δ. If the two claims are equal, only one is returned.
     """
     shares = [1 / releases] * releases
     accepted = list(probe.claims(epsilon, DELTAS, shares))
-    if not accepted and epsilon > 1:  # some analyses hold up to 1 only
+    if not accepted and epsilon > 1:  # some analyses only hold for ε up to 1
         return _claims(probe, releases=releases)
     if not accepted:
         raise nothing_accepted()
@@ -94,11 +97,14 @@ def _claims(probe: MechanismProbe, *, releases: int, epsilon: float = 1.0) -> li
 
 
 def _spending(probe: MechanismProbe, claim: Claim, epsilon: float, delta: float) -> Claim:
-    """The claim at `delta`, with so little noise that it nears `epsilon`, where audits see."""
-    with contextlib.suppress(Violation):  # compose may refuse what calibrate never returns
+    """The claim at `delta`, with the noise lowered until its ε is near `epsilon`.
+
+    An audit cannot test a claim whose ε is very small.
+    """
+    with contextlib.suppress(Violation):  # compose may refuse multipliers that we made up
         claim = probe.compose(claim.multipliers, delta)
-        for _ in range(_MOST_STEPS):
-            if claim.epsilon >= _LEAST_SPENT * epsilon:
+        for _ in range(_MAX_STEPS):
+            if claim.epsilon >= _MIN_SPENT * epsilon:
                 break
             claim = probe.compose([_LESS_NOISE * each for each in claim.multipliers], delta)
     return claim
@@ -113,10 +119,11 @@ def _audit(
     fix: str,
     suspect: float = _SUSPECT,
 ) -> float:
-    """The share of the claimed ε that the audit reaches, for releases of zero or of `shift`.
+    """Audit releases of zeros against releases of `shift`. Return the bound over the claimed ε.
 
-    A quick look that reaches the share `suspect` leads to a longer audit on fresh runs, and only
-    that can convict. Right noise comes near its claim only when one coordinate moves once.
+    If a quick audit reaches the fraction `suspect` of the claim, a longer audit runs on fresh
+    draws. Only the longer one can fail the mechanism. Correct noise comes near its claim only for a
+    single release in which a single coordinate changes, so those audits pass ``suspect=1``.
     """
     scales = [multiplier * SENSITIVITY for multiplier in claim.multipliers]
 
@@ -124,7 +131,7 @@ def _audit(
         """The likelihood ratios of the usual kinds of noise, and a few raw coordinates."""
         source = random.Random(seed)
         noisy = np.array([probe.perturb(values, scale, source) for scale in scales], dtype=float)
-        noisy = np.rint(noisy)  # the last bits of a float do leak, which only `exact` denies
+        noisy = np.rint(noisy)  # a float's last bits do leak; the `exact` rule covers that
         rest = noisy - shift
         ratios = (
             (noisy @ shift).sum(),
@@ -150,8 +157,8 @@ def _audit(
             raise Violation(
                 f"it claims ({claim.epsilon:.6g}, {claim.delta:g})-DP for perturb(values, scale, "
                 f"rng) at each of the scales, for an l{probe.order} sensitivity of {SENSITIVITY}. "
-                f"Telling values from neighbour shows an epsilon of at least {found:.3g}, with "
-                f"{_CONFIDENCE:.2%} confidence.",
+                "But the outputs for values and for neighbour can be told apart well enough to "
+                f"show an epsilon of at least {found:.3g}, with {_CONFIDENCE:.2%} confidence.",
                 f"{fix} {CAVEAT}",
                 values=0 * shift,
                 neighbour=shift,

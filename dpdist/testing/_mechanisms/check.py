@@ -1,4 +1,4 @@
-"""The check of a noise mechanism."""
+"""The conformance check for a noise mechanism."""
 
 import itertools
 import math
@@ -28,7 +28,7 @@ from dpdist.testing._shared.rules import (
     skipped,
 )
 
-#: Standard errors by which a mean must be off. Chance does it about once in a billion times.
+#: A mean fails if it is off by this many standard errors: about once in a billion times by chance.
 _SIGMAS = 6
 #: The relative error allowed in the composed ε, and in the proportions of the multipliers.
 _EPSILON_ERROR = 1e-12
@@ -36,41 +36,50 @@ _PROPORTION_ERROR = 1e-6
 #: The relative error allowed in a variance that a mechanism states, and in the inherited estimate.
 _STATED_ERROR = 0.02
 _ESTIMATED_ERROR = 0.3
-#: So many results do not all have the same last bit by chance.
+#: With this many results, it is no accident if they all have the same last bit.
 _ENOUGH_RESULTS = 40
 
 
 def check_mechanism(mechanism: Mechanism, *, effort: float = 1.0, seed: int = 0) -> Report:
     """Check a mechanism's noise and calibration, and audit the privacy that it claims.
 
-    The audits try to tell two inputs apart, at ε = 1 or 2, from one release and from several. They
-    see noise that is about a quarter too small, or of the wrong shape. They cannot see an event
-    as rare as a small δ, and they can refute a claim but never prove one.
+    The audits try to tell two inputs apart from the noisy outputs, at ε = 1 or 2, for one release
+    and for several. They detect noise that is about a quarter too small, or that has the wrong
+    distribution. They cannot detect an event as rare as a small δ, and they can refute a claim but
+    never prove one. The rules are listed in :doc:`/reference/conformance-rules`.
 
     Parameters
     ----------
     mechanism
-        The mechanism. It may ignore ``rng`` and use a secure source of its own; the check is
-        then not repeatable, and fails by chance less than once in 10,000 times.
+        An instance of your :class:`~dpdist.Mechanism`. It may ignore ``rng`` and use its own secure
+        source of randomness. The check is then not repeatable, and each of its audits fails a
+        correct mechanism by chance less than once in 10,000 runs.
     effort
-        A factor on the number of draws. At 1 there are about 14,000 calls of ``perturb``,
-        and over twice as many for a mechanism that uses δ.
+        Multiplies the number of draws. At 1, ``perturb`` is called about 14,000 times, and more
+        than twice as often for a mechanism that uses δ.
     seed
         The same seed gives the same result.
 
     Returns
     -------
     Report
-        Its ``tightness`` has the key ``"epsilon"``: the audit's lower bound over the claim.
+        The rules that passed. ``tightness["epsilon"]`` is the audit's lower bound on ε, divided by
+        the claimed ε.
 
     Raises
     ------
     ConformanceError
-        An ``AssertionError``, for the first rule that is broken.
+        For the first rule that is broken.
+
+    See Also
+    --------
+    mechanism_cases : The same rules as separate pytest cases.
+    audit : Audits a whole solver.
 
     Examples
     --------
     >>> from dpdist.mechanisms import Laplace
+    >>> from dpdist.testing import check_mechanism
     >>> check_mechanism(Laplace(), effort=0.1).tightness["epsilon"] <= 1
     True
     """
@@ -79,11 +88,22 @@ def check_mechanism(mechanism: Mechanism, *, effort: float = 1.0, seed: int = 0)
 
 
 def mechanism_cases(mechanism: Mechanism, *, effort: float = 1.0, seed: int = 0) -> list[Case]:
-    """The rules of :func:`check_mechanism`, one case each, for ``pytest.mark.parametrize``.
+    """Return the rules of :func:`check_mechanism` as separate test cases.
+
+    Parameters
+    ----------
+    mechanism, effort, seed
+        As for :func:`check_mechanism`.
+
+    Returns
+    -------
+    list of Case
+        One case per rule, for ``pytest.mark.parametrize``. Call a case to run its rule.
 
     Examples
     --------
     >>> from dpdist.mechanisms import Laplace
+    >>> from dpdist.testing import mechanism_cases
     >>> mechanism_cases(Laplace())[-2:]
     [audit, composition]
     """
@@ -115,16 +135,16 @@ def _fresh_noise(probe: MechanismProbe, rng: Generator) -> Finding | None:
         finding = "perturb draws from the global generator of random or numpy.random, "
         raise Violation(finding + "which can be predicted.", fix, **inputs)
     if (first == second).any() or (first == other).any():
-        finding = "two calls of perturb(values, scale, rng) added the same noise, or none, "
-        raise Violation(finding + "to a coordinate.", fix, **inputs)
+        finding = "two calls of perturb(values, scale, rng) added the same noise to a coordinate, "
+        raise Violation(finding + "or added no noise.", fix, **inputs)
     if np.array_equal(first, again):
         return None
-    # A generator of its own is safe only if copies of the mechanism do not share its state.
+    # A mechanism with its own generator is only safe if its copies do not share the same state.
     copies = (attrs.evolve(probe, mechanism=pickled_copy(probe.mechanism)) for _ in range(2))
     one, two = (copy.perturb(values, scale, source) for copy in copies)
     if np.array_equal(one, two):
         raise Violation("two copies of the mechanism add the same noise.", fix, **inputs)
-    return Finding("it ignores the seed. Make sure that its own source is a secure one.")
+    return Finding("it ignores the seed. Make sure that its own source of randomness is secure.")
 
 
 def _calibration(probe: MechanismProbe, rng: Generator) -> None:
@@ -137,7 +157,7 @@ def _calibration(probe: MechanismProbe, rng: Generator) -> None:
             if claim.epsilon > epsilon * (1 + _EPSILON_ERROR) or claim.delta > delta:
                 raise Violation(
                     "the multipliers from calibrate(epsilon, delta, shares) compose to "
-                    f"({claim.epsilon!r}, {claim.delta!r}), more than was asked.",
+                    f"({claim.epsilon!r}, {claim.delta!r}), which is more than was requested.",
                     "Make calibrate the inverse of compose, and round toward more noise.",
                     **inputs,
                 )
@@ -146,7 +166,7 @@ def _calibration(probe: MechanismProbe, rng: Generator) -> None:
                 raise Violation(
                     "the multipliers from calibrate(epsilon, delta, shares) are not inversely "
                     "proportional to the shares.",
-                    "Return c / share for each share, with one c for all.",
+                    "Return c / share for each share, with the same constant c for all shares.",
                     **inputs,
                 )
             if claim.epsilon == 0:
@@ -157,8 +177,8 @@ def _calibration(probe: MechanismProbe, rng: Generator) -> None:
             ):
                 if probe.compose(multipliers, delta).epsilon <= claim.epsilon:
                     raise Violation(
-                        f"compose(multipliers, delta) gives no larger epsilon when {change}.",
-                        "Count every release, each at its own multiplier.",
+                        f"compose(multipliers, delta) does not increase epsilon when {change}.",
+                        "Make compose count every release, each with its own multiplier.",
                         multipliers=claim.multipliers,
                         delta=delta,
                     )
@@ -167,7 +187,7 @@ def _calibration(probe: MechanismProbe, rng: Generator) -> None:
 
 
 def _deviation(probe: MechanismProbe, rng: Generator) -> None:
-    """The noise is centred, has the stated size at any scale, and ignores the values."""
+    """The noise must have mean zero and the stated standard deviation, for any scale and values."""
     for size, scale, level in ((1, 2.0**16, 0), (12, 1.5 * 2**20, 0), (3, 2.0**33, -(2**45))):
         values = probe.typed([level] * size)
         inputs: dict[str, Any] = {"values": values, "scale": scale}
@@ -185,7 +205,7 @@ def _deviation(probe: MechanismProbe, rng: Generator) -> None:
                 "Return values plus noise that is symmetric about zero. Do not clip the result.",
                 **inputs,
             )
-        # The inherited deviation is itself an estimate, from about a thousand numbers.
+        # The default `deviation` is itself an estimate, from about a thousand draws.
         estimated = type(probe.mechanism).deviation is Mechanism.deviation
         uncertainty = squares.std() / squares.mean() / math.sqrt(len(draws))
         allowed = _SIGMAS * uncertainty + (_ESTIMATED_ERROR if estimated else _STATED_ERROR)
@@ -194,15 +214,16 @@ def _deviation(probe: MechanismProbe, rng: Generator) -> None:
                 f"the noise has a standard deviation of {math.sqrt(squares.mean()):.3g} times the "
                 f"scale, but deviation({size}) is {stated:.3g}.",
                 "Make the noise proportional to scale (not to its square or its inverse) and "
-                "independent of the values, and make deviation describe it.",
+                "independent of the values, and return its standard deviation at scale 1 from "
+                "the method deviation.",
                 **inputs,
             )
 
 
 def _exact(probe: MechanismProbe, rng: Generator) -> Finding | None:
-    """Floats beyond 2**53 are all even, so a float on the way shows in the last bit."""
+    """Floats above 2**53 are all even, so any floating-point step shows in the last bit."""
     if not probe.mechanism.exact:
-        return skipped("not claimed, so a solve with it is not float_safe.")
+        return skipped("exact is False, so the guarantee of a solve with it is not float_safe.")
     for level, scale in ((2**60, 1000.0), (0, 2.0**54)):
         values = probe.typed([level] * 16)
         results = probe.draws(values, scale, 16, rng) + values
@@ -210,7 +231,7 @@ def _exact(probe: MechanismProbe, rng: Generator) -> Finding | None:
         if large.size >= _ENOUGH_RESULTS and np.unique(large % 2).size == 1:
             raise Violation(
                 "it claims to be exact, but results of perturb(values, scale, rng) beyond 2**53 "
-                "have a fixed last bit, as floats do.",
+                "all have the same last bit, which shows that they passed through floats.",
                 "Sample and add with integer arithmetic only, or set exact = False.",
                 values=values,
                 scale=scale,

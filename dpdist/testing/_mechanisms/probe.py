@@ -1,4 +1,4 @@
-"""A mechanism under test: guarded calls to it."""
+"""Calls to the mechanism under test, which turn its errors and bad results into violations."""
 
 import random
 from collections.abc import Iterator, Sequence
@@ -14,9 +14,9 @@ from dpdist._support.checks import checked, number
 from dpdist.interfaces import Mechanism
 from dpdist.testing._shared.rules import Violation, raised
 
-#: A sensitivity in grid steps, of the size that a solve has.
+#: A sensitivity in grid steps, about as large as in a real solve.
 SENSITIVITY = 2**16
-#: The values of δ that are asked for, largest first.
+#: The values of δ that are requested, largest first.
 DELTAS = (0.1, 1e-3, 1e-6, 1e-9, 0.0)
 
 
@@ -30,7 +30,7 @@ class Claim(NamedTuple):
 
 @attrs.frozen(kw_only=True, slots=False)
 class MechanismProbe:
-    """The arguments of `check_mechanism`, and what every rule does with them."""
+    """The arguments of `check_mechanism`, with the helper methods that all its rules use."""
 
     mechanism: Mechanism
     effort: float = attrs.field(**checked(number))
@@ -52,7 +52,7 @@ class MechanismProbe:
     def perturb(self, values: NDArray[Any], scale: float, rng: random.Random) -> NDArray[Any]:
         call = "perturb(values, scale, rng)"
         kind = "int64" if self.mechanism.exact else "float64"
-        fix = f"Return finite {kind} values of the shape that you were given."
+        fix = f"Return finite {kind} values with the same shape as the input."
         try:
             result = np.array(self.mechanism.perturb(values.copy(), scale, rng))
         except Exception as error:
@@ -72,10 +72,10 @@ class MechanismProbe:
     def claims(
         self, epsilon: float, deltas: Sequence[float], shares: Sequence[float]
     ) -> Iterator[tuple[float, Claim]]:
-        """Each δ that the mechanism does not refuse with a ValueError, and its claim there."""
+        """Yield each δ with the mechanism's claim, unless calibrate raises ValueError for it."""
         for delta in deltas:
             inputs = {"epsilon": epsilon, "delta": delta, "shares": tuple(shares)}
-            fix = "Return one positive, finite multiplier a share, or raise dpdist.InputError."
+            fix = "Return one positive, finite multiplier per share, or raise dpdist.InputError."
             call = "calibrate(epsilon, delta, shares)"
             try:
                 proposed = list(self.mechanism.calibrate(epsilon, delta, tuple(shares)))
@@ -109,5 +109,5 @@ class MechanismProbe:
 
 
 def nothing_accepted() -> Violation:
-    fix = "Accept epsilon = 1 with a delta of 0 or 1e-6."
+    fix = "Make calibrate accept epsilon = 1 with a delta of 0 or 1e-6."
     return Violation("calibrate refused every request.", fix, rule="calibration")

@@ -1,1 +1,1 @@
-"""The check of an objective. Start at ``check.py``, which holds the rules."""
+"""The conformance check for an objective. Start at ``check.py``, which holds the rules."""

@@ -1,4 +1,4 @@
-"""The check of an objective: its gradient, its convexity and its Lipschitz constant."""
+"""The conformance check for an objective: its gradient, convexity and Lipschitz constant."""
 
 import attrs
 import numpy as np
@@ -21,7 +21,7 @@ from dpdist.testing._shared.rules import (
     run_cases,
 )
 
-#: The relative difference up to which two gradients at one point are the same.
+#: Two gradients at the same point count as equal up to this relative difference.
 _SAME_GRADIENT = 1e-9
 
 
@@ -35,36 +35,48 @@ def check_objective(
 ) -> Report:
     r"""Check an objective's gradient and convexity, and try to refute its Lipschitz constant.
 
-    It maximises :math:`\|\nabla U(x) - \nabla U(y)\|_2 / \|x - y\|_2` over points of both signs
-    and many sizes, the same ones whatever is declared. A search can refute a bound but never
-    prove one.
+    The check searches for the largest :math:`\|\nabla U(x) - \nabla U(y)\|_2 / \|x - y\|_2`, over
+    points of both signs and many magnitudes. It tries the same points whatever constant is
+    declared. A search can refute a bound but never prove one. The rules are listed in
+    :doc:`/reference/conformance-rules`.
 
     Parameters
     ----------
     objective
-        The objective.
+        An instance of your :class:`~dpdist.Objective`.
     scale
-        The size of a typical entry of the aggregate. By default it is read off the gradient.
+        The magnitude of a typical entry of the total, in the total's units. By default it is
+        estimated from where the gradient changes. That fails for a cost that is linear or bends
+        only at zero, so give `scale` for such a cost if its total is far from 1.
     tolerance
-        The relative error allowed in the gradient and in the Lipschitz constant. Its square is
-        allowed in a value, so single precision needs 1e-3.
+        The relative error allowed in the gradient and in the Lipschitz constant. The relative error
+        allowed in a value is its square, so an objective in single precision needs 1e-3.
     effort
-        A factor on the work. At 1 there are about 8,000 to 20,000 calls.
+        Multiplies the amount of work. At 1, the objective is called about 8,000 to 20,000 times.
     seed
         The same seed gives the same result.
 
     Returns
     -------
     Report
-        Its ``tightness`` has the key ``"lipschitz"``.
+        The rules that passed. ``tightness["lipschitz"]`` is the largest ratio that the search
+        found, divided by the declared constant.
 
     Raises
     ------
     ConformanceError
-        An ``AssertionError``, for the first rule that is broken.
+        For the first rule that is broken.
+
+    See Also
+    --------
+    objective_cases : The same rules as separate pytest cases.
 
     Examples
     --------
+    This objective declares a constant of 4, where 2 would be enough.
+
+    >>> from dpdist import Objective
+    >>> from dpdist.testing import check_objective
     >>> class Square(Objective):
     ...     dimension, lipschitz = 3, 4.0
     ...
@@ -73,7 +85,7 @@ def check_objective(
     ...
     ...     def gradient(self, x):
     ...         return 2 * x
-    >>> round(check_objective(Square()).tightness["lipschitz"], 3)
+    >>> round(check_objective(Square(), effort=0.2).tightness["lipschitz"], 3)
     0.5
     """
     __tracebackhide__ = True
@@ -90,12 +102,23 @@ def objective_cases(
     effort: float = 1.0,
     seed: int = 0,
 ) -> list[Case]:
-    """The rules of :func:`check_objective`, one case each, for ``pytest.mark.parametrize``.
+    """Return the rules of :func:`check_objective` as separate test cases.
+
+    Parameters
+    ----------
+    objective, scale, tolerance, effort, seed
+        As for :func:`check_objective`.
+
+    Returns
+    -------
+    list of Case
+        One case per rule, for ``pytest.mark.parametrize``. Call a case to run its rule.
 
     Examples
     --------
-    >>> from dpdist.problems.ev_charging import LoadVariance
-    >>> objective_cases(LoadVariance([1.0, 2.0]))[3:6]
+    >>> from dpdist.problems import Tracking
+    >>> from dpdist.testing import objective_cases
+    >>> objective_cases(Tracking([1.0, 2.0]))[3:6]
     [convex, gradient, lipschitz]
     """
     require_instance(objective, Objective)
@@ -104,7 +127,7 @@ def objective_cases(
 
 
 def _interface(probe: ObjectiveProbe, rng: Generator) -> None:
-    _ = probe.lipschitz  # reading it checks it
+    _ = probe.lipschitz  # reading the property validates it
     for x in probe.points(rng, 8):
         probe.value(x)
         probe.gradient(x)
@@ -129,7 +152,7 @@ def _repeatable(probe: ObjectiveProbe, rng: Generator) -> None:
         kept = np.array(held)
         if not (_agree(probe, probe, x, value, gradient) and _close(kept, gradient)):
             raise Violation(
-                "value(x) or gradient(x) is no longer the same after calls at y.",
+                "value(x) or gradient(x) changed after the objective was called at y.",
                 "Keep no state between calls, draw no random numbers, and return a new array.",
                 x=x,
                 y=y,
@@ -137,7 +160,7 @@ def _repeatable(probe: ObjectiveProbe, rng: Generator) -> None:
 
 
 def _convex(probe: ObjectiveProbe, rng: Generator) -> None:
-    """Values alone are judged, so that a wrong gradient is left to its own rule."""
+    """Only values are compared, so that a wrong gradient fails its own rule and not this one."""
     segments = list(probe.segments(rng, probe.amount(400)))
     segments += [(x, flattest(probe, rng, x, step)) for x, step in segments[:8]]
     for x, step in segments:
@@ -150,7 +173,7 @@ def _convex(probe: ObjectiveProbe, rng: Generator) -> None:
                 f"value((x + y) / 2) is {middle:.9g}, above {left / 2 + right / 2:.9g}, the mean "
                 "of value(x) and value(y).",
                 "Check the signs of the terms. The cost must be convex everywhere, also below "
-                "zero, since noise can put an aggregate there.",
+                "zero, because noise can make the total negative.",
                 x=ends[0],
                 y=ends[1],
             )
@@ -173,7 +196,7 @@ def _gradient(probe: ObjectiveProbe, rng: Generator) -> None:
             raise Violation(
                 f"value(y) - value(x) is {rise:.9g}, but the gradients at x and y predict "
                 f"{slopes[0]:.9g} and {slopes[1]:.9g}, and it must lie between them.",
-                "Differentiate value again. Look for a lost factor of 2, a weight, a sign or a "
+                "Derive the gradient again. Look for a missing factor of 2, weight, sign or "
                 "step of the chain rule. If the gradient is right, the cost is not convex here.",
                 x=x,
                 y=y,
@@ -191,14 +214,15 @@ def _lipschitz(probe: ObjectiveProbe, rng: Generator) -> Finding:
         raise Violation(
             f"it declares lipschitz = {declared:.6g}, but |gradient(x) - gradient(y)| is "
             f"{chord.slope:.6g} times |x - y|.",
-            f"Declare a bound on the largest eigenvalue of the Hessian; it is at least "
-            f"{chord.slope:.6g}. A corner (abs, max) has none, so smooth it. Nor has a cost that "
-            f"grows faster than a square, so continue it as a square beyond some point. {CAVEAT}",
+            "Declare an upper bound on the largest eigenvalue of the Hessian; it is at least "
+            f"{chord.slope:.6g}. A cost with a corner (abs, max) has no such bound, so smooth the "
+            "corner. Neither does a cost that grows faster than a quadratic, so continue it as a "
+            f"quadratic beyond some point. {CAVEAT}",
             x=chord.x,
             y=chord.y,
         )
     found = max(chords, key=lambda chord: chord.score).slope
-    share = found / declared if declared else 1.0  # a linear cost meets its 0 exactly
+    share = found / declared if declared else 1.0  # for a linear cost, 0 is exactly tight
     return Finding(
         f"the search reached {found:.6g} of the declared {declared:.6g} ({share:.1%}).",
         tightness={"lipschitz": share},
@@ -218,7 +242,7 @@ def _pickles(probe: ObjectiveProbe, rng: Generator) -> None:
         copy = attrs.evolve(probe, objective=pickled_copy(probe.objective))
         if not _agree(probe, copy, x, value, gradient):
             raise Violation(
-                "a pickled copy gives another value, gradient or constant.", PICKLE_FIX, x=x
+                "a pickled copy gives a different value, gradient or lipschitz.", PICKLE_FIX, x=x
             )
 
 

@@ -1,4 +1,4 @@
-"""Searches for where an objective curves least, and where it curves most."""
+"""Searches for the places where an objective has its lowest and its highest curvature."""
 
 import math
 from collections.abc import Iterator
@@ -13,27 +13,28 @@ from dpdist.testing._shared.patterns import patterns, subsets
 from dpdist.testing._shared.rules import Violation
 
 #: The Hessian is estimated on at most this many slots.
-_MOST_SLOTS = 128
-#: For each stage of the search, the chords that survive and the rounds that improve them.
+_MAX_SLOTS = 128
+#: For each stage of the search: how many chords are kept, and for how many rounds they improve.
 _STAGES = ((16, 8), (4, 24), (1, 100))
-#: A chord is halved only to become steeper by the first factor. Rounding makes any gradient a
-#: staircase, so a gain below the second must beat the rounding, or it would lead to one stair.
-_LEAST_GAIN = 1 + 1e-6
+#: A chord is only halved if that makes it steeper by `_MIN_GAIN`. Rounding turns any gradient
+#: into a staircase, and halving could close in on a single stair. So a gain below `_CLEAR_GAIN`
+#: must also be larger than the measured rounding error.
+_MIN_GAIN = 1 + 1e-6
 _CLEAR_GAIN = 1.05
-_MOST_HALVINGS = 8
-#: Where the distant chords lie, in multiples of the greatest scale.
+_MAX_HALVINGS = 8
+#: Where the distant chords lie, in multiples of the objective's largest scale.
 _DISTANCES = 10.0 ** np.arange(2, 61, 2)
-#: The relative error in a point, and the share of the tolerance that rounding takes in a gradient.
+#: The relative rounding error in a point, and in a gradient as a fraction of the tolerance.
 _POINT_ERROR = 1e-15
 _GRADIENT_ERROR = 1e-3
 
 
 def flattest(probe: ObjectiveProbe, rng: Generator, x: Array, step: Array) -> Array:
-    """A step as long as `step`, along which the curvature at `x` is least.
+    """A step as long as `step`, in the direction of lowest curvature at `x`.
 
     Random steps miss a single direction of negative curvature among many positive ones.
     """
-    slots = rng.permutation(probe.dimension)[:_MOST_SLOTS]
+    slots = rng.permutation(probe.dimension)[:_MAX_SLOTS]
     length = float(np.linalg.norm(step))
     start = probe.gradient(x)
     rows = []
@@ -49,7 +50,7 @@ def flattest(probe: ObjectiveProbe, rng: Generator, x: Array, step: Array) -> Ar
 class Chord(NamedTuple):
     """Two points, and how fast the gradient changes between them."""
 
-    score: float  # the slope, less what rounding could explain
+    score: float  # the slope, minus what rounding could explain
     slope: float
     x: Array
     y: Array
@@ -67,9 +68,9 @@ class Chord(NamedTuple):
 def steepest(probe: ObjectiveProbe, rng: Generator) -> Chord:
     """Search for the chord along which the gradient changes fastest.
 
-    By the triangle inequality one half of a chord is at least as steep as the whole, so
-    halving closes in on a bend however narrow. Turning the chord toward the change in the
-    gradient is the power method on the Hessian. Shifts explore in between.
+    It uses three moves. Halving closes in on a bend, however narrow: by the triangle inequality,
+    one half of a chord is at least as steep as the whole. Turning the chord toward the change in
+    the gradient is the power method on the Hessian. Random shifts explore other places.
     """
     chords = [
         _chord(probe, x - step, x + step) for x, step in probe.segments(rng, 4 * probe.amount(32))
@@ -82,18 +83,18 @@ def steepest(probe: ObjectiveProbe, rng: Generator) -> Chord:
 
 
 def distant(probe: ObjectiveProbe, rng: Generator) -> Iterator[Chord]:
-    """Steep chords ever farther out, where curvature that has no bound passes any claim."""
+    """Yield steep chords farther and farther out, where unbounded curvature exceeds any claim."""
     for size in probe.scales[1] * _DISTANCES:
         points = size * np.concatenate([probe.rays, patterns(rng, 2, probe.dimension)])
         try:
             chords = [_chord(probe, x, 1.1 * x) for x in points]
             yield _turned(probe, max(chords, key=_score))
-        except Violation:  # nothing need be finite this far out
+        except Violation:  # the objective is allowed to overflow this far out
             return
 
 
 def rough_slope(probe: ObjectiveProbe, rng: Generator, chord: Chord) -> float:
-    """How much of a chord's slope can be rounding inside the gradient."""
+    """How much of a chord's slope could be due to rounding errors inside the gradient."""
     return roughness(probe.gradient, rng, chord.x, chord.y) / norm(chord.y - chord.x)
 
 
@@ -113,12 +114,12 @@ def _improved(probe: ObjectiveProbe, rng: Generator, chord: Chord) -> Chord:
 
 
 def _halved(probe: ObjectiveProbe, rng: Generator, chord: Chord) -> Chord:
-    for _ in range(_MOST_HALVINGS):
+    for _ in range(_MAX_HALVINGS):
         middle = chord.middle
         quarter = chord.half / 2
         halves = (chord.x, middle), (middle, chord.y), (middle - quarter, middle + quarter)
         best = max((_chord(probe, *ends) for ends in halves), key=_score)
-        if not best.score > _LEAST_GAIN * abs(chord.score):
+        if not best.score > _MIN_GAIN * abs(chord.score):
             break
         slight = best.score < _CLEAR_GAIN * chord.score
         if slight and best.score - chord.score < rough_slope(probe, rng, best):

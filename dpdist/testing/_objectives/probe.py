@@ -1,6 +1,7 @@
-"""An objective under test: guarded calls, and its natural scales.
+"""Checked calls to the objective under test, and measurements of its natural scales.
 
-Scales and allowed errors are measured. None comes from ``lipschitz``, the claim under test.
+Scales and allowed errors are measured from the objective's results. They never depend on
+``lipschitz``, because that is the claim under test.
 """
 
 import math
@@ -20,28 +21,28 @@ from dpdist.testing._shared.patterns import patterns
 from dpdist.testing._shared.rules import Violation, raised
 
 _EVERYWHERE = (
-    "Noise can put an aggregate anywhere, also far below zero. Shift exponentials by their "
-    "largest argument, and guard logarithms, roots and divisions."
+    "Noise can put the total anywhere, even far below zero. Subtract the largest argument before "
+    "you take exponentials, and guard logarithms, roots and divisions against bad arguments."
 )
-#: The sizes of x at which the gradient is looked at for features.
+#: The magnitudes of x at which the gradient is examined for bends.
 _LENGTHS = 10.0 ** np.arange(-24, 25)
-#: An intercept is rounding error if it is below the first share of the gradient, or varies along
-#: its ray by more than the second share of itself.
+#: An intercept counts as rounding error if it is below `_FAINTEST_BEND` times the gradient, or if
+#: it varies along its ray by more than `_STEADY` times its own size.
 _FAINTEST_BEND = 1e-9
 _STEADY = 0.05
-#: A value near the least scale may be a difference of terms this many times as large.
+#: A value near the smallest scale may be a difference of terms this many times as large.
 _CANCELLATION = 1e3
-#: Rounding is measured at this many places on a segment, each spanning at most this share of it.
+#: Rounding is measured at `_PLACES` places on a segment, each covering at most `_SPAN` of it.
 _PLACES = 15
 _SPAN = 1 / 32
-#: The quantile of those measurements that counts, and the margin on it.
+#: The rounding error is this quantile of those measurements, times this safety factor.
 _QUANTILE = 0.7
 _MARGIN = 4
 
 
 @attrs.frozen(kw_only=True, slots=False)
 class ObjectiveProbe:
-    """The arguments of `check_objective`, and what every rule does with them."""
+    """The arguments of `check_objective`, with the helper methods that all its rules use."""
 
     objective: Objective
     scale: float | None = attrs.field(**checked(number, optional=True))
@@ -72,7 +73,7 @@ class ObjectiveProbe:
             result = result.item()
         if not isinstance(result, numbers.Real):
             finding = f"value(x) returned {result!r:.60}."
-            raise Violation(finding, "Return one float.", rule="interface", x=x)
+            raise Violation(finding, "Return a single float.", rule="interface", x=x)
         if not math.isfinite(result):
             raise Violation(f"value(x) is {result}.", _EVERYWHERE, rule="extreme-scales", x=x)
         return float(result)
@@ -87,7 +88,7 @@ class ObjectiveProbe:
             fix = f"Return a NumPy array of floats with shape {x.shape}."
             raise Violation(f"gradient(x) returned {result!r:.60}.", fix, rule="interface", x=x)
         if not np.isfinite(result).all():
-            finding = "gradient(x) holds NaN or infinity."
+            finding = "gradient(x) contains NaN or infinity."
             raise Violation(finding, _EVERYWHERE, rule="extreme-scales", x=x)
         return np.array(result, dtype=np.float64)
 
@@ -100,22 +101,22 @@ class ObjectiveProbe:
 
     @cached_property
     def rays(self) -> Array:
-        """Two opposite directions, in which no two entries tie."""
+        """Two opposite directions, each with entries that are all different."""
         ramp = 1.1 * (1 + np.arange(self.dimension) / self.dimension)
         return np.stack([ramp, -ramp])
 
     @cached_property
     def scales(self) -> tuple[float, float]:
-        """The least and the greatest size of x at which the gradient has features."""
+        """The smallest and the largest of the distances that `_features` finds."""
         if self.scale is not None:
             return self.scale, self.scale
         sizes = [size for ray in self.rays for size in self._features(ray)]
         return min(sizes, default=1.0), max(sizes, default=1.0)
 
     def _features(self, ray: Array) -> Iterator[float]:
-        """The lengths along `ray` at which the gradient has left its value at zero, or has bent.
+        """The distances along `ray` at which the gradient leaves its value at 0, or bends.
 
-        Past a bend the gradient is affine again, with a new intercept.
+        A bend is recognised by its effect: beyond it, the gradient is affine with a new intercept.
         """
         start = self.gradient(np.zeros(self.dimension))
         slope = float(np.abs(start).max())
@@ -124,7 +125,7 @@ class ObjectiveProbe:
         for length in _LENGTHS.tolist():
             try:
                 changes = np.array([self.gradient(length * 2**k * ray) - start for k in range(5)])
-            except Violation:  # the rules will find it again, at a more modest point
+            except Violation:  # a rule will report this, with a less extreme point
                 return
             if near_start and np.abs(changes[0]).max() > slope / 2:
                 near_start = False
@@ -144,7 +145,7 @@ class ObjectiveProbe:
         return result
 
     def segments(self, rng: Generator, rows: int) -> Iterator[tuple[Array, Array]]:
-        """Points, each with a step from a thousandth of its size up to all of it."""
+        """Yield pairs of a point and a step, which is 0.001 to 2 times as large as the point."""
         points = self.points(rng, rows)
         directions = patterns(rng, rows, self.dimension)
         for x, direction in zip(points, directions, strict=True):
@@ -154,7 +155,7 @@ class ObjectiveProbe:
 
     @cached_property
     def _terms(self) -> list[float]:
-        """How large the terms of a value are at each of the two scales: a slope times a length."""
+        """The size of the terms that make up a value at each of the two scales: slope times x."""
         slopes = [np.abs([self.gradient(x) for x in size * self.rays]) for size in self.scales]
         return [self.dimension * float(x) for x in np.max(slopes, axis=(1, 2)) * self.scales]
 
@@ -166,10 +167,10 @@ class ObjectiveProbe:
 
 
 def roughness(function: Callable[[Array], Any], rng: Generator, x: Array, y: Array) -> float:
-    """The rounding seen in `function` between x and y, as from adding a large base load.
+    """Measure the rounding error of `function` between x and y, as caused by a large base load.
 
-    A fourth difference over a short span cancels what is smooth and leaves the rounding. That is
-    everywhere, while a corner is in one place, which a quantile ignores.
+    A fourth difference over a short span cancels the smooth part and leaves the rounding error.
+    Rounding shows at every place and a corner at only one, so taking a quantile ignores corners.
     """
     differences = []
     for _ in range(_PLACES):

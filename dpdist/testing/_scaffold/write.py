@@ -1,7 +1,8 @@
 """Write a new plugin package from the templates beside this file.
 
-Each folder in ``templates`` is a kind of component, and holds its module, its tests and its part
-of the README. The kind ``constraint-set`` is looked up in ``registry.constraint_sets``, and so on.
+``templates`` has one folder per kind of component, with its module, its tests and its part of the
+README. The folder's name also selects the registry table: ``constraint-set`` stands for
+``registry.constraint_sets``, and so on.
 """
 
 import ast
@@ -20,34 +21,37 @@ from dpdist.errors import InputError
 
 _TEMPLATES = resources.files(__package__) / "templates"
 KINDS = tuple(sorted(entry.name for entry in _TEMPLATES.iterdir() if entry.is_dir()))
-#: Where each template goes.
+#: Each template, and the file that is written from it.
 _FILES = {
     "pyproject.toml.in": "pyproject.toml",
     "README.md.in": "README.md",
     "$kind/plugin.py.in": "$module/__init__.py",
     "$kind/test_plugin.py.in": "tests/test_$module.py",
 }
-#: Beyond this, generated lines would need wrapping.
+#: A longer name would make generated lines too long.
 _LONGEST_NAME = 40
-#: Modules that the generated tests need for something else.
+#: Module names that would clash with the generated tests.
 _TAKEN_MODULES = {"pytest", "test", "tests"}
 
 
 def new_plugin(
     name: str, directory: str | os.PathLike[str] = ".", *, kind: str = "constraint-set"
 ) -> Path:
-    """Write a plugin package that installs, is listed and passes its own tests.
+    """Write a starter plugin package, with one simple component for you to replace.
 
-    It offers one simple component, for you to replace.
+    The package installs with pip, shows up in ``dpdist plugins``, and passes its own tests. The
+    command ``dpdist new-plugin`` calls this function. :doc:`/plugin-tutorial` goes through the next
+    steps.
 
     Parameters
     ----------
     name
-        Words of ASCII letters and digits, joined by hyphens or underscores. ``"water-tank"``
-        gives the module ``water_tank``, the class ``WaterTank`` and the registered name
-        ``"water-tank"``. A leading ``dpdist-`` is left out of the last two.
+        The name of the package: at most 40 characters, in words of ASCII letters and digits that
+        are joined by hyphens or underscores. ``"water-tank"`` gives the module ``water_tank``, the
+        class ``WaterTank`` and the registered name ``"water-tank"``. A leading ``dpdist-`` is left
+        out of the class name and the registered name.
     directory
-        An existing folder, in which the folder `name` is made.
+        An existing folder. The package is written to a new folder `name` inside it.
     kind
         ``"constraint-set"``, ``"objective"``, ``"mechanism"``, ``"schedule"`` or ``"algorithm"``.
 
@@ -59,12 +63,14 @@ def new_plugin(
     Raises
     ------
     InputError
-        If the kind is unknown, if the name is malformed or would shadow a module, a distribution
-        or a component, or if the folder exists. Nothing is written then.
+        If the kind is unknown, if the name is malformed or already belongs to a module, an
+        installed package or a component, or if the folder exists. Nothing is written in these
+        cases.
 
     Examples
     --------
     >>> import tempfile
+    >>> from dpdist.testing import new_plugin
     >>> with tempfile.TemporaryDirectory() as directory:
     ...     sorted(path.name for path in new_plugin("rain-barrel", directory).iterdir())
     ['README.md', 'pyproject.toml', 'rain_barrel', 'tests']
@@ -74,7 +80,7 @@ def new_plugin(
     names = {**_names(name), "kind": kind, "noun": kind.replace("-", " ")}
     folder = Path(directory, name)
     if not folder.parent.is_dir():
-        raise InputError(f"{folder.parent} is not a folder. Make it first, or choose another.")
+        raise InputError(f"{folder.parent} is not a folder. Create it first, or choose another.")
     if os.path.lexists(folder):
         raise InputError(f"{folder} already exists. Choose another name, or move it away.")
     _refuse_clashes(names)
@@ -128,7 +134,7 @@ def _refuse_clashes(names: dict[str, str]) -> None:
     for word in (module, names["cls"]):
         if keyword.iskeyword(word) or word in taken:
             raise InputError(
-                f"A plugin {distribution!r} needs the reserved name {word}. Rename it."
+                f"A plugin {distribution!r} would use the reserved name {word}. Rename it."
             )
     if any(True for _ in metadata.distributions(name=distribution)):
         raise InputError(f"A package named {distribution!r} is installed. Choose another name.")
@@ -142,7 +148,7 @@ def _refuse_clashes(names: dict[str, str]) -> None:
 
 
 def _capitalised_names_in_use(names: dict[str, str]) -> set[str]:
-    """The names in the generated code that the new class could hide."""
+    """The capitalised names in the generated code, which the new class must not shadow."""
     sources = [source for source in _FILES if source.endswith(".py.in")]
     code = "".join(_filled(source, {**names, "cls": "_", "module": "_"}) for source in sources)
     used = {node.id for node in ast.walk(ast.parse(code)) if isinstance(node, ast.Name)}

@@ -1,1 +1,1 @@
-"""The check of a constraint set. Start at ``check.py``, which lists the rules."""
+"""The conformance check for a constraint set. Start at ``check.py``, which lists the rules."""

@@ -1,4 +1,4 @@
-"""The rules for the bounds that a set declares or enforces by clipping."""
+"""The rules for the sensitivity bounds that a set declares, or enforces by clipping."""
 
 import attrs
 import numpy as np
@@ -21,10 +21,10 @@ from dpdist.testing._shared.rules import (
     skipped,
 )
 
-#: Below this share of its bound, a search is reported as far from it.
+#: If the search stays below this fraction of the bound, the report says that it may be loose.
 _LOOSE = 0.5
-#: A search that loses more than this share of its rounds to errors is reported as weakened.
-_MOST_LOST = 0.1
+#: If errors end more than this fraction of the generations, the report says so.
+_MAX_LOST = 0.1
 
 
 def bound_holds(probe: SetProbe, rng: Generator, *, order: int) -> Finding:
@@ -33,13 +33,13 @@ def bound_holds(probe: SetProbe, rng: Generator, *, order: int) -> Finding:
     if bound is None:
         return skipped("not declared; dpdist derives it from the other norm.")
     if probe.traits != PLAIN:
-        public_sensitivity(probe, rng)  # which requires clipping
+        public_sensitivity(probe, rng)  # fails unless a set with a cost or a map is clipped
         return _clipped_answers(probe, rng, order, bound)
     if probe.sensitivity.is_clipped:
         return _clipped_bound(probe, rng, order, bound)
     if probe.neighbour is None:
         raise InputError(
-            "The set declares a bound, which holds between adjacent params only. Give the check "
+            "The set declares a bound, which only holds between adjacent params. Give the check "
             "neighbour=, a function of (rng, params) that returns adjacent params, or have "
             "sensitivity() return Sensitivity.clipped(...)."
         )
@@ -52,9 +52,10 @@ def bound_holds(probe: SetProbe, rng: Generator, *, order: int) -> Finding:
             f"it declares {norm} = {bound:.6g}, but project(points, **params) and "
             f"project(points, **neighbour) differ by {found:.6g} in that norm after the clamp "
             f"to [{probe.sensitivity.lower:g}, {probe.sensitivity.upper:g}].",
-            f"Derive the bound again; it is at least {found:.6g}. Without a proof, use "
-            "Sensitivity.clipped. If these params are not adjacent, mend neighbour, and if they "
-            f"describe no set, refuse them in validate. {CAVEAT}",
+            f"Derive the bound again; it is at least {found:.6g}. If you have no proof, use "
+            "Sensitivity.clipped instead. If the two sets of params above are not adjacent, fix "
+            "your neighbour function. If they do not describe a valid set, refuse them in "
+            f"validate. {CAVEAT}",
             points=best.points,
             params=best.params,
             neighbour=best.others,
@@ -62,17 +63,18 @@ def bound_holds(probe: SetProbe, rng: Generator, *, order: int) -> Finding:
     found = float(search.distances(best)[0])
     note = f"the search reached {found:.6g} of the declared {bound:.6g} ({found / bound:.1%})."
     if found < _LOOSE * bound:
-        note += " Either the bound is loose, or sample and neighbour miss the worst case."
-    if len(search.errors) > _MOST_LOST * search.generations:
+        note += " Either the bound is loose, or sample and neighbour never give the worst case."
+    if len(search.errors) > _MAX_LOST * search.generations:
         note += (
-            f" The search is weakened: it lost {len(search.errors)} of {search.generations} rounds "
-            f"to errors in sample, neighbour or the set, such as {search.errors[0]:.200}"
+            f" The search is weakened: {len(search.errors)} of its {search.generations} steps "
+            "failed with an error in sample, neighbour or the set, such as "
+            f"{search.errors[0]:.200}"
         )
     return Finding(note, tightness={norm: found / bound})
 
 
 def _clipped_bound(probe: SetProbe, rng: Generator, order: int, bound: float) -> Finding:
-    """Clipping cannot fail, but a radius that suits the users badly costs accuracy."""
+    """Report how well the clipping limit suits the users. A poor one only costs accuracy."""
 
     def anyone(rng: Generator, params: Params) -> Params:
         batch = probe.draw(rng)
@@ -88,7 +90,7 @@ def _clipped_bound(probe: SetProbe, rng: Generator, order: int, bound: float) ->
 
 
 def _clipped_answers(probe: SetProbe, rng: Generator, order: int, bound: float) -> Finding:
-    """The same with a cost, a map or nodes, from random users and signals and with no search."""
+    """Like `_clipped_bound`, for a set with a cost, a map or nodes. It samples without a search."""
     cuts, found = [], 0.0
     weight = typical_weight(probe) if probe.traits.has_cost else 0.0
     for signal in 3 * probe.scale * patterns(rng, probe.amount(16, 4), probe.dimension):
@@ -102,7 +104,8 @@ def _clipped_answers(probe: SetProbe, rng: Generator, order: int, bound: float) 
 
 def _enforced(cut: NDArray[np.bool_], found: float, order: int, bound: float) -> Finding:
     return Finding(
-        f"enforced by clipping, which changed {cut.mean():.0%} of the sampled reports. Two users "
-        f"reached {found:.6g} of {bound:.6g} ({found / bound:.1%}).",
+        f"enforced by clipping, which changed {cut.mean():.0%} of the sampled reports. The largest "
+        f"distance found between two users' reports was {found:.6g}, against a bound of "
+        f"{bound:.6g} ({found / bound:.1%}).",
         tightness={f"l{order}": found / bound},
     )

@@ -1,4 +1,4 @@
-"""The check of a constraint set: its arguments, and its rules in order."""
+"""The conformance check for a constraint set: its arguments, and its rules in order."""
 
 from collections.abc import Callable
 from functools import partial
@@ -42,54 +42,99 @@ def check_constraint_set(
 ) -> Report:
     r"""Check a set's projection and optional methods, and try to refute its sensitivity.
 
-    For each declared bound :math:`\Delta_p` it maximises
-    :math:`\|\Pi_{C(a)}(v) - \Pi_{C(a')}(v)\|_p`, after the clamp to the declared range, over
-    points :math:`v`, users :math:`a` and neighbours :math:`a'`. A search can refute a bound but
-    never prove one.
+    The check calls the set on made-up users from `sample`. For each declared bound
+    :math:`\Delta_p`, it then searches for a point :math:`v`, params :math:`a` and adjacent params
+    :math:`a'` that maximise :math:`\|\Pi_{C(a)}(v) - \Pi_{C(a')}(v)\|_p`. Both projections are
+    first clamped to the range that the sensitivity declares. A search can refute a bound but never
+    prove one.
+
+    :doc:`/conformance` explains how to write `sample` and `neighbour`, and
+    :doc:`/reference/conformance-rules` lists the rules.
 
     Parameters
     ----------
     constraint
-        The set, with its public settings.
+        An instance of your :class:`~dpdist.ConstraintSet`, with its public settings.
     dimension
-        The length :math:`T` of the total. Without a map or nodes, that is an allocation's too.
+        The length :math:`T` of the total. Unless the set has a map or nodes, this is also the
+        length of an allocation.
     sample
-        ``sample(rng)`` returns the params of a batch of users: a dict of arrays with one row a
-        user. Batches of 16 to 64 users are the fastest.
+        ``sample(rng)`` returns the params of a batch of n made-up users: a dict of arrays, each of
+        shape (n, ...). Batches of 16 to 64 users are the fastest.
     neighbour
-        ``neighbour(rng, params)`` returns params adjacent to `params`, row by row. A clipped
-        set needs none. The search steers the draws of both functions to their extremes, so take
-        all randomness from `rng`, a ``numpy.random.Generator``, and make every outcome valid.
+        ``neighbour(rng, params)`` returns params with the same names and shapes, in which each row
+        is adjacent to the same row of `params`. A clipped set does not need it.
+
+        The search steers the random draws of `sample` and `neighbour` to their extremes. So take
+        all randomness from `rng`, a ``numpy.random.Generator``, and make every possible outcome
+        valid.
     in_units
-        ``in_units(factor, params)`` returns the pair ``(constraint, params)`` that describes the
-        same users in units in which an allocation is `factor` times as large. With it, the set
-        is also tried at factors from about 1e-9 to 1e9.
+        ``in_units(factor, params)`` returns a pair ``(constraint, params)``: the same set and
+        users, in units that make an allocation `factor` times as large. If you give it, the set is
+        also tried at factors from about 1e-9 to 1e9.
     tolerance
-        The accuracy of ``project``, relative to the larger of the set and the point.
+        The accuracy of ``project``, relative to the size of the set or of the point, whichever is
+        larger.
     effort
-        A factor on the work. At 1 it projects about 70,000 rows for each declared bound and
-        7,000 for the rest. Use 0.02 for a set that takes a millisecond a row.
+        Multiplies the amount of work. At 1, the check projects about 70,000 rows for each declared
+        bound and 7,000 rows for the other rules.
     reach
-        How far the farthest points lie, in multiples of the size of the set. By default 1e7,
-        or 1e3 for a projection that shows more error than rounding explains.
+        The distance of the farthest points that ``project`` must handle, in multiples of the size
+        of the set. The default is 1e7, or 1e3 if the projection shows more error than rounding
+        explains.
     seed
         The same seed gives the same result.
 
     Returns
     -------
     Report
-        Its ``tightness`` has the keys ``"l1"`` and ``"l2"``, where the set has such a bound.
+        The rules that passed. For each bound that the set has, ``tightness["l1"]`` or
+        ``tightness["l2"]`` is the largest distance found, divided by the bound.
 
     Raises
     ------
     ConformanceError
-        An ``AssertionError``, for the first rule that is broken.
+        For the first rule that is broken.
     InputError
-        If an argument is unusable, or one of the functions returns something that is.
+        If an argument is invalid, or if one of your functions returns something invalid.
+
+    See Also
+    --------
+    constraint_set_cases : The same rules as separate pytest cases.
+
+    Notes
+    -----
+    A projection that is iterative or slow may need other options:
+
+    .. list-table::
+       :header-rows: 1
+
+       * - Option
+         - Default
+         - Change it when
+       * - ``tolerance``
+         - ``1e-6``
+         - ``project`` is less accurate than this. If inaccuracy could explain a failure, the
+           message names the value to pass.
+       * - ``effort``
+         - ``1.0``
+         - The set is slow, or you want a longer search. 0.02 suits a set that takes a millisecond
+           per row. Less effort finds fewer faults.
+       * - ``reach``
+         - ``1e7`` or ``1e3``
+         - The solver inside ``project`` gives up on distant points.
+       * - ``seed``
+         - ``0``
+         - You want a different search.
+
+    In an iterative projection, stop each row on its own or run a fixed number of iterations. Give
+    every loop a maximum number of iterations too. Far from zero, the gaps between floats exceed any
+    absolute accuracy, so a loop that waits for one never ends, either here or in a real solve.
 
     Examples
     --------
-    >>> from dpdist import Sensitivity
+    >>> from dpdist import ConstraintSet, Sensitivity
+    >>> from dpdist.testing import check_constraint_set
     >>> class Capped(ConstraintSet):
     ...     def project(self, points, *, upper):
     ...         return np.clip(points, 0.0, upper)
@@ -100,7 +145,9 @@ def check_constraint_set(
     ...     return {"upper": rng.uniform(1.0, 3.0, (32, 4))}
     >>> def neighbour(rng, params):
     ...     return {"upper": params["upper"] + rng.uniform(-0.5, 0.5, (32, 4))}
-    >>> report = check_constraint_set(Capped(), dimension=4, sample=sample, neighbour=neighbour)
+    >>> report = check_constraint_set(
+    ...     Capped(), dimension=4, sample=sample, neighbour=neighbour, effort=0.2
+    ... )
     >>> round(report.tightness["l2"], 2)
     1.0
     """
@@ -132,22 +179,28 @@ def constraint_set_cases(
     reach: float | None = None,
     seed: int = 0,
 ) -> list[Case]:
-    """The rules of :func:`check_constraint_set`, one case each, for ``pytest.mark.parametrize``.
+    """Return the rules of :func:`check_constraint_set` as separate test cases.
 
-    The arguments are the same. Nothing is projected until a case is called.
+    Parameters
+    ----------
+    constraint, dimension, sample, neighbour, in_units, tolerance, effort, reach, seed
+        As for :func:`check_constraint_set`.
+
+    Returns
+    -------
+    list of Case
+        One case per rule, for ``pytest.mark.parametrize``. Nothing is projected until a case is
+        called.
 
     Examples
     --------
     >>> from dpdist import Sensitivity
-    >>> class Floor(ConstraintSet):
-    ...     def project(self, points, *, floor):
-    ...         return np.maximum(points, floor)
-    ...
-    ...     def sensitivity(self):
-    ...         return Sensitivity.clipped(l2=2.0)
+    >>> from dpdist.problems import Box
+    >>> from dpdist.testing import constraint_set_cases
     >>> def sample(rng):
-    ...     return {"floor": rng.random((32, 4))}
-    >>> constraint_set_cases(Floor(), dimension=4, sample=sample)[:3]
+    ...     return {"upper": rng.random((32, 4))}
+    >>> box = Box(clip=Sensitivity.clipped(l2=2.0))
+    >>> constraint_set_cases(box, dimension=4, sample=sample)[:3]
     [accepts-samples, leaves-inputs-alone, interface]
     """
     require_instance(constraint, ConstraintSet)

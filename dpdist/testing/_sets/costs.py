@@ -1,4 +1,4 @@
-"""The rules for a private cost. It is only ever asked about points of the set."""
+"""The rules for a private cost. They only evaluate the cost at points inside the set."""
 
 import numpy as np
 from numpy.random import Generator
@@ -11,9 +11,9 @@ from dpdist.testing._shared.rules import Finding, Violation, skipped
 
 _NO_COST = skipped("the set has no private cost.")
 _CALL = "project_with_cost(points, weight, **params)"
-#: The weights that are tried, in multiples of a typical one.
+#: The weights that are tried, in multiples of `typical_weight`.
 _WEIGHTS = (1.0, 0.1, 10.0, 1e-3, 1e3)
-#: At this multiple, no right answer is visibly apart from the projection.
+#: At this multiple, a correct result is indistinguishable from the plain projection.
 _VANISHING_WEIGHT = 1e-16
 #: How many other points of a user's set each point is compared with.
 _RIVALS = 12
@@ -44,8 +44,9 @@ def convex_cost(probe: SetProbe, rng: Generator) -> Finding | None:
         left, middle, right = costs[:, user, rival]
         raise Violation(
             f"private_cost(points, **params) is {left:.9g}, {middle:.9g} and {right:.9g}. The "
-            "second point is midway between the others, so its cost may not be above their mean.",
-            "Check the signs of the terms. A value is a negative cost, so it must be concave.",
+            "second point is midway between the others, so its cost must not exceed their mean.",
+            "The cost must be convex, so check the signs of its terms. If you model a benefit as a "
+            "negative cost, the benefit must be concave.",
             points=triples[:, user, rival],
             params=take(params, [user] * 3),
         )
@@ -63,25 +64,27 @@ def project_with_cost(probe: SetProbe, rng: Generator) -> Finding | None:
         # A weight moves the point that is projected by about `factor` times the size of the set.
         errors = probe.error(points, results) + probe.tolerance * factor * probe.scale
         if factor == _VANISHING_WEIGHT:
-            expected, finding = probe.project(points, params), "does not tend to project: it is off"
+            expected = probe.project(points, params)
+            finding = "does not tend to project as the weight goes to 0: they differ"
         else:
-            expected, finding = probe.project(results, params), "is outside the set"
+            expected = probe.project(results, params)
+            finding = "is outside the set"
         excess = largest(results - expected) / (MARGIN * errors)
         row = int(excess.argmax())
         if excess[row] > 1:
             raise Violation(
                 f"{_CALL} {finding}, by {largest(results - expected)[row]:.3g}.",
-                "Minimise over the same set as project, and multiply all of the cost by the weight."
+                "Minimise over the same set as project, and multiply the whole cost by the weight."
                 + probe.inexact(excess[row]),
                 points=points[[row]],
                 weight=weight,
                 params=take(params, [row]),
             )
-        _require_least(probe, rng, points, weight, params, expected, errors)
+        _require_minimum(probe, rng, points, weight, params, expected, errors)
     return None
 
 
-def _require_least(
+def _require_minimum(
     probe: SetProbe,
     rng: Generator,
     points: Array,
@@ -90,13 +93,13 @@ def _require_least(
     results: Array,
     errors: Array,
 ) -> None:
-    """x is the answer to v just if t (f(y) - f(x)) >= <v - x, y - x> for all y in the set."""
+    """x is the minimiser for v exactly if t (f(y) - f(x)) >= <v - x, y - x> for all feasible y."""
     rivals = _around(probe, rng, results, params)
     offsets, residuals = rivals - results[:, None], points - results
     costs = weight * probe.costs(results, params)[:, None]
     rises = weight * _costs(probe, rivals, params) - costs
     gains = np.einsum("ud,urd->ur", residuals, offsets) - rises
-    # Each entry of a result may be off by its error, which counts times the slope of each term.
+    # Each entry of a result may have an error, whose effect is that error times each term's slope.
     errors = errors[:, None] * np.sqrt(probe.width)
     lengths = np.linalg.norm(offsets, axis=-1) + errors
     slopes = np.linalg.norm(residuals, axis=-1) + (np.abs(rises) / lengths).max(axis=1)
@@ -104,11 +107,12 @@ def _require_least(
     user, rival = np.unravel_index(excess.argmax(), excess.shape)
     if excess[user, rival] > 1:
         raise Violation(
-            f"{_CALL} is not the least of weight * private_cost(x) + |x - points|**2 / 2. That "
-            "falls on the way from it to rival, which is in the set.",
-            "Look for a sign, a lost factor of 2, and a cost that differs from private_cost. "
-            "Projecting the best point outside the set is right only for a linear cost, or a "
-            "square with one stiffness for all entries." + probe.inexact(excess[user, rival]),
+            f"{_CALL} does not minimise weight * private_cost(x) + |x - points|**2 / 2. That sum "
+            "decreases from the result toward rival, which is also in the set.",
+            "Look for a wrong sign, a missing factor of 2, or a cost that differs from "
+            "private_cost. Projecting the unconstrained minimiser onto the set is only correct for "
+            "a linear cost, or a quadratic with the same stiffness in all entries."
+            + probe.inexact(excess[user, rival]),
             points=points[[user]],
             weight=weight,
             params=take(params, [user]),

@@ -1,4 +1,4 @@
-"""The rules for a set's ``examples``, which are published and so must owe nothing to users."""
+"""The rules for a set's ``examples``, which are published and so must not depend on real users."""
 
 import contextlib
 import inspect
@@ -20,13 +20,13 @@ from dpdist.testing._shared.rules import Finding, Violation, raised, skipped
 
 #: As many examples as the default solver may ask for.
 _MANY = 2000
-#: The part of a rule's usual effort that is enough to show a method some users.
+#: This fraction of a rule's usual effort is enough to pass some users to the method that it tests.
 _BRIEF = 0.01
 
 
 def valid(probe: SetProbe, rng: Generator) -> Finding:
     if probe.examples(FEW_EXAMPLES, probe.seed) is None:
-        return skipped("not offered, so the default solver steers on plain boxes.")
+        return skipped("the set has no examples, so the default algorithm plans on generic boxes.")
     tried = set()
     for each in (probe, *_in_other_dimensions(probe, rng)):
         # With as many rows as slots, a param that lacks [:, None] broadcasts without an error.
@@ -44,12 +44,12 @@ def repeatable(probe: SetProbe, rng: Generator) -> Finding | None:
     if first is None:
         return skipped("not offered.")
     inputs = probe.example_inputs(FEW_EXAMPLES, probe.seed)
-    fix = "Draw from rng alone, and keep no state between calls."
+    fix = "Take all randomness from rng, and keep no state between calls."
     if _moves_global_generators(lambda: probe.examples(FEW_EXAMPLES + 1, probe.seed + 1)):
         finding = f"{EXAMPLES_CALL} uses the global generator of random or numpy.random."
         raise Violation(finding, fix, rule="repeatable-examples", **inputs)
     if not _same(first, _usual(probe)):
-        finding = f"{EXAMPLES_CALL} gives two results for one seed."
+        finding = f"{EXAMPLES_CALL} gives two results for the same seed."
         raise Violation(finding, fix, rule="repeatable-examples", **inputs)
     return None
 
@@ -58,26 +58,29 @@ def public(probe: SetProbe, rng: Generator) -> Finding | None:
     before = probe.first_examples
     inputs = probe.example_inputs(FEW_EXAMPLES, probe.seed)
     fix = (
-        "Build them from rng and the arguments of the set's constructor, and keep nothing of any "
-        "method's params. Examples are published, so they would give users' data away."
+        "Build the examples only from rng and the arguments of the set's constructor, and do not "
+        "store the params that any method receives. Examples are published, so they would reveal "
+        "users' data."
     )
-    repeatable(probe, rng)  # or any two calls would differ
+    repeatable(probe, rng)  # first rule out that any two calls differ
     for _ in _showing_users(probe, rng):
         if not _same(before, _usual(probe)):
             raise Violation(f"{EXAMPLES_CALL} changes once the set has seen users.", fix, **inputs)
     if before is None:
         return skipped("not offered.")
     new = _rebuilt(probe)
-    # A constructor that converts an argument, and keeps it under its name, builds another set.
+    # A constructor may convert an argument and store it under the same name. Each rebuild then
+    # gives a different set, which a second rebuild reveals.
     newer = new and _rebuilt(new)
     if not (new and newer and _same(new.first_examples, newer.first_examples)):
         return Finding(
-            "the set could not be rebuilt from its attributes, so give one that has seen no users."
+            "the set could not be rebuilt from its attributes and compared with a new one. Make "
+            "sure that the instance you check has never seen users."
         )
     if not _same(before, new.first_examples):
         raise Violation(
-            f"{EXAMPLES_CALL} differs for a new set with the same arguments, so this one holds "
-            "something more, such as users whom it saw before the check.",
+            f"{EXAMPLES_CALL} differs for a new set with the same arguments. So this instance "
+            "holds extra state, perhaps from users that it saw before the check.",
             fix,
             **inputs,
         )
@@ -97,13 +100,13 @@ def _same(first: Params | None, second: Params | None) -> bool:
 
 
 def _require_usable(probe: SetProbe, point: Array, params: Params, inputs: dict[str, Any]) -> None:
-    fix = "Make every draw, however unlikely, a user whom the set admits, with sample's names."
+    fix = "Make every possible draw a user that the set accepts, with the same names as in sample."
     if not finite_rows(params).all():
         raise Violation(f"{EXAMPLES_CALL} returned NaN or infinity.", fix, **inputs)
     try:
         probe.constraint.validate(**probe.given(params))
     except Exception as error:
-        raise raised(f"given {EXAMPLES_CALL}, validate", error, fix, **inputs) from error
+        raise raised(f"with params from {EXAMPLES_CALL}, validate", error, fix, **inputs) from error
     try:
         for weight in (0.0, 1.0) if probe.traits.has_cost else (0.0,):
             probe.respond(point, params, weight)
@@ -113,8 +116,8 @@ def _require_usable(probe: SetProbe, point: Array, params: Params, inputs: dict[
 
 
 def _in_other_dimensions(probe: SetProbe, rng: Generator) -> Iterator[SetProbe]:
-    """Probes with fewer and more slots, where the set takes sampled users who are resized so."""
-    if probe.traits.has_map:  # nothing says which axes of its params belong to the total
+    """Yield probes with fewer and with more slots, if the set accepts samples of that length."""
+    if probe.traits.has_map:  # we cannot tell which axes of its params are slots of the total
         return
     users = probe.users(rng, probe.amount(32, 4))
     for slots in sorted({1, probe.slots // 2, 2 * probe.slots + 1} - {0, probe.slots}):
@@ -130,7 +133,7 @@ def _in_other_dimensions(probe: SetProbe, rng: Generator) -> Iterator[SetProbe]:
 
 
 def _resized(values: Array, slots: int, new_slots: int) -> Array:
-    """Cut short or repeat each axis that has an entry per slot."""
+    """Truncate or repeat each axis that has one entry per slot."""
     for axis in range(1, values.ndim):
         if values.shape[axis] == slots:
             values = values.take(np.arange(new_slots), axis=axis, mode="wrap")
@@ -143,7 +146,7 @@ def _moves_global_generators(call: Callable[[], object]) -> bool:
 
     original = states()
     try:
-        # A call that seeds them would otherwise leave them just where its last call did.
+        # Advance them first. Otherwise a call that seeds them would leave the same state as before.
         random.random()
         np.random.random()  # noqa: NPY002
         before = pickle.dumps(states())
@@ -155,7 +158,7 @@ def _moves_global_generators(call: Callable[[], object]) -> bool:
 
 
 def _showing_users(probe: SetProbe, rng: Generator) -> Iterator[None]:
-    """Hand users to each method that takes them, and pause after each."""
+    """Pass users to each method that takes params, and yield after each method."""
     params = probe.users(rng, probe.amount(32, 4))
     probe.accepted(params)
     yield
@@ -170,7 +173,7 @@ def _showing_users(probe: SetProbe, rng: Generator) -> Iterator[None]:
 
 
 def _rebuilt(probe: SetProbe) -> SetProbe | None:
-    """The probe of a new set, if the set keeps its constructor's arguments under their names."""
+    """A probe of a new instance, built from the attributes named like constructor arguments."""
     old = probe.constraint
     try:
         arguments = {name: getattr(old, name) for name in inspect.signature(type(old)).parameters}

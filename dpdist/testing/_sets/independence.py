@@ -1,4 +1,4 @@
-"""The rule that one user's row of each result owes nothing to the other rows."""
+"""The rule that each user's row of a result does not depend on the other rows."""
 
 from collections.abc import Iterator
 
@@ -21,13 +21,13 @@ from dpdist.testing._shared.rules import Finding, Violation
 _FAR = 30.0
 _FIX = (
     "Look for a sum, max, mean, sort or norm without axis=1, and for a param of shape (n,) "
-    "without [:, None]. An iteration must stop for each row on its own, or after a fixed number "
-    "of steps, and take no warm start from another row."
+    "without [:, None]. An iterative method must stop each row on its own, or after a fixed number "
+    "of steps, and must not warm-start from another row."
 )
 
 
 def independent_rows(probe: SetProbe, rng: Generator) -> Finding | None:
-    """The other rows' values may not move a row at all. Their number and order may, by rounding.
+    """Other rows' values must not change a row at all. Their number and order may, by rounding.
 
     The sensitivity covers the change in one report. If a user could move each of n other reports
     by even one grid step, the sum would move by n steps more than the noise allows for.
@@ -36,10 +36,10 @@ def independent_rows(probe: SetProbe, rng: Generator) -> Finding | None:
     name = max(drifts, key=drifts.__getitem__)
     if drifts[name]:
         return Finding(
-            f"no row was seen to depend on the others' values, but one of {name} moves by up to "
-            f"{drifts[name]:.2g} with the size or order of its batch, as in a BLAS product. That "
-            "matters only if the data can change the batches: with owners=, size=, sparse params "
-            "or a wrapper, or when the set raises."
+            f"no row was seen to depend on the values in other rows. But a row of {name} changes "
+            f"by up to {drifts[name]:.2g} with the size or order of its batch, as it can in a BLAS "
+            "matrix product. That only matters if the data can change the batches: with owners=, "
+            "size=, sparse params or a wrapper, or when the set raises an exception."
         )
     return None
 
@@ -53,14 +53,14 @@ def _check(probe: SetProbe, method: Method, rng: Generator) -> float:
         together = method.run(probe, points, params)
         drift = max(drift, _drift_alone(probe, method, rng, points, params, together))
         for trial in range(probe.amount(6 if rows <= 3 else 3, 1)):
-            # One row shows a shared stopping rule best, and many rows show a rare fault.
+            # Keeping one row best exposes a shared stopping rule. Keeping many finds a rare fault.
             kept = rng.random(rows) < (0.5 if trial % 3 == 1 else 0.0)
             kept[rng.integers(rows)] = True
             for others in _other_batches(probe, method, rng, points, params, kept):
                 _require_unmoved(probe, method, points, params, together, kept, *others)
         if method.only_in_set:
             continue
-        # A solve often gives all users one point, for which a set may have a path of its own.
+        # A solve often gives all users the same point, for which a set may have a special case.
         shared = np.broadcast_to(points[0], points.shape)
         kept = np.arange(rows) == rng.integers(rows)
         strangers = mixed(kept, params, probe.users(rng, rows))
@@ -72,7 +72,7 @@ def _check(probe: SetProbe, method: Method, rng: Generator) -> float:
 def _drift_alone(
     probe: SetProbe, method: Method, rng: Generator, points: Array, params: Params, together: Array
 ) -> float:
-    """How far a row moves when it is alone, which must be within the tolerance."""
+    """How far a row moves when it is computed alone. It must stay within the tolerance."""
     drift = 0.0
     rows = len(points)
     for row in rng.permutation(rows)[: probe.amount(32, 4)]:
@@ -81,14 +81,14 @@ def _drift_alone(
         drift = max(drift, float(largest(together[row] - alone)))
         if largest(together[row] - alone) <= allowed:
             continue
-        # Show the smallest batch that does it: this user and one other, if that is enough.
+        # Report the smallest batch that fails: this user and one other, if that is enough.
         for batch in [[row, other] for other in range(rows)] + [list(range(rows))]:
             result = method.run(probe, points[batch], take(params, batch))[batch.index(row)]
             if largest(result - alone) > allowed:
                 break
         raise Violation(
             f"row {batch.index(row)} of {method.call()} moves by "
-            f"{largest(result - alone):.3g} when it is alone, so one user's data "
+            f"{largest(result - alone):.3g} when it is computed alone, so one user's data "
             "affects another's row.",
             _FIX,
             points=points[batch],
@@ -111,7 +111,7 @@ def _other_batches(
         yield np.where(kept[:, None], points, method.points(rng, strangers)), strangers
         return
     yield points, strangers
-    # Far points and twins make a solver stop later and sooner than it did.
+    # Distant points make an iterative solver stop later, and copies of a kept row make it sooner.
     far = min(probe.reach or _FAR, _FAR) * probe.scale * rng.uniform(-1, 1, points.shape)
     yield np.where(kept[:, None], points, far), params
     twins = np.where(kept, np.arange(len(kept)), kept.argmax())
@@ -137,16 +137,16 @@ def _require_unmoved(
             f"row {row} of {method.call()} differs by {wobble:.3g} from one call to the "
             "next, so it may depend on the users of an earlier call.",
             "Keep no state between calls, such as a solver's warm start, and draw no random "
-            "numbers. No tolerance applies.",
+            "numbers. The results must be equal to the last bit, whatever the tolerance.",
             points=points,
             params=params,
         )
     raise Violation(
         f"row {row} of {method.call()} and of {method.call('other_points', 'other_params')} "
-        f"differ by {moved[row]:.3g}, though only other rows of the inputs do. The guarantee "
-        "needs them equal to the last bit, so no tolerance applies.",
-        f"{_FIX} A matrix product over just the unfinished rows rounds by their number: "
-        "multiply all rows, and select with np.where.",
+        f"differ by {moved[row]:.3g}, although the inputs differ only in other rows. The guarantee "
+        "needs the two results to be equal to the last bit, so no tolerance applies.",
+        f"{_FIX} The rounding in a matrix product depends on the number of rows, so do not "
+        "multiply only the unfinished rows. Multiply all rows, and select with np.where.",
         points=points,
         params=params,
         other_points=other_points,

@@ -27,10 +27,10 @@ def linear_maps(probe: SetProbe, rng: Generator) -> Finding | None:
         row = int(excess.argmax())
         if excess[row] > 0:
             raise Violation(
-                f"the third row of points is the sum of the others, but that of {name}(points, "
-                f"**params) misses the sum of the others by {errors[row]:.3g}.",
-                "A map must be linear: no offset, clipping or absolute value. For an offset, add "
-                "an entry to the allocation that the set holds at 1.",
+                f"the third row of points is the sum of the first two, but the third row of {name}"
+                f"(points, **params) differs from the sum of its first two by {errors[row]:.3g}.",
+                "A map must be linear, with no offset, clipping or absolute value. To model an "
+                "offset, give the allocation an extra entry that the set fixes at 1.",
                 points=points[:, row],
                 params=take(params, [row] * 3),
             )
@@ -49,9 +49,10 @@ def transpose(probe: SetProbe, rng: Generator) -> Finding | None:
     if excess[row] > 0:
         raise Violation(
             f"the inner product of map_to_total(x, **params) with z is {forward[row].sum():.9g}, "
-            f"and that of x with map_from_total(z, **params) is {backward[row].sum():.9g}.",
-            "map_from_total must be the transpose of map_to_total, not its inverse. Users "
-            "otherwise answer other prices than those that they cause.",
+            f"but that of x with map_from_total(z, **params) is {backward[row].sum():.9g}. They "
+            "must be equal.",
+            "map_from_total must be the transpose of map_to_total, not its inverse. Otherwise "
+            "users respond to prices that do not match their effect on the total.",
             x=x[[row]],
             z=z[[row]],
             params=take(params, [row]),
@@ -60,5 +61,5 @@ def transpose(probe: SetProbe, rng: Generator) -> Finding | None:
 
 
 def _vectors(probe: SetProbe, rng: Generator, rows: int, length: int) -> Array:
-    """Dense rows of many sizes, which no map sends to zero by chance."""
+    """Dense random rows of many magnitudes, which no map will send to zero by chance."""
     return probe.scale * 10 ** rng.uniform(-2, 2, (rows, 1)) * rng.standard_normal((rows, length))

@@ -1,4 +1,4 @@
-"""A set's methods that take a row per user, in one form, for the rules that apply to them all."""
+"""A common form for the set's row-by-row methods, so that one rule can test them all."""
 
 from collections.abc import Callable
 from functools import partial
@@ -14,13 +14,13 @@ from dpdist.testing._shared.patterns import patterns
 
 
 class Method(NamedTuple):
-    """`run` takes what `points` draws, and returns a table with a row per user."""
+    """One method of the set. `points` draws its input, and `run` returns one row per user."""
 
     name: str
     points: Callable[[Generator, Params], Array]
     run: Callable[[SetProbe, Array, Params], Array]
     more_arguments: str = ""
-    only_in_set: bool = False  # it need take no point outside its user's set
+    only_in_set: bool = False  # True if it only has to accept points inside the user's set
 
     def call(self, points: str = "points", params: str = "params") -> str:
         return f"{self.name}({points}{self.more_arguments}, **{params})"

@@ -1,4 +1,4 @@
-"""The random changes from which the search picks. Each row gets one of its own."""
+"""The random changes that the bound search tries. Each row gets its own change."""
 
 import numpy as np
 from numpy.random import Generator
@@ -7,7 +7,8 @@ from dpdist._support.checks import Array
 from dpdist.testing._sets.steerable import EDGE
 from dpdist.testing._shared.patterns import subsets
 
-#: The smallest and the largest step of a point, in multiples of the sizes that matter.
+#: A point's smallest step as a multiple of the best distance so far, and its largest step as a
+#: multiple of the size of the set.
 _SMALLEST_STEP = 0.03
 _LARGEST_STEP = 10
 #: How often a move changes all entries of a point.
@@ -15,10 +16,10 @@ _WHOLE_POINT_SHARE = 0.15
 
 
 def move_genes(rng: Generator, genes: Array) -> Array:
-    """Send some draws to an end or the middle of their range, or redraw, nudge or copy them.
+    """Move some draws to an end or the middle of their range, or redraw, nudge or copy them.
 
-    The ends give the largest changes. The middle silences a draw that is symmetric about zero,
-    so that a normalised change falls on fewer slots.
+    The ends give the largest changes. The middle turns a draw that is symmetric about zero into
+    zero. If `neighbour` normalises its change, that concentrates the change on fewer slots.
     """
     rows, width = genes.shape
     if not width:
@@ -39,7 +40,7 @@ def move_genes(rng: Generator, genes: Array) -> Array:
         1 - genes,
         genes + amounts * (fresh - 0.5),
         genes + amounts * (fresh[:, :1] - 0.5),
-        # What is already small gets smaller, and what is large stays.
+        # Send the draws that are already near `rest` all the way there, and keep the others.
         np.where(np.abs(genes - rest) < np.abs(other - rest), rest, genes),
     )
     return np.clip(np.where(subsets(rng, rows, width), moved, genes), EDGE, 1 - EDGE)
@@ -76,7 +77,7 @@ def move_points(
         points[other][:, None] + steps,
         results + (points - results) * 10 ** rng.uniform(-1, 1, (rows, 1)),
         results + steps,
-        # Driving out the entries that differ least gathers the difference in the rest.
+        # Pushing away the entries that differ least concentrates the difference in the others.
         points + steps * (sizes <= sizes[other][:, None]),
     )
     chosen = subsets(rng, rows, width) | (rng.random((rows, 1)) < _WHOLE_POINT_SHARE)
@@ -85,7 +86,7 @@ def move_points(
 
 
 def _one_of(rng: Generator, *options: Array | float) -> Array:
-    """For each row, that row of one of the options."""
+    """Pick one of the `options` at random for each row."""
     stacked = np.stack(np.broadcast_arrays(*options))
     rows = stacked.shape[1]
     result: Array = stacked[rng.integers(len(options), size=rows), np.arange(rows)]

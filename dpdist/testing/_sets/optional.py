@@ -1,4 +1,4 @@
-"""The rules for what a constraint set may offer beyond ``project``."""
+"""The rules for a set's optional parts: ``fixed_sum``, ``minimize_linear`` and ``sum_reports``."""
 
 from typing import Any
 
@@ -21,13 +21,14 @@ from dpdist.testing._sets.probe import SetProbe, allocations, largest
 from dpdist.testing._shared.patterns import patterns
 from dpdist.testing._shared.rules import Finding, Violation, raised, skipped
 
-#: The factor by which some of the points for ``sum_reports`` are moved out.
+#: The factor by which some of the points for ``sum_reports`` are moved away from zero.
 _FAR = 1e3
-#: How often an encoding has limits that bite, an l2 radius that the set lacks, or a low ceiling.
-_BITING_SHARE = 0.6
+#: The probabilities that an encoding has clipping limits tight enough to change a report, an l2
+#: radius that the set itself does not have, and a low ceiling.
+_TIGHT_SHARE = 0.6
 _EXTRA_L2_SHARE = 0.3
 _LOW_CEILING_SHARE = 0.25
-#: No radius is below about this share of the size of the set.
+#: No radius is below about this fraction of the size of the set.
 _SMALLEST_RADIUS = 1e-2
 
 
@@ -36,20 +37,20 @@ def fixed_sum(probe: SetProbe, rng: Generator) -> Finding | None:
     high, low = probe.points(rng, params), probe.points(rng, params)
     high[::2] += 3 * probe.scale
     low[::2] -= 3 * probe.scale
-    # With a map, it is the sum of what a user adds to the total that counts.
+    # With a map, the sum that must be fixed is that of the user's contribution to the total.
     factors = probe.from_total(np.ones((count(params), probe.slots)), params)
     sums = [(factors * probe.project(points, params)).sum(axis=1) for points in (high, low)]
     allowed = np.abs(factors).sum(axis=1) * probe.error(high, low)
     excess = np.abs(sums[0] - sums[1]) / np.where(allowed > 0, allowed, 1.0)
     row = int(excess.argmax())
     if not probe.constraint.fixed_sum:
-        hint = ", yet each user's sum looks fixed; if it is, fixed_sum = True improves accuracy"
-        return skipped(f"not declared{hint if excess[row] <= 1 else ''}.")
+        hint = " Each user's sum looks fixed. If it is, set fixed_sum = True for better accuracy."
+        return skipped(f"not declared.{hint if excess[row] <= 1 else ''}")
     if excess[row] > 1:
         raise Violation(
             f"fixed_sum is declared, but one user's projections of the two rows of points sum to "
             f"{sums[0][row]:.6g} and {sums[1][row]:.6g}.",
-            "Remove fixed_sum = True, unless the sum is held by an equality.",
+            "Remove fixed_sum = True, unless an equality constraint fixes each user's sum.",
             points=np.stack([high[row], low[row]]),
             params=take(params, [row, row]),
         )
@@ -57,7 +58,7 @@ def fixed_sum(probe: SetProbe, rng: Generator) -> Finding | None:
 
 
 def minimize_linear(probe: SetProbe, rng: Generator) -> Finding | None:
-    absent = skipped("not offered, so optimum cannot certify its gap.")
+    absent = skipped("not offered, so dpdist.optimum cannot prove how close it is to optimal.")
     if not offers(probe.constraint, "minimize_linear"):
         return absent
     call = "minimize_linear(direction, **params)"
@@ -79,19 +80,19 @@ def minimize_linear(probe: SetProbe, rng: Generator) -> Finding | None:
         offered = True
         best = allocations(call, result, (count(params), probe.width), **inputs)
         allowed = probe.boundary_error(best)
-        # A minimiser is a point of the set from which a step downhill projects back.
+        # A minimiser is in the set, and a step downhill from it projects back onto it.
         downhill = probe.project(best - probe.scale * unit, params)
         gains = (best - downhill) @ unit / max(float(np.abs(unit).sum()), 1.0)
         for amounts, finding in (
             (largest(probe.project(best, params) - best), "is outside the set"),
-            (gains, "is not the least: a projection has a smaller inner product with direction"),
+            (gains, "is not the minimiser: project gave a lower inner product with direction"),
         ):
             row = int(np.argmax(amounts / allowed))
             if amounts[row] > allowed[row]:
                 raise Violation(
                     f"{call} {finding}.",
-                    "Minimise, not maximise, over the same set as project. A wrong answer makes "
-                    "the gap of optimum false; None is always safe."
+                    "Minimise (do not maximise) over the same set as project. A wrong result makes "
+                    "dpdist.optimum report a false gap. Returning None is always safe."
                     + probe.inexact(amounts[row] / allowed[row]),
                     direction=direction,
                     params=take(params, [row]),
@@ -121,10 +122,10 @@ def sum_reports(probe: SetProbe, rng: Generator) -> Finding | None:
                 _fused(probe, point, encoding, other_counts, batch) is None
             ):
                 raise Violation(
-                    "sum_reports(point, encoding, counts, **params) returns None, or does so with "
-                    "other_counts and others, but not both. So one user's data can change how the "
-                    "rest are rounded.",
-                    "Decide whether to return None from the point and the encoding alone.",
+                    "sum_reports(point, encoding, counts, **params) returns None either for counts "
+                    "and params or for other_counts and others, but not both. So one user's data "
+                    "can change how the other users' reports are rounded.",
+                    "Use only the point and the encoding to decide whether to return None.",
                     point=point,
                     encoding=encoding,
                     counts=counts,
@@ -147,10 +148,11 @@ def sum_reports(probe: SetProbe, rng: Generator) -> Finding | None:
                 break
         raise Violation(
             f"sum_reports(point, encoding, counts, **params) is {difference:,} grid steps from "
-            "counts @ encoding.encode(project(...)). One step a user is allowed.",
-            "Follow Encoding.encode: clamp, shrink, round, cap. Read the limits "
-            "from encoding.sensitivity, which may be tighter than the set's own, and weigh each "
-            "row by its count, which may be 0. Return None for an encoding that you do not handle.",
+            "counts @ encoding.encode(project(...)). At most one step per user is allowed.",
+            "Follow the steps of Encoding.encode: clamp to the range, shrink to the radii, round "
+            "to the grid, and cap at the ceiling. Read the clipping limits from "
+            "encoding.sensitivity, since they may be tighter than the set's own. Multiply each row "
+            "by its count, which may be 0. Return None for an encoding that you do not handle.",
             point=point,
             encoding=encoding,
             counts=counts,
@@ -168,7 +170,7 @@ def _require_own_reports(
     params: Params,
     others: Params,
 ) -> None:
-    """What some rows add to the fused sum must be the same whoever is in the other rows."""
+    """A row's contribution to ``sum_reports`` must not depend on the other rows."""
     kept = rng.random(len(counts)) < 0.5
     others = mixed(kept, params, others)
     added = []
@@ -177,9 +179,10 @@ def _require_own_reports(
         added.append(None if more is None or base is None else (more - base).tolist())
     if added[0] != added[1]:
         raise Violation(
-            "raising counts by kept adds one amount to sum_reports(point, encoding, counts, "
-            "**params) and another with **others, though the kept rows are the same in both.",
-            "Project, clip and round each row on its own, and only then weigh it by its count.",
+            "replacing counts with counts + kept changes sum_reports(point, encoding, counts, "
+            "**params) by one amount, and by a different amount with **others. But the rows "
+            "marked in kept are the same in params and others.",
+            "Project, clip and round each row on its own, and only then multiply it by its count.",
             point=point,
             encoding=encoding,
             counts=counts,
@@ -190,11 +193,11 @@ def _require_own_reports(
 
 
 def _encoding(probe: SetProbe, rng: Generator, typical: Array) -> Encoding:
-    """An encoding that a solve could use, often with limits that bite on a `typical` report."""
+    """An encoding that a solve could use, often tight enough to clip a `typical` report."""
     sensitivity = probe.sensitivity
     dimension = probe.dimension
-    if rng.random() < _BITING_SHARE:
-        sensitivity = _biting(sensitivity, rng, typical, _SMALLEST_RADIUS * probe.scale)
+    if rng.random() < _TIGHT_SHARE:
+        sensitivity = _tight_limits(sensitivity, rng, typical, _SMALLEST_RADIUS * probe.scale)
     bounds = bounds_of(sensitivity, dimension)
     grid = grid_for(bounds, dimension)
     encoding = Encoding(
@@ -202,13 +205,13 @@ def _encoding(probe: SetProbe, rng: Generator, typical: Array) -> Encoding:
         grid=grid,
         ceiling=ceiling_for(10**6, bounds, grid),
     )
-    if rng.random() < _LOW_CEILING_SHARE:  # the ceiling of the largest fleet that is not refused
+    if rng.random() < _LOW_CEILING_SHARE:  # as for the maximum number of users that is allowed
         return attrs.evolve(encoding, ceiling=int(bounds.l1 / grid) + 1)
     return encoding
 
 
-def _biting(own: Sensitivity, rng: Generator, typical: Array, least: float) -> Sensitivity:
-    """A range and radii near the size of `typical`. No sampled user may meet the set's `own`."""
+def _tight_limits(own: Sensitivity, rng: Generator, typical: Array, least: float) -> Sensitivity:
+    """Clipping limits near the size of `typical`, since no sample may reach the set's `own`."""
 
     def near(size: Any) -> float:
         return float(rng.uniform(0.2, 1.2) * max(size, least))
@@ -229,7 +232,7 @@ def _biting(own: Sensitivity, rng: Generator, typical: Array, least: float) -> S
 def _disagreement(
     probe: SetProbe, point: Array, encoding: Encoding, counts: IntArray, params: Params
 ) -> int | None:
-    """The most grid steps by which the fused sum is off in a slot; None if it is not offered."""
+    """The largest error of ``sum_reports`` in any slot, in grid steps. None if it returns None."""
     fused = _fused(probe, point, encoding, counts, params)
     if fused is None:
         return None
@@ -261,7 +264,7 @@ def _fused(
     if not isinstance(fused, np.ndarray) or fused.dtype != np.int64 or fused.shape != shape:
         raise Violation(
             f"{call} returned {fused!r:.60}.",
-            f"Return one int64 a slot, here shape {shape}. A sum of floats is not exact.",
+            f"Return an int64 array of shape {shape}, because a sum of floats is not exact.",
             **inputs,
         )
     return fused

@@ -37,14 +37,14 @@ def count(params: Params) -> int:
 
 
 def typical_size(params: Params) -> float:
-    """The median magnitude of the smallest param, since a large one may stand for "no limit"."""
+    """The smallest of the params' median magnitudes. A large param may stand for "no limit"."""
     sizes = [np.median(np.abs(values[values != 0])) for values in params.values() if values.any()]
     return float(min(sizes, default=1.0))
 
 
 def as_params(source: str, result: Any) -> Params:
     """Copy what the author's function returned into float64 arrays with equally many rows."""
-    remedy = "Return a dict of numeric arrays, each with one row a user."
+    remedy = "Return a dict of numeric arrays, each with one row per user."
     if not isinstance(result, Mapping) or not result:
         raise InputError(f"{source} returned {result!r:.60}. {remedy}")
     try:
@@ -79,8 +79,8 @@ def alike(source: str, result: Any, params: Params) -> Params:
     wanted, got = ({k: v.shape for k, v in p.items()} for p in (params, others))
     if wanted != got:
         raise InputError(
-            f"{source} was given {wanted} and returned {got}. Return every param with its "
-            "shape, as in {**params, 'changed': ...}."
+            f"{source} was given {wanted} and returned {got}. Return every param in its "
+            "original shape, as in {**params, 'changed': ...}."
         )
     return others
 

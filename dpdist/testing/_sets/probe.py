@@ -1,4 +1,4 @@
-"""A constraint set under test: its users, its natural scale, and guarded calls to it."""
+"""Checked calls to the constraint set under test, with its sampled users and its natural scale."""
 
 import inspect
 import math
@@ -41,16 +41,16 @@ _RowShape: TypeAlias = tuple[int, ...] | None
 
 #: A comparison involves several projections, each of which may be off by the tolerance.
 MARGIN = 10
-#: How many examples are compared, and how a message names the call.
+#: How many examples are compared, and how error messages spell the call to ``examples``.
 FEW_EXAMPLES = 32
 EXAMPLES_CALL = "examples(dimension, count, np.random.default_rng(seed))"
 #: No message advises a tolerance above this.
 _LOOSEST_ADVISED = 1e-3
-#: The lengths at which the size of a set is looked for, in multiples of its params.
+#: The distances that are tried when measuring the size of a set, in multiples of its params.
 _LENGTHS = 10.0 ** np.arange(-15, 19)
-#: An intercept below this share of its length may be a solver's error.
+#: An intercept below this fraction of its distance may be a solver's error.
 _FAINTEST_INTERCEPT = 1e-3
-#: The size is settled this many sizes out, for a bounded set and for an unbounded one.
+#: The measurement ends at this many times the size found, for a bounded and an unbounded set.
 _PAST_BOUNDED = 30
 _PAST_UNBOUNDED = 1e3
 
@@ -63,7 +63,7 @@ def largest(rows: Array) -> Array:
 
 @attrs.frozen(kw_only=True, slots=False)
 class SetProbe:
-    """The arguments of `check_constraint_set`, and what every rule does with them."""
+    """The arguments of `check_constraint_set`, with the helper methods that all its rules use."""
 
     constraint: ConstraintSet
     dimension: int = attrs.field(**checked(whole))
@@ -74,7 +74,7 @@ class SetProbe:
     effort: float = attrs.field(**checked(number))
     reach: float | None = attrs.field(**checked(number, optional=True))
     seed: int = attrs.field(**checked(whole, least=0))
-    #: The params that came as sparse. The kit holds them dense, and the set gets them sparse.
+    #: The names of the sparse params. The rules work on dense copies, and the set gets sparse ones.
     sparse: set[str] = attrs.field(factory=set)
 
     @cached_property
@@ -82,12 +82,14 @@ class SetProbe:
         try:
             return traits_of(self.constraint)
         except PluginError as error:
-            raise Violation(str(error), "Write both, or neither.", rule="interface") from None
+            raise Violation(
+                str(error), "Write both methods or neither.", rule="interface"
+            ) from None
 
     @property
     def slots(self) -> int:
         """The length of one node's part of the total, whose whole length is the `dimension`."""
-        _ = self.traits  # reading it checks it
+        _ = self.traits  # reading the property validates it
         return slots_per_node(self.constraint, self.dimension)
 
     @cached_property
@@ -112,7 +114,7 @@ class SetProbe:
         return max(least, round(usual * self.effort))
 
     def draw(self, rng: np.random.Generator) -> Params:
-        # These are read before the set sees a user, from whom it might learn them.
+        # Cache these before the set sees any user, in case it derives them from users.
         _ = self.sensitivity, self.first_examples
         params = self._read("sample", self.sample(rng))
         self._require_names(list(params))
@@ -123,17 +125,17 @@ class SetProbe:
         return alike("neighbour", self.neighbour(rng, copied(params)), params)
 
     def users(self, rng: np.random.Generator, rows: int) -> Params:
-        """Exactly `rows` users, from several batches in case a batch has one kind of user."""
+        """Exactly `rows` users, from several batches in case a batch has only one kind."""
         batches = [self.draw(rng) for _ in range(4)]
         while sum(map(count, batches)) < rows:
             batches.append(self.draw(rng))
         pool = join(batches)
         if not finite_rows(pool).all():
-            raise InputError("sample returned NaN or infinity, which dpdist refuses as params.")
+            raise InputError("sample returned NaN or infinity, but params must be finite.")
         return take(pool, rng.permutation(count(pool))[:rows])
 
     def _require_names(self, names: list[str]) -> None:
-        """Every rule fails on a wrong name, so all of them give this one explanation."""
+        """Check the params' names, so that every rule explains a wrong name in the same way."""
         for method, leading in (("project", [None]), ("validate", [])):
             try:
                 signature = inspect.signature(getattr(self.constraint, method))
@@ -150,7 +152,7 @@ class SetProbe:
                 ) from None
 
     def accepted(self, params: Params) -> NDArray[np.bool_]:
-        """Which rows dpdist would admit: finite, and not refused by ``validate``."""
+        """A mask of the rows that dpdist would accept: finite, and not refused by ``validate``."""
         good = finite_rows(params)
         rows = np.flatnonzero(good)
         while rows.size:
@@ -160,7 +162,7 @@ class SetProbe:
             except RowError as error:
                 good[rows[error.row]] = False
                 rows = np.delete(rows, error.row)
-            except ValueError:  # no row is named, so ask about each
+            except ValueError:  # the error names no row, so try each row alone
                 single = rows.size == 1
                 good[rows] = [not single and self.accepted(take(params, [i]))[0] for i in rows]
                 break
@@ -186,7 +188,7 @@ class SetProbe:
             result = self.constraint.examples(self.dimension, rows, np.random.default_rng(seed))
             return None if result is None else self._read("it", result)
         except Exception as error:
-            fix = "Return params as sample does, for any count from 1, or None to offer none."
+            fix = "Return params like those of sample for any count >= 1, or return None."
             inputs = self.example_inputs(rows, seed)
             raise raised(EXAMPLES_CALL, error, fix, rule="valid-examples", **inputs) from error
 
@@ -228,7 +230,7 @@ class SetProbe:
     def call(
         self, method: str, points: Array, params: Params, row_shape: _RowShape, **extra: float
     ) -> Array:
-        """Call as dpdist does. A crash or a malformed result is shown on the fewest rows."""
+        """Call a method as dpdist does. Report a crash or a bad result on as few rows as fail."""
         try:
             return self._call(method, points, params, row_shape, **extra)
         except Violation as violation:
@@ -255,7 +257,7 @@ class SetProbe:
         except Exception as error:
             fix = (
                 "Accept each of the sample's params by keyword, in a batch of any size. A param "
-                "of shape (n,) needs [:, None] to meet points of shape (n, T)."
+                "of shape (n,) needs [:, None] to broadcast against points of shape (n, T)."
             )
             raise raised(call, error, fix, **inputs) from error
         if row_shape is None:
@@ -264,12 +266,14 @@ class SetProbe:
 
     @cached_property
     def scale(self) -> float:
-        """The size of the sets, in the units of an allocation.
+        """The typical size of the users' sets, in the units of an allocation.
 
-        Far along a ray the projection is nearly affine, and its intercept ``2 P(v) - P(2 v)``
-        measures the set whether or not that is bounded. A cone has no size of its own and
-        takes that of its params. The sensitivity plays no part: every search and every allowed
-        error is in units of this size, so a larger claim would blunt them all.
+        Far along a ray the projection P is nearly affine. Its intercept ``2 P(v) - P(2 v)``
+        measures the set, whether or not the set is bounded. A cone has no size, so the size of its
+        params is used.
+
+        The declared sensitivity is not used. Every search and every allowed error is in multiples
+        of this size, so a larger claim would otherwise weaken all the rules.
         """
         rng = np.random.default_rng(self.seed)
         params = self.users(rng, self.amount(16, 4))
@@ -281,7 +285,7 @@ class SetProbe:
             try:
                 near, far = (self._project(k * length * rays, params) for k in (1, 2))
                 inaccuracy = np.abs(self._project(near, params) - near).max()
-            except Violation:  # the rules will find it again, and name it better
+            except Violation:  # a rule will report this, with a better message
                 continue
             intercept = float(np.abs(2 * near - far).max())
             if intercept > max(_FAINTEST_INTERCEPT * length, MARGIN * inaccuracy):
@@ -293,7 +297,7 @@ class SetProbe:
         return size if size > self.tolerance * guess else guess
 
     def error(self, *arrays: Array) -> Array:
-        """How far an entry may be off in each row, given the arrays it was computed from."""
+        """The error allowed in an entry of each row, given the arrays that it was computed from."""
         size: Array = np.maximum.reduce([largest(array) for array in arrays])
         return MARGIN * self.tolerance * np.maximum(size, self.scale)
 
@@ -302,7 +306,7 @@ class SetProbe:
         return MARGIN * self.error(*arrays)
 
     def inexact(self, excess: float) -> str:
-        """Advice for an error of `excess` times the allowed one, if a solver could explain it."""
+        """Advice on the tolerance, if an inexact solver could explain `excess` times the error."""
         needed = 10 ** math.ceil(math.log10(excess * self.tolerance)) if excess < 1e300 else 1
         if needed > _LOOSEST_ADVISED:
             return ""
@@ -328,7 +332,7 @@ def allocations(call: str, result: Any, shape: tuple[int, ...], **inputs: Any) -
         kind = f"a {result.dtype} array" if isinstance(result, np.ndarray) else repr(result)[:60]
         raise Violation(f"{call} returned {kind}.", "Return a NumPy array of floats.", **inputs)
     if result.shape != shape:
-        fix = "Return one row a user. Reduce along axis=1 with keepdims=True, and do not squeeze."
+        fix = "Return one row per user. Reduce along axis=1 with keepdims=True, and do not squeeze."
         raise Violation(f"{call} returned shape {result.shape}, not {shape}.", fix, **inputs)
     if not np.isfinite(result).all():
         fix = "Look for a division by a norm or a count that can be zero, and for an overflow."

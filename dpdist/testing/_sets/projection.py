@@ -1,4 +1,4 @@
-"""The rules that make ``project`` a Euclidean projection, one user at a time."""
+"""The rules that check that ``project`` is a Euclidean projection onto each user's set."""
 
 import attrs
 import numpy as np
@@ -17,15 +17,15 @@ from dpdist.testing._sets.probe import MARGIN, SetProbe, largest
 from dpdist.testing._shared.patterns import patterns
 from dpdist.testing._shared.rules import PICKLE_FIX, Finding, Violation, pickled_copy, raised
 
-#: The relative error of a projection that is exact but for floating point.
+#: The relative error of a projection that is exact apart from rounding.
 _ROUNDING = 1e-13
 #: Distances in multiples of the size of the set: an ordinary one, and the default reach for an
 #: exact and for an inexact projection.
 _ORDINARY = 10.0
 _EXACT_REACH = 1e7
 _INEXACT_REACH = 1e3
-#: However far the point, the tolerance excuses at most this share of the size of the set.
-_MOST_EXCUSED = 0.01
+#: However far the point, the tolerance allows an error of at most this fraction of the set's size.
+_MAX_EXCUSED = 0.01
 
 
 def accepts_samples(probe: SetProbe, rng: Generator) -> None:
@@ -35,7 +35,7 @@ def accepts_samples(probe: SetProbe, rng: Generator) -> None:
             probe.constraint.validate(**probe.given(batch))
         except Exception as error:
             row = error.row if isinstance(error, RowError) and 0 <= error.row < count(batch) else 0
-            fix = "Make sample return users that the set admits, or mend validate."
+            fix = "Make sample return users that validate accepts, or fix validate."
             raise raised("validate(**params)", error, fix, params=take(batch, [row])) from error
 
 
@@ -77,8 +77,8 @@ def repeatable(probe: SetProbe, rng: Generator) -> None:
     probe.project(points[::-1] + probe.scale, probe.users(rng, count(params)))
     fix = "Keep no state between calls, draw no random numbers, and return a new array."
     for result, finding in (
-        (np.array(held), "a result of project is no longer the same after a later call"),
-        (probe.project(points, params), "project gives two results for one input"),
+        (np.array(held), "an array that project returned was changed by a later call"),
+        (probe.project(points, params), "two results of project for the same input differ"),
     ):
         require_same(probe, first, result, points, params, finding, fix)
     shared = np.broadcast_to(probe.scale * rng.standard_normal(probe.width), points.shape)
@@ -88,8 +88,8 @@ def repeatable(probe: SetProbe, rng: Generator) -> None:
         probe.project(shared.copy(), params),
         shared,
         params,
-        "project gives another result when points is a broadcast view of one row",
-        "Call np.ascontiguousarray before you hand an array to code that assumes a layout.",
+        "the result of project changes when points is a broadcast view of one row",
+        "Call np.ascontiguousarray before you pass an array to code that assumes a memory layout.",
     )
 
 
@@ -104,14 +104,14 @@ def idempotent(probe: SetProbe, rng: Generator) -> None:
         points,
         params,
         "projecting the result of project(points, **params) again moves it",
-        "Meet all the constraints at once (one after another is not enough), and leave a "
-        "point of the set where it is.",
+        "Satisfy all the constraints at once. Enforcing them one after another is not enough. "
+        "Leave a point that is already in the set unchanged.",
         probe.boundary_error(points, once),
     )
 
 
 def nearest_point(probe: SetProbe, rng: Generator) -> None:
-    """p is the point of a convex set nearest to v just if <v - p, y - p> <= 0 for all its y."""
+    """p is the nearest point to v in a convex set exactly if <v - p, y - p> <= 0 for all its y."""
     params, points, results = _clusters(probe, rng)
     residuals = points - results
     # Axes: user, the point under test, the rival, slot.
@@ -126,11 +126,12 @@ def nearest_point(probe: SetProbe, rng: Generator) -> None:
         share = min(1.0, gains[user, i, j] / lengths[user, i, j] ** 2)
         nearer = results[user, i] + share * offsets[user, i, j]
         raise Violation(
-            f"project(points, **params) is {np.linalg.norm(residuals[user, i]):.9g} from points, "
-            f"but nearer is only {np.linalg.norm(points[user, i] - nearer):.9g} from it. nearer "
-            "lies between two results of project, so a convex set holds it.",
-            "Minimise the Euclidean distance. Rescaling, clipping in turn and greedy filling "
-            "give feasible points, but not the nearest. The set must be convex."
+            f"project(points, **params) is {np.linalg.norm(residuals[user, i]):.9g} away from "
+            "points, but the point called nearer below is only "
+            f"{np.linalg.norm(points[user, i] - nearer):.9g} away. It lies between two results of "
+            "project, so it is in the set if the set is convex.",
+            "Minimise the Euclidean distance. Rescaling, applying one constraint after another and "
+            "greedy filling give feasible points, but not the nearest one. The set must be convex."
             + probe.inexact(excess[user, i, j]),
             points=points[user, [i]],
             params=take(params, [user]),
@@ -146,18 +147,18 @@ def non_expansive(probe: SetProbe, rng: Generator) -> None:
     user, i, j = np.unravel_index(excess.argmax(), excess.shape)
     if excess[user, i, j] > 1:
         raise Violation(
-            f"the two rows of points are {before[user, i, j]:.6g} apart, and their projections "
-            f"onto one set are {after[user, i, j]:.6g} apart.",
-            "The set must be convex, so no rounding, thresholds or on/off choices, and project "
-            "must give its nearest point." + probe.inexact(excess[user, i, j]),
+            f"the two rows of points are {before[user, i, j]:.6g} apart, but their projections "
+            f"onto the same set are further apart, at {after[user, i, j]:.6g}.",
+            "The set must be convex, which rules out rounding, thresholds and on/off choices. "
+            "project must return the nearest point of the set." + probe.inexact(excess[user, i, j]),
             points=points[user, [i, j]],
             params=take(params, [user, user]),
         )
 
 
 def extreme_scales(probe: SetProbe, rng: Generator) -> Finding:
-    # A solver's error grows with the point. Granting every set the full tolerance on that
-    # would excuse any result far away, so each gets what it shows at an ordinary distance.
+    # A solver's error grows with the point, so far away the full tolerance would excuse any result.
+    # Each set is therefore held to the relative accuracy that it shows at an ordinary distance.
     points, _, _, errors = _errors_at(probe, rng, _ORDINARY)
     shown = float((errors / np.maximum(largest(points), probe.scale)).max())
     accuracy = min(max(MARGIN * shown, _ROUNDING), probe.tolerance)
@@ -165,8 +166,8 @@ def extreme_scales(probe: SetProbe, rng: Generator) -> Finding:
     held = 1.0
     for factor in (0.0, 1e-300, 1e-12, 1e-6, *np.geomspace(_ORDINARY, reach, 5)):
         fix = (
-            "Noise can put a signal anywhere. Take search brackets from the point, not from "
-            "constants, and guard divisions and exponentials."
+            "Noise can put a signal anywhere. Derive the interval of a bisection from the point "
+            "rather than from constants, and guard divisions and exponentials against overflow."
         )
         if factor > _ORDINARY:
             fix += (
@@ -179,7 +180,7 @@ def extreme_scales(probe: SetProbe, rng: Generator) -> Finding:
             violation.fix = fix
             violation.rule = ""
             raise
-        harmless = np.minimum(probe.tolerance * largest(points), _MOST_EXCUSED * probe.scale)
+        harmless = np.minimum(probe.tolerance * largest(points), _MAX_EXCUSED * probe.scale)
         allowed = probe.boundary_error(results) + MARGIN * accuracy * largest(points) + harmless
         excess = errors / allowed
         kind, row = np.unravel_index(excess.argmax(), excess.shape)
@@ -198,14 +199,15 @@ def extreme_scales(probe: SetProbe, rng: Generator) -> Finding:
 def _errors_at(
     probe: SetProbe, rng: Generator, factor: float
 ) -> tuple[Array, Params, Array, Array]:
-    """Points of this many set sizes, users, projections, and errors of shape (2, users).
+    """Project points that are `factor` times the size of the set, and measure the errors.
 
-    The errors are how far a result is outside the set, and how far it is from being nearest.
+    Returns the points, the params, the projections, and errors of shape (2, users): how far each
+    result is outside the set, and how far it is from being the nearest point.
     """
     params = probe.users(rng, probe.amount(32, 6))
     shape = count(params), probe.width
     points = probe.scale * factor * patterns(rng, *shape)
-    if factor > 1:  # detail on top of a large offset is what cancellation destroys
+    if factor > 1:  # add small details to the large offset, which cancellation would lose
         points[::2] += probe.scale * patterns(rng, *shape)[::2]
     results = probe.project(points, params)
     # A point on the way from the result to the input has the same projection.
@@ -226,7 +228,7 @@ def pickles(probe: SetProbe, rng: Generator) -> None:
         copy = attrs.evolve(probe, constraint=pickled_copy(probe.constraint))
         if copy.sensitivity != probe.sensitivity:
             raise Violation(f"a pickled copy declares {copy.sensitivity}.", PICKLE_FIX)
-        finding = f"a pickled copy gives another result for {method.call()}"
+        finding = f"a pickled copy gives a different result for {method.call()}"
         others = method.run(copy, points, params)
         require_same(probe, results, others, points, params, finding, PICKLE_FIX)
 
@@ -235,9 +237,9 @@ def public_sensitivity(probe: SetProbe, rng: Generator) -> Finding | None:
     before = probe.sensitivity
     if probe.traits != PLAIN and not before.is_clipped:
         raise Violation(
-            "it has a private cost or map, which can move an answer by any amount, and declares "
-            "a bound.",
-            "Return Sensitivity.clipped(...).",
+            "it declares a sensitivity bound without clipping. But it has a private cost or map, "
+            "which can change a user's answer by any amount.",
+            "Return Sensitivity.clipped(...) from sensitivity().",
         )
     for _ in range(3):
         params = probe.users(rng, probe.amount(16, 4))
@@ -247,19 +249,20 @@ def public_sensitivity(probe: SetProbe, rng: Generator) -> Finding | None:
         after = attrs.evolve(probe).sensitivity
         if after != before:
             raise Violation(
-                f"sensitivity() gave {before}, and after seeing some users {after}.",
-                "Compute it from public settings. A bound taken from the data leaks the data.",
+                f"sensitivity() gave {before} at first, but {after} after the set had seen users.",
+                "Compute it from public settings only. A bound taken from the data leaks it.",
             )
     if not before.adjacency:
-        return Finding("give Sensitivity an adjacency=, so that the guarantee says what it hides.")
+        return Finding("pass adjacency= to Sensitivity, so that the guarantee says what it hides.")
     return None
 
 
 def _clusters(probe: SetProbe, rng: Generator) -> tuple[Params, Array, Array]:
-    """Users, with points and projections of shape (users, points, T).
+    """Params of some users, with points and their projections of shape (users, points, T).
 
-    Most of a user's points are small changes to the first. They keep its active constraints
-    and slide along the rest, which is where a wrong projection shows at first order.
+    Most of a user's points are small changes to the first point. Their projections have the same
+    active constraints and slide along the boundary, where a wrong projection has a first-order
+    error.
     """
     users = probe.amount(96, 8)
     size = 12

@@ -1,12 +1,14 @@
 """An evolutionary search for the point and the adjacent params whose reports differ most.
 
-A candidate is a point, a user and a neighbour, together with the draws (*genes*) from which
-``sample`` and ``neighbour`` made those two. Each generation changes the points, the genes of
-the neighbours or the genes of the users, or steps from a user to their neighbour. A child
-replaces its parent unless it is worse, so that candidates drift across plateaus. The weaker
-lineages are dropped in stages, and the rest get their children.
+A candidate is a point, a user and a neighbour. It also holds the random draws (*genes*) from which
+``sample`` and ``neighbour`` made the user and the neighbour. Each generation makes one kind of
+move: it changes the points, the neighbours' genes or the users' genes, or it *walks*, which makes
+each neighbour the new user.
 
-The declared bound says when to stop, and has no say in where the search goes.
+A child replaces its parent unless it is worse, so that candidates can drift across plateaus. The
+weaker parents are dropped in stages, and the remaining ones get more children each.
+
+The declared bound only decides when to stop. It has no effect on where the search goes.
 """
 
 import contextlib
@@ -34,30 +36,30 @@ from dpdist.testing._sets.probe import MARGIN, SetProbe, largest
 from dpdist.testing._sets.steerable import EDGE, DrawLayout, SteerableGenerator
 from dpdist.testing._shared.rules import Violation
 
-#: Children a generation and generations, at an effort of 1.
+#: The children per generation and the number of generations, at an effort of 1.
 _CHILDREN = 64
 _GENERATIONS = 500
-#: The share of the lineages that is alive in each equal part of the search.
+#: The number of parents in each stage, as a fraction of the children. Stages are equally long.
 _STAGES = (1 / 2, 1 / 8, 1 / 16, 1 / 32, 1 / 64)
-#: Calls to a sampler in one generation, when its batches are small.
-_MOST_CALLS = 16
-#: Error at the sets' own scale excuses at most this share of a bound. Privacy rests on the
-#: projection as computed, so a larger excess is real whatever its cause.
-_MOST_EXCUSED = 0.02
+#: The maximum number of calls to a sampler in one generation, when its batches are small.
+_MAX_CALLS = 16
+#: An inexact projection may exceed a bound by at most this fraction. Privacy depends on the
+#: projection as it is computed, so a larger excess is a real leak, whatever its cause.
+_MAX_EXCUSED = 0.02
 #: The search ends once it has found this multiple of the bound.
 _CLEARLY_REFUTED = 1.05
-#: A rounded counterexample must keep this share of its excess over the bound.
+#: A rounded counterexample must keep this fraction of its excess over the bound.
 _KEPT_EXCESS = 0.9
 #: How far out the generations move a point, in multiples of the size of the set.
 _REACH = 100.0
-#: Beyond that, the best point moves out tenfold for as long as its score grows by this factor.
+#: Afterwards, the best point is multiplied by 10 for as long as its score grows by this factor.
 _STILL_GROWING = 1.2
 _FARTHEST = 1e60
 #: How often each kind of generation is chosen.
 _MOVES = {"point": 0.4, "neighbour": 0.35, "user": 0.2, "walk": 0.05}
-#: The share of the points that also move in a generation that changes params.
+#: The fraction of the points that also move in a generation that changes params.
 _ALSO_MOVED = 0.2
-#: A child that is worse than its parent by no more than this share ties with it.
+#: A child that is worse than its parent by no more than this fraction counts as a tie.
 _TIE = 1e-9
 #: The relative error that floating point leaves in a projection.
 _ROUNDING = 1e-14
@@ -65,7 +67,7 @@ _ROUNDING = 1e-14
 
 @attrs.define
 class Candidates:
-    """One row a candidate."""
+    """A batch of candidates, with one row per candidate in every field."""
 
     points: Array
     params: Params
@@ -74,7 +76,7 @@ class Candidates:
     other_genes: Array
     results: Array  # the projections for `params`
     other_results: Array
-    scores: Array  # the distance between the reports, less the error that grows with the point
+    scores: Array  # the distance between the reports, minus the error that grows with the point
 
     def __getitem__(self, rows: object) -> Self:
         parts = attrs.astuple(self, recurse=False)
@@ -102,7 +104,7 @@ def _layout(rng: Generator, sampler: Callable[[Any], object], rows: int) -> tupl
 
 
 def _batches(total: int, rows: int) -> NDArray[np.intp]:
-    """Indices in batches of the sampler's own size, which `neighbour` may take for granted."""
+    """Split indices into batches of `sample`'s own size, since `neighbour` may rely on it."""
     return np.arange(-(-total // rows) * rows).reshape(-1, rows) % total
 
 
@@ -114,14 +116,14 @@ class BoundSearch:
         self.rng = rng
         self.order = order
         inherent = MARGIN * probe.tolerance * probe.scale * probe.width ** (1 / order)
-        self.allowed = bound + min(inherent, _MOST_EXCUSED * bound)  # a higher score refutes it
+        self.allowed = bound + min(inherent, _MAX_EXCUSED * bound)  # a higher score refutes it
         batch = probe.draw(rng)
         self.layout = _layout(rng, probe.draw, count(batch))[0]
         self.other_layout, steady = _layout(
             rng, partial(probe.adjacent, params=batch), count(batch)
         )
         if not steady:
-            # Its calls cannot be told apart by row, so give it one row at a time if it can.
+            # We cannot tell which draws belong to which row, so pass one row at a time if it works.
             with contextlib.suppress(Exception):
                 first = take(batch, [0])
                 self.other_layout = _layout(rng, partial(probe.adjacent, params=first), 1)[0]
@@ -129,7 +131,7 @@ class BoundSearch:
         self.generations = max(
             len(_STAGES), round(_GENERATIONS * probe.effort * _CHILDREN / self.size)
         )
-        self.errors: list[str] = []  # one for each generation that was lost
+        self.errors: list[str] = []  # one for each generation that ended in an exception
         self.ranges: dict[str, tuple[float, float]] = {}
 
     def run(self) -> Candidates:
@@ -152,7 +154,7 @@ class BoundSearch:
         return self._norms(reports[0] - reports[1])
 
     def simplified(self, best: Candidates) -> Candidates:
-        """The counterexample with its point rounded to as few digits as keep it one."""
+        """The counterexample with its point rounded to as few digits as still refute the bound."""
         top = int(np.floor(np.log10(max(largest(best.points)[0], 1e-300))))
         for digits in range(-top - 1, -top + 8):
             trial = best[[0]]
@@ -163,14 +165,14 @@ class BoundSearch:
         return best
 
     def _followed_out(self, best: Candidates) -> Candidates:
-        """Follow a distance that grows with the point, as it can between two unbounded sets."""
+        """Move the point outward while the distance grows, as it can for two unbounded sets."""
         limit = (self.probe.reach or _FARTHEST) * self.probe.scale
         while 0 < best.scores[0] <= self.allowed and 10 * largest(best.points)[0] <= limit:
             trial = best[[0]]
             trial.points *= 10
             try:
                 self._score(trial)
-            except Exception:  # how far a set must work is for extreme-scales to say
+            except Exception:  # failures at distant points are left to the extreme-scales rule
                 break
             if not trial.scores[0] > _STILL_GROWING * best.scores[0]:
                 break
@@ -178,7 +180,7 @@ class BoundSearch:
         return best
 
     def _founders(self) -> Candidates:
-        """Users and neighbours as the samplers give them, at structured points."""
+        """The first parents: random users and neighbours from the samplers, at patterned points."""
         probe = self.probe
         rng = self.rng
         rows = 4 * self.size
@@ -195,7 +197,7 @@ class BoundSearch:
             self.ranges[name] = np.nanmin(both, initial=np.inf), np.nanmax(both, initial=-np.inf)
         good = np.flatnonzero(probe.accepted(params) & probe.accepted(others))
         if not changed[good].any() and not probe.sensitivity.is_clipped:
-            cause = "returned its input unchanged" if good.size else "gave nothing that is valid"
+            cause = "returned its input unchanged" if good.size else "returned nothing valid"
             raise InputError(
                 f"neighbour {cause} in {rows} tries, so there is nothing to compare. "
                 "Return finite params that validate accepts, changed as far as adjacency allows."
@@ -215,7 +217,7 @@ class BoundSearch:
         move = rng.choice(list(_MOVES), p=list(_MOVES.values()))
         size = self.size
         if move != "point":
-            size = min(size, _MOST_CALLS * self.other_layout.rows)
+            size = min(size, _MAX_CALLS * self.other_layout.rows)
         lineages = rng.permutation(max(size, len(parents.scores)))[:size] % len(parents.scores)
         children = parents[lineages]
         moving = np.flatnonzero(rng.random(size) < (1.0 if move == "point" else _ALSO_MOVED))
@@ -235,7 +237,7 @@ class BoundSearch:
             if not lineages.size:
                 return
             self._score(children)
-        except Exception as error:  # draws at their extremes may upset a sampler; try others
+        except Exception as error:  # extreme draws may break a sampler, so go on with others
             self.errors.append(f"{type(error).__name__}: {error}")
             return
         order = np.lexsort((children.scores, lineages))
@@ -255,7 +257,7 @@ class BoundSearch:
             children.other_genes = move_genes(self.rng, children.other_genes)
         if move == "walk":
             children.params = children.others
-            # Without validate, nothing else says where the params stop describing a set.
+            # Without validate we cannot tell which params are valid, so stay in the sampled range.
             if type(probe.constraint).validate is ConstraintSet.validate:
                 for name, (low, high) in self.ranges.items():
                     values = children.params[name].reshape(len(good), -1)
@@ -304,7 +306,7 @@ class BoundSearch:
                 candidates.scores[row] = -np.inf
 
     def _describes_sets(self, candidate: Candidates) -> bool:
-        """False if the search has strayed to params whose projection is not one at all."""
+        """False if ``project`` is not idempotent for these params, so they describe no real set."""
         for results, params in (
             (candidate.results, candidate.params),
             (candidate.other_results, candidate.others),

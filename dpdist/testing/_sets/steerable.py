@@ -1,12 +1,12 @@
 """A random generator whose draws a search can choose.
 
-``sample`` and ``neighbour`` are black boxes, but they are functions of their draws. A
-`SteerableGenerator` derives each draw from a number in (0, 1) that it reads from an array, so
-that changing the array steers the params. Whatever comes out is something that the sampler itself
-can return: the search needs no knowledge of which params are valid or adjacent.
+``sample`` and ``neighbour`` are black boxes, but their results are functions of their random draws.
+A `SteerableGenerator` derives each draw from a number in (0, 1) that it reads from an array, so
+changing the array changes the params. Every result is one that the sampler could have returned by
+chance. So the search does not need to know which params are valid or adjacent.
 
-Only the range of each distribution is kept exactly. Methods that are not overridden here
-return ordinary seeded draws.
+The draws stay within the range of each distribution, but may only approximate its shape. Methods
+that are not overridden here return ordinary seeded draws.
 """
 
 import itertools
@@ -21,24 +21,25 @@ from scipy.special import ndtri
 
 from dpdist._support.checks import Array
 
-#: The numbers stay this far from 0 and 1, which keeps a normal draw within 4.3 deviations.
+#: The numbers stay this far from 0 and 1, so a normal draw is within 4.3 standard deviations.
 EDGE = 1e-5
-#: `choice` does not list a range of this many integers.
+#: `choice` does not build an array for a range of this many integers or more.
 _LONGEST_RANGE = 2**20
 _EMPTY = np.empty(0)
 
 Shape: TypeAlias = tuple[int, ...]
 
-if TYPE_CHECKING:  # NumPy's overloads say nothing that matters here
+if TYPE_CHECKING:  # avoids repeating NumPy's overloaded signatures
     _Generator = Any
 else:
     _Generator = np.random.Generator
 
 
 class SteerableGenerator(_Generator):  # type: ignore[misc]
-    """Gives each call its own stretch of `numbers`, or fresh ones if that is too short.
+    """A generator that reads each call's draws from that call's own slice of `numbers`.
 
-    Call ``i`` reads from ``starts[i]``, so a draw whose size varies does not shift later ones.
+    Call ``i`` reads from position ``starts[i]``, so a draw of varying size does not shift later
+    ones. If its slice is too short, a call gets fresh random numbers instead.
     """
 
     def __init__(
@@ -163,7 +164,7 @@ class SteerableGenerator(_Generator):  # type: ignore[misc]
             return super().choice(a, size, replace, p, **options)  # built on the methods above
         if replace or size is None:
             return items[(len(items) * self.read(size)).astype(np.intp)]
-        # One number a pick, so that changing it changes that pick alone.
+        # One number per pick, so that changing a number changes only that pick.
         numbers = self.read(size)
         taken: dict[int, None] = {}
         if numbers.size > len(items):
@@ -180,7 +181,7 @@ class SteerableGenerator(_Generator):  # type: ignore[misc]
 
 
 def _gamma(shape: NDArray[Any], numbers: Any) -> Any:
-    """Wilson and Hilferty's approximate quantile, exact ones being slow; kept above zero."""
+    """The Wilson-Hilferty approximation of a gamma quantile, kept above 0. Exact ones are slow."""
     shape = np.maximum(shape, 1.0)
     root = 1 - 1 / (9 * shape) + ndtri(numbers) / (3 * np.sqrt(shape))
     return shape * np.maximum(root, EDGE) ** 3
@@ -190,15 +191,15 @@ def _gamma(shape: NDArray[Any], numbers: Any) -> Any:
 class DrawLayout:
     """Which of a steerable generator's numbers belong to which row of a batch.
 
-    A wrong guess makes the search slower, never unsound.
+    This is a guess. A wrong one slows the search, but cannot produce a false counterexample.
     """
 
     positions: NDArray[np.intp]  # (rows, genes); a shared number has one position in all rows
-    starts: list[int]  # of each call's numbers, and the end of the last
+    starts: list[int]  # where each call's numbers start, and where the last call's end
 
     @classmethod
     def of(cls, recordings: Sequence[Sequence[Shape]], rows: int) -> "DrawLayout":
-        """Guess from the shapes that each of some runs drew, in order."""
+        """Guess the layout from the shapes that the sampler drew, in order, in several runs."""
         shapes = [
             max(call, key=math.prod) for call in itertools.zip_longest(*recordings, fillvalue=())
         ]
@@ -216,7 +217,7 @@ class DrawLayout:
                     block = reserve(math.prod(shape)).reshape(shape)
                     columns.append(np.moveaxis(block, shape.index(rows), 0).reshape(rows, -1))
                 continue
-            # A loop over the rows makes equally many calls for each; any left over come first.
+            # Assume a loop with equally many calls per row, after any calls that all rows share.
             sizes = [math.prod(shape) for shape in group]
             shared = len(sizes) % rows
             columns.append(np.tile(reserve(*sizes[:shared]), (rows, 1)))
@@ -233,7 +234,7 @@ class DrawLayout:
         return int(self.positions.shape[1])
 
     def generator(self, rng: np.random.Generator, genes: Array) -> tuple[Any, Array]:
-        """The generator for a batch with these genes, and the genes with shared ones settled."""
+        """A generator for a batch with these genes, and the genes with shared ones made equal."""
         numbers = np.empty(self.starts[-1])
         numbers[self.positions] = genes
         return SteerableGenerator(rng, numbers, self.starts), numbers[self.positions]

@@ -12,13 +12,13 @@ from dpdist.testing._sets.probe import SetProbe, largest
 from dpdist.testing._sets.projection import accepts_samples
 from dpdist.testing._shared.rules import Finding, Violation, skipped
 
-#: About a thousand, a million and a billion, each way. A power of two changes no rounding, so a
-#: user who only just fits still fits.
+#: About a thousand, a million and a billion, and their inverses. Multiplying by a power of two is
+#: exact, so a user whose params are only just feasible stays feasible.
 _FACTORS = tuple(2.0**power for power in (10, -10, 20, -20, 30, -30))
 _FIX = (
-    "Look for an absolute tolerance, bracket or floor, and make it relative to each user's own "
-    "numbers. Rescale each user before you call a solver. Also check that in_units converts "
-    "every param and setting that has the units of an allocation."
+    "Look for an absolute tolerance, search interval or minimum value, and make it relative to "
+    "each user's own numbers. Rescale each user before you call a solver. Also check that "
+    "in_units converts every param and setting that has the units of an allocation."
 )
 
 
@@ -52,7 +52,7 @@ def _convert(probe: SetProbe, factor: float, params: Params) -> tuple[Constraint
 
 
 def _converted(probe: SetProbe, rng: Generator, factor: float) -> SetProbe:
-    """The probe of the set in other units. All the factors share the work of one rule."""
+    """A probe of the set in other units. The rule's effort is divided among the factors."""
     return attrs.evolve(
         probe,
         constraint=_convert(probe, factor, probe.draw(rng))[0],
@@ -73,9 +73,9 @@ def _require_same_projection(
     row = int(np.argmax(excess))
     if excess[row] > 1:
         raise Violation(
-            "project(points, **params) is not expected, which is factor times the result in the "
-            f"units of sample. It is off by {errors[row] / probe.scale:.3g} times the size of "
-            "the set.",
+            "project(points, **params) differs from expected, which is factor times the result in "
+            f"the original units. The difference is {errors[row] / probe.scale:.3g} times the size "
+            "of the set.",
             _FIX,
             points=factor * points[[row]],
             params=take(new_params, [row]),

@@ -1,1 +1,1 @@
-"""What the checks of all kinds of component have in common."""
+"""Code that is shared by the checks of all kinds of component."""

@@ -1,4 +1,4 @@
-"""Random vectors and subsets with the structure on which code tends to go wrong."""
+"""Random vectors and subsets with ties, zeros and other structure that tends to expose bugs."""
 
 import numpy as np
 from numpy.random import Generator
@@ -6,13 +6,16 @@ from numpy.typing import NDArray
 
 from dpdist._support.checks import Array
 
-#: How often a subset is a run of neighbouring entries, and how often a scattering.
+#: The probabilities that a subset is a run of consecutive entries, and that it is scattered.
 _RUN_SHARE = 0.2
 _SCATTERED_SHARE = 0.3
 
 
 def patterns(rng: Generator, rows: int, dimension: int) -> Array:
-    """Rows of size about 1: dense, one-signed, sparse, flat, tied, a step, a ramp, or zero."""
+    """Random rows of magnitude about 1, with shape (rows, dimension).
+
+    Each row is dense, of one sign, sparse, constant, full of ties, a step, a ramp, or zero.
+    """
     shape = (rows, dimension)
     slots = np.arange(dimension)
     noise = rng.standard_normal(shape)
@@ -39,7 +42,7 @@ def patterns(rng: Generator, rows: int, dimension: int) -> Array:
 
 
 def subsets(rng: Generator, rows: int, width: int) -> NDArray[np.bool_]:
-    """For each row some entries: often one, else a scattering or a run of any length."""
+    """A mask that picks some entries of each row: a single one, a scattered few, or a run."""
     columns = np.arange(width)
     start = rng.integers(width, size=(rows, 1))
     kind = rng.random((rows, 1))

@@ -1,4 +1,4 @@
-"""What all checks share: a rule as a case, its failure, and the report of a pass."""
+"""The parts of every check: a rule as a test case, its error, and the report when it passes."""
 
 import io
 import pickle
@@ -16,25 +16,35 @@ from dpdist.errors import InputError
 Subject = TypeVar("Subject")
 
 CAVEAT = "A search can refute a bound but never prove one: the guarantee still needs your proof."
-PICKLE_FIX = "Keep every setting in the pickled state."
+PICKLE_FIX = "Make sure that pickle saves every setting, for example in __getstate__."
 #: The plugin's own exception is quoted up to this many characters.
 _LONGEST_QUOTE = 300
 
 
 class ConformanceError(AssertionError):
-    """A component broke a rule. The message has the rule, an input and the likely fix.
+    """Raised when a component breaks a rule of a conformance check.
+
+    The message names the rule, and gives an input that reproduces the failure and the likely fix.
+    It is an ``AssertionError``, so test runners show it as an ordinary test failure.
+
+    Parameters
+    ----------
+    message
+        The text of the error.
+    rule, inputs
+        The values of the attributes below.
 
     Attributes
     ----------
     rule : str
-        The name of the rule, such as ``"nearest-point"``.
+        The name of the rule, such as ``"nearest-point"``. See :doc:`/reference/conformance-rules`.
     inputs : dict
-        The reproducing input, by the names that the message uses.
+        The input that reproduces the failure, under the names that the message uses.
 
     Examples
     --------
     >>> from dpdist import StepSchedule
-    >>> from dpdist.testing import check_schedule
+    >>> from dpdist.testing import ConformanceError, check_schedule
     >>> class Countdown(StepSchedule):
     ...     def step(self, k):
     ...         return 3.0 - k
@@ -54,7 +64,11 @@ class ConformanceError(AssertionError):
 
 
 class Violation(Exception):
-    """Raised inside a rule. `Case` adds the component's name, and the rule's unless given."""
+    """Raised inside a rule, with what was found, the likely fix and the failing inputs.
+
+    `Case` turns it into a `ConformanceError`. It blames the rule that is running, unless `rule`
+    names another.
+    """
 
     def __init__(self, finding: str, fix: str, *, rule: str = "", **inputs: Any) -> None:
         super().__init__(finding)
@@ -66,7 +80,7 @@ class Violation(Exception):
 
 @attrs.frozen
 class Finding:
-    """What a rule has to say when it is not broken."""
+    """The outcome of a rule that was not broken: a note, whether it was skipped, and tightness."""
 
     note: str = ""
     skipped: bool = False
@@ -79,20 +93,26 @@ def skipped(reason: str) -> Finding:
 
 @attrs.frozen(kw_only=True, repr=False)
 class Report:
-    """What a check found in a component that broke no rule. Print it.
+    """The result of a conformance check in which no rule was broken.
+
+    Print it for a summary. The notes can include warnings, so read them even though the check
+    passed.
 
     Attributes
     ----------
     component
         The name of the component's class.
-    passed, skipped
-        The names of the rules that held, and of those that did not apply.
+    passed
+        The names of the rules that held.
+    skipped
+        The names of the rules that did not apply, such as those for an optional method that the
+        component does not have.
     tightness
-        For each bound (``"l1"``, ``"l2"``, ``"lipschitz"`` or ``"epsilon"``), the largest value
-        found divided by the declared one. Near 1 the bound is tight. Far below 1, either the
-        bound is loose or the search did not reach the worst case.
+        For each declared bound (``"l1"``, ``"l2"``, ``"lipschitz"`` or ``"epsilon"``), the largest
+        value that the check found, divided by the declared value. Near 1, the bound is tight. Far
+        below 1, either the bound is loose or the search did not reach the worst case.
     notes
-        Remarks, by rule.
+        Remarks and warnings, keyed by the name of the rule.
 
     Examples
     --------
@@ -121,9 +141,11 @@ class Report:
 
 @attrs.frozen(repr=False)
 class Case:
-    """One rule applied to one component. Call it to run the rule.
+    """One conformance rule applied to one component, as a callable test case.
 
-    pytest names a parametrized case after the rule, and ``str(case)`` is that name too.
+    Calling it with no arguments runs the rule. The call returns a :class:`Report` on that rule, or
+    raises :class:`ConformanceError`. ``str(case)`` is the name of the rule, and pytest uses the
+    same name for a parametrized test.
 
     Attributes
     ----------
@@ -156,7 +178,7 @@ class Case:
         """Return a report on this rule alone, or raise :class:`ConformanceError`."""
         __tracebackhide__ = True
         try:
-            # Extreme inputs overflow harmlessly in right code; results are judged instead.
+            # Correct code may overflow harmlessly on extreme inputs, so only results are judged.
             with np.errstate(all="ignore"):
                 finding = self._test() or Finding()
         except Violation as violation:
@@ -185,7 +207,7 @@ def make_cases(
     rules: Mapping[str, Callable[[Subject, np.random.Generator], Finding | None]],
     seed: int,
 ) -> list[Case]:
-    """A case for each rule, each with a generator of its own so that order does not matter."""
+    """One case per rule. Each has its own random generator, so they can run in any order."""
 
     def test(name: str) -> Finding | None:
         return rules[name](subject, np.random.default_rng([seed, *name.encode()]))
@@ -207,31 +229,31 @@ def run_cases(all_cases: Iterable[Case]) -> Report:
 
 
 def require_instance(component: object, interface: type) -> None:
-    """Refuse a class, a name or a component of another kind."""
+    """Raise InputError unless `component` is an instance of `interface`."""
     if isinstance(component, interface):
         return
     if isinstance(component, type) and issubclass(component, interface):
         raise InputError(f"{component.__name__} is a class. Give an instance of it.")
     raise InputError(
         f"A {type(component).__name__} is not a dpdist.{interface.__name__}. "
-        "Give an instance of a subclass."
+        "Give an instance of a subclass of it."
     )
 
 
 def raised(call: str, error: Exception, fix: str, **inputs: Any) -> Violation:
-    """The violation for an exception out of the plugin's own code."""
+    """Describe an exception from the plugin's own code as a `Violation`."""
     finding = f"{call} raised {type(error).__name__}: {str(error)[:_LONGEST_QUOTE]}"
     if isinstance(error, ValueError) and "read-only" in str(error):
-        fix = "dpdist passes read-only arrays. Copy one before you write to it or hand it to C."
+        fix = "dpdist passes read-only arrays. Make a copy to write to, or to pass to C code."
         return Violation(finding, fix, rule="leaves-inputs-alone", **inputs)
     return Violation(finding, fix, **inputs)
 
 
 def pickled_copy(component: Subject) -> Subject:
-    """The component after a trip through pickle.
+    """A copy of the component, made by pickling and unpickling it.
 
-    A class made in a function or by ``exec`` is let through: Dask ships such classes by value,
-    and the rule is about what an instance holds.
+    Plain pickle refuses a class that was defined in a function or by ``exec``. Such a class is
+    accepted here, because Dask can send it to workers and the rule is only about the instance.
     """
     classes: list[type] = []
 
@@ -252,8 +274,8 @@ def pickled_copy(component: Subject) -> Subject:
         copy: Subject = Reader(io.BytesIO(stream.getvalue())).load()
     except Exception as error:
         fix = (
-            "Workers get the component through pickle. Hold plain settings, and build lambdas, "
-            "locks and solver handles on first use, outside the pickled state."
+            "Workers receive the component through pickle. Store only plain settings in it. Create "
+            "lambdas, locks and solver handles on first use, and keep them out of the pickle."
         )
         raise raised("pickle.loads(pickle.dumps(component))", error, fix) from error
     return copy

@@ -133,7 +133,7 @@ def test_the_seed_fixes_the_result():
         ({"neighbour": lambda rng, params: {"lower": params["upper"]}}, "every param"),
         ({"neighbour": lambda rng, params: None}, "neighbour returned None"),
         ({"sample": lambda rng: np.ones((4, 24))}, "Return a dict"),
-        ({"sample": lambda rng: {"upper": 1.0}}, "one row a user"),
+        ({"sample": lambda rng: {"upper": 1.0}}, "one row per user"),
         ({"sample": lambda rng: {"upper": ["a"]}}, "not numbers"),
         ({"sample": lambda rng: {"upper": np.full((4, 24), np.inf)}}, "infinity"),
         ({"sample": {"upper": np.ones((4, 24))}}, "functions"),

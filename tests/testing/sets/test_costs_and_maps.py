@@ -86,7 +86,7 @@ def test_a_cost_is_judged_in_any_units(unit):
         return {"upper": DRAWS["upper"](rng), "price": unit * DRAWS["price"](rng)}
 
     assert run("project-with-cost", Priced(), sample).passed
-    with pytest.raises(ConformanceError, match="is not the least"):
+    with pytest.raises(ConformanceError, match="does not minimise"):
         run("project-with-cost", planted(Priced, "private_cost", lambda x: 1.1 * x), sample)
 
 
@@ -130,8 +130,8 @@ class FixedBeforeTheMap(Lossy):
         (planted(Priced, "private_cost", lambda x: x[:, None]), "interface", "returned shape"),
         (planted(Priced, "private_cost", np.negative), "convex-cost", "midway"),
         (planted(Priced, "private_cost", lambda x: x**0.4), "convex-cost", "midway"),
-        (planted(Priced, "private_cost", lambda x: 2 * x), "project-with-cost", "not the least"),
-        (planted(Priced, "project_with_cost", weigh=lambda t: 0), "project-with-cost", "the least"),
+        (planted(Priced, "private_cost", lambda x: 2 * x), "project-with-cost", "not minimise"),
+        (planted(Priced, "project_with_cost", weigh=lambda t: 0), "project-with-cost", "minimise"),
         (planted(Priced, "project_with_cost", weigh=lambda t: 1), "project-with-cost", "not tend"),
         (planted(Lossy, "map_to_total", lambda x: x[:, :1]), "interface", "returned shape"),
         (planted(Lossy, "map_from_total", np.ravel), "interface", "returned shape"),
