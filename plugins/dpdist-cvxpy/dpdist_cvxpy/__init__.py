@@ -1,4 +1,4 @@
-"""Any convex set written with CVXPY parameters, as a constraint set."""
+"""Use any convex set that you can write in CVXPY as a dpdist constraint set."""
 
 from dpdist import ConstraintSet, hookimpl
 from dpdist_cvxpy._set import CvxpySet

@@ -1,10 +1,10 @@
-"""Which rows form which cone, and the ways to rescale them that leave a cone as it is.
+"""Which constraint rows form which cone, and how to rescale the rows without changing the cone.
 
-Most cones can only be scaled as a whole. Two kinds, the *curved* ones, mix units, such as x and
-x squared, and can be scaled row by row:
+Most cones can only be scaled as a whole. Two kinds, which we call *curved*, mix quantities with
+different units, such as x and x squared. Their rows can have different divisors:
 
-- A product, ``u^a v^(1-a) >= |w|``, if the divisors of u, v and w meet it with equality.
-- An exponential, ``y exp(x/y) <= z``, if x is shifted to make up for the divisor of z.
+- A product cone, ``u^a v^(1-a) >= |w|``, if the divisors of u, v and w satisfy it with equality.
+- An exponential cone, ``y exp(x/y) <= z``, if x is shifted to make up for the divisor of z.
 """
 
 from typing import Any, TypeAlias
@@ -21,7 +21,7 @@ class Cones:
     """The layout of the rows of `matrix`, from CVXPY's count of each kind of cone, `dims`.
 
     CVXPY hands a product to the solver as the second-order cone ``|(u - v, 2w)| <= u + v``, in
-    which rounding loses the smaller of u and v. `unmix` brings both out; `restore` goes back.
+    which rounding loses the smaller of u and v. `unmix` recovers u and v; `restore` undoes it.
     """
 
     def __init__(self, dims: Any, matrix: Any) -> None:
@@ -48,22 +48,22 @@ class Cones:
         curved = np.isin(self._starts, [*self._products, *self._exponentials])
         self.is_curved = np.repeat(curved, self._sizes)
         self.is_linear = rows < dims.zero + dims.nonneg
-        #: The rows whose bound, if it is positive, only leaves room.
+        #: The rows in which a positive bound is an upper limit, which zero already satisfies.
         self.is_upper_bound = self.is_linear & (rows >= dims.zero)
         self.is_upper_bound[norms] = ~self.is_curved[norms]
 
     def unmix(self, rows: Any) -> Any:
-        """A matrix or vector with the two first rows of each product changed to u and v."""
+        """A matrix or vector with the first two rows of each product changed to u and v."""
         return _sums_and_differences(len(self.is_linear), self._mixed) @ rows
 
     def restore(self, rows: Any, divisors: Array) -> Any:
-        """Unmixed rows that were divided by the `divisors`, in the solver's form again."""
+        """Convert rows that were unmixed and divided by `divisors` back to the solver's form."""
         x, y, z = (self._exponentials + offset for offset in range(3))
         shift = sparse.coo_array((np.log(divisors[y] / divisors[z]), (x, y)), (len(divisors),) * 2)
         return (_sums_and_differences(len(divisors), self._mixed, 0.5) + shift) @ rows
 
     def divisors(self, sizes: Array) -> Array:
-        """Divisors that keep each cone, for rows of these `sizes`. Zero stands for unknown."""
+        """Row divisors near `sizes` that leave each cone unchanged. A size of 0 means unknown."""
         if self.is_linear.all():
             return sizes
         u, v = sizes[self._products], sizes[self._products + 1]
@@ -90,7 +90,7 @@ class Cones:
 
 
 def _mixed_products(matrix: Any, starts: IntArray) -> IntArray:
-    """Those second-order cones in which u or v cancels between the two first rows."""
+    """The second-order cones that are products: u or v cancels between their first two rows."""
     if not starts.size:
         return starts
     before = np.diff(matrix.tocsr().indptr)

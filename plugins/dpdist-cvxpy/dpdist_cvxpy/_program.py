@@ -1,4 +1,7 @@
-"""The CVXPY model. dpdist imports each installed plugin, so this loads on first use."""
+"""The CVXPY model.
+
+dpdist imports every installed plugin, so this module and CVXPY are only imported on first use.
+"""
 
 import pickle
 import threading
@@ -14,12 +17,12 @@ from dpdist_cvxpy._cones import Array
 from dpdist_cvxpy._scaling import ConicSet
 from dpdist_cvxpy._search import Search
 
-# CVXPY keeps values inside its parameters and numbers its objects from one unguarded counter.
+# CVXPY stores values inside its parameters, and its counter for object ids is not thread-safe.
 _LOCK = threading.RLock()
 
 
 class EmptySetError(Exception):
-    """One user's params describe no set. The arguments are the field and the reason."""
+    """One user's params do not describe a set. The arguments are the param and the reason."""
 
 
 class Program:
@@ -29,15 +32,15 @@ class Program:
         constraints = list(constraints) if isinstance(constraints, Iterable) else [constraints]
         _check_types(variable, constraints)
         with _LOCK:
-            # CVXPY tells objects apart by number. A model from another process keeps its own,
-            # and would be confused with new objects here that got the same ones.
+            # CVXPY identifies objects by id. A model from another process keeps its ids, so move
+            # the counter past them, or new objects here could get the same ids.
             ID_COUNTER.count = max(ID_COUNTER.count, next_id)
             self._model = _blank_copy(variable, constraints)
             self._x, constraints = _blank_copy(variable, constraints)
             parameters = _over(self._x, constraints).parameters()
             _check_model(self._x, constraints, parameters)
             self._parameters = {parameter.name(): parameter for parameter in parameters}
-            # This cost is never minimised. It marks each slot among the variables that CVXPY makes.
+            # This cost is never minimised. It labels the slots, to find them in CVXPY's conic form.
             marks = np.arange(1.0, self._x.size + 1)
             self._problem = cp.Problem(cp.Minimize(marks @ self._x), constraints)
             self._compiles_once = all(constraint.is_dpp() for constraint in constraints)
@@ -65,7 +68,7 @@ class Program:
             if data is None:
                 return allocation
             columns = np.flatnonzero(data["c"])
-            slots = data["c"][columns].astype(np.int64) - 1  # a sparse variable lacks some
+            slots = data["c"][columns].astype(np.int64) - 1  # a sparse variable omits some slots
             search = Search(ConicSet.from_data(data, columns), curvature, prices[slots])
             found = search.minimizer()
         if found is not None:
@@ -77,7 +80,7 @@ class Program:
         return allocation
 
     def _run(self) -> Any:
-        """Run CVXPY's reductions to conic form, or return None if the values allow none."""
+        """Run CVXPY's reductions to conic form, or return None if they fail for these values."""
         try:
             data, _, _ = self._problem.get_problem_data(
                 cp.CLARABEL, ignore_dpp=not self._compiles_once, solver_opts={}
@@ -88,12 +91,12 @@ class Program:
 
 
 def _over(variable: Any, constraints: list[Any]) -> Any:
-    """Some problem over the set, since CVXPY lists leaves for problems only."""
+    """A dummy problem over the set, because CVXPY only lists the leaves of a whole problem."""
     return cp.Problem(cp.Minimize(cp.sum(variable)), constraints)
 
 
 def _blank_copy(variable: Any, constraints: list[Any]) -> tuple[Any, list[Any]]:
-    """A copy with no values: they could be someone's data, and the model is public."""
+    """A copy of the model without values. The model is public, and a value could be private."""
     variable, constraints = pickle.loads(pickle.dumps((variable, constraints)))
     problem = _over(variable, constraints)
     duals = [dual for constraint in constraints for dual in constraint.dual_variables]
@@ -125,7 +128,7 @@ def _check_model(variable: Any, constraints: list[Any], parameters: list[Any]) -
     names = [parameter.name() for parameter in parameters]
     if not names:
         raise InputError(
-            "The constraints hold no Parameter, so no user's data can enter them. "
+            "The constraints contain no Parameter, so no user's data can enter them. "
             'Write each private quantity as cvxpy.Parameter(shape, name="...").'
         )
     for name in names:

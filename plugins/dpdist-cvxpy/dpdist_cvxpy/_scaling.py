@@ -1,7 +1,7 @@
 """Rewrite one user's set in units in which the numbers that matter are near 1.
 
 A solver's tolerances are relative to the largest number that it is given. So in large or tiny
-units, or beside a huge bound that means "no limit", it can be far off and not know it.
+units, or beside a huge bound that means "no limit", it can return a wrong answer as a success.
 """
 
 from collections.abc import Callable
@@ -21,7 +21,7 @@ _NO_LIMIT = 1e150
 class ConicSet:
     """The points z for which ``bounds - matrix @ z`` lies in the cones.
 
-    The allocation is ``z[slots]``, and the rest of z are further variables.
+    The allocation is ``z[slots]``, and the other entries of z are auxiliary variables.
     """
 
     matrix: Any
@@ -31,7 +31,7 @@ class ConicSet:
 
     @classmethod
     def from_data(cls, data: dict[str, Any], slots: IntArray) -> Self:
-        """From what CVXPY would hand to the solver."""
+        """Build the set from the data that CVXPY would pass to the solver."""
         matrix, bounds = sparse.coo_array(data["A"], copy=True), np.minimum(data["b"], _NO_LIMIT)
         matrix.eliminate_zeros()
         cones = Cones(data["dims"], matrix)
@@ -41,9 +41,9 @@ class ConicSet:
         return cls(matrix, bounds, cones, slots)
 
     def limits(self) -> tuple[Array, float]:
-        """The sizes of the bounds that are not zero, and of the largest that excludes the origin.
+        """The sizes of all nonzero bounds, and the size of the largest that excludes the origin.
 
-        They are rough, and in the units of the allocation.
+        The sizes are rough, and in the units of the allocation.
         """
         terms = self._terms(self._natural_units(1.0))
         terms[terms == 0] = 1.0
@@ -55,10 +55,10 @@ class ConicSet:
         return attrs.evolve(self, bounds=self.bounds - self.matrix @ centre)
 
     def scaled(self, scale: float) -> tuple[Any, Array, Array]:
-        """The solver's matrix and bounds for ``z / units``, and the units: `scale` for a slot.
+        """The solver's matrix and bounds for ``z / units``, and the units (`scale` for a slot).
 
-        Each row is divided by its largest number, so a bound that is far away becomes a row such
-        as ``1e-15 * x <= 1``, which harms no other.
+        Each row is divided by its largest number. A distant bound then becomes a row such as
+        ``1e-15 * x <= 1``, which does not spoil the accuracy of the other rows.
         """
         units = np.minimum(self._natural_units(scale), self._caps())
         units = np.maximum(units, self._demanded_units())
@@ -73,28 +73,28 @@ class ConicSet:
         return matrix.tocsc(), bounds, units
 
     def _demands(self) -> Array:
-        """The size of each bound, or zero if it only leaves room."""
+        """The size of each bound, or 0 for an upper limit that the origin satisfies."""
         return np.where(self.cones.is_upper_bound & (self.bounds > 0), 0.0, abs(self.bounds))
 
     def _terms(self, units: Array) -> Array:
-        """For each row, the most that one unit of one variable adds to it."""
+        """For each row, the largest amount that one unit of any variable adds to it."""
         largest = np.zeros(len(self.bounds))
         np.maximum.at(largest, self.matrix.row, abs(self.matrix.data) * units[self.matrix.col])
         return largest
 
     def _natural_units(self, scale: float) -> Array:
-        """The units in which further variables weigh as much as an allocation of size `scale`."""
+        """Units in which auxiliary variables matter as much as an allocation of size `scale`."""
         constants = abs(self.bounds) * self.cones.is_curved
         units = self._spread(scale, lambda terms: self.cones.divisors(np.maximum(terms, constants)))
         return np.where(units > 0, units, scale)
 
     def _demanded_units(self) -> Array:
-        """How large the bounds make further variables by themselves, as in ``slack == top - x``."""
+        """How large the bounds alone make auxiliary variables, as in ``slack == top - x``."""
         demands = self._demands()
         return self._spread(0.0, lambda terms: np.maximum(terms, demands) * self.cones.is_linear)
 
     def _caps(self) -> Array:
-        """The upper bound of each further variable that is a factor, such as t in ``x^2 <= t``."""
+        """The upper bound of each auxiliary variable that is a factor, like t in ``x^2 <= t``."""
         row, column, coefficients = self.matrix.row, self.matrix.col, self.matrix.data
         is_alone = np.bincount(row, minlength=len(self.bounds))[row] == 1
         is_factor = np.zeros(self.matrix.shape[1], dtype=bool)
@@ -108,7 +108,7 @@ class ConicSet:
         return caps
 
     def _spread(self, scale: float, row_sizes: Callable[[Array], Array]) -> Array:
-        """From rows of known size to the units of their variables, and on to further rows."""
+        """Propagate units from rows of known size to their variables, and on to other rows."""
         row, column, coefficients = self.matrix.row, self.matrix.col, abs(self.matrix.data)
         units, unknown = np.zeros(self.matrix.shape[1]), np.ones(self.matrix.shape[1], dtype=bool)
         units[self.slots], unknown[self.slots] = scale, False

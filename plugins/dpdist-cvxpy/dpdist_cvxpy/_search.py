@@ -1,4 +1,4 @@
-"""Solve for one user at the scale of their own answer, which has to be found by solving."""
+"""Solve one user's problem at the scale of its answer, which is found by trying several scales."""
 
 import math
 from typing import Any
@@ -11,21 +11,22 @@ from scipy import sparse
 from dpdist_cvxpy._cones import Array
 from dpdist_cvxpy._scaling import ConicSet
 
-# The error in a projection can be the root of the duality gap, so the first aim is far below
-# Clarabel's default of 1e-8. It sometimes stalls on the way there, and then tries the next.
+# The error in a projection can be the square root of the duality gap, so the first tolerance is far
+# below Clarabel's default of 1e-8. If Clarabel stalls before it gets there, the next one is tried.
 _TOLERANCES = (1e-14, 1e-11, 1e-8)
 _SOLVED = (CLARABEL.SOLVED, CLARABEL.ALMOST_SOLVED)
-#: An answer is at its own scale if its size is within this factor of the one it was found at.
+#: An answer is "at its own scale" if its size is within this factor of the scale of the solve.
 _NEAR = 30.0
-#: The error in an answer is solved for in units this much finer. One below a unit confirms it.
+#: An answer is corrected by solving for its error, in units that are smaller by this factor. A
+#: correction of less than one such unit confirms the answer.
 _FINER = 1e-4
 #: An answer this much smaller than every bound counts as zero.
 _NEGLIGIBLE = 1e-10
 #: A set that looks empty is also searched this much further out.
 _FURTHER = 1e6
-#: The most by which an answer may miss a constraint, as a share of the constraint's terms.
+#: The maximum violation of a constraint, as a fraction of the constraint's terms.
 _RESIDUAL = 1e-7
-_MOST_SCALES, _MOST_CORRECTIONS = 12, 5
+_MAX_SCALES, _MAX_CORRECTIONS = 12, 5
 
 
 @attrs.define
@@ -49,7 +50,7 @@ class Search:
         smallest = float(limits.min()) if limits.size else 1.0
         if self.curvature:
             pull = float(abs(self.prices).max()) / self.curvature
-        else:  # a linear cost pulls as far as the set goes
+        else:  # a linear cost pulls the answer to the edge of the set
             pull = float(limits.max(initial=smallest))
         # Smaller answers count as zero, or the search would chase rounding errors.
         floor = min(smallest, max(pull, _NEGLIGIBLE * smallest)) if pull else smallest
@@ -69,14 +70,14 @@ class Search:
     def _first_answer(
         self, scales: list[float], limits: Array, floor: float
     ) -> tuple[Array | None, bool]:
-        """Try the `scales` in turn. An answer of another size says which to try next.
+        """Try the `scales` in turn. If an answer has a different size, try that size next.
 
-        Return the answer that came nearest to its own scale, and whether that is near enough.
+        Return the answer that came closest to its own scale, and whether that is close enough.
         """
         origin = np.zeros(self.region.matrix.shape[1])
         tried: set[float] = set()
         best, least_mismatch = None, math.inf
-        while scales and len(tried) < _MOST_SCALES:
+        while scales and len(tried) < _MAX_SCALES:
             scale, *scales = scales
             point = None if scale in tried else self._solve(origin, scale)
             tried.add(scale)
@@ -96,10 +97,10 @@ class Search:
         return max(float(abs(point[self.region.slots]).max()), floor)
 
     def _corrected(self, point: Array, floor: float) -> Array | None:
-        """Solve for the error in `point`, where no one scale suits all the constraints."""
-        # The solver often stalls on steps that are tiny beside the bend of a curved cone.
+        """Refine `point` by solving for its error, when no single scale suits every constraint."""
+        # The solver often stalls on steps that are tiny compared with the curvature of a cone.
         steps = (_FINER, math.sqrt(_FINER), 1.0) if self.region.cones.is_curved.any() else (_FINER,)
-        for _ in range(_MOST_CORRECTIONS):
+        for _ in range(_MAX_CORRECTIONS):
             size = self._size(point, floor)
             attempts = (self._solve(point, step * size) for step in steps)
             better = next((found for found in attempts if found is not None), None)
@@ -115,7 +116,7 @@ class Search:
         curvatures, prices = np.zeros((2, len(units)))
         curvatures[slots] = self.curvature * scale
         prices[slots] = self.prices + self.curvature * centre[slots]
-        # Without this, the solver takes a far point for a sign that the set is empty.
+        # Normalise the cost, or a distant point makes the solver report that the set is empty.
         largest = max(curvatures.max(), np.abs(prices).max()) or 1.0
         data = {
             "P": sparse.diags_array(curvatures / largest, format="csc"),
@@ -135,19 +136,19 @@ class Search:
 
 
 def _scales_below(size: float, limits: Array) -> list[float]:
-    """An answer that is no larger than `size` is most often about as large as one of the bounds."""
+    """The scales to try for an answer of at most `size`. It is usually as large as some bound."""
     below = limits[limits <= size]
     return [float(below.max()), size] if below.size else [size]
 
 
 def _is_inside(matrix: Any, bounds: Array, found: Any) -> bool:
-    """Check each row by itself. The solver keeps its slacks inside the cones."""
+    """Check each row's residual separately. The solver already keeps its slacks in the cones."""
     point = np.array(found.x)
     residuals = bounds - matrix @ point - found.s
     return bool(np.all(abs(residuals) <= _RESIDUAL * (1 + abs(matrix) @ abs(point))))
 
 
 def _options(tolerance: float) -> dict[str, float]:
-    """Clarabel's settings. Its "almost solved" is held to what "solved" means by default."""
+    """Clarabel's settings. "Almost solved" must meet the default tolerances for "solved"."""
     aims = {"tol_gap_abs": tolerance, "tol_gap_rel": tolerance, "tol_feas": max(tolerance, 1e-12)}
     return aims | {f"reduced_{name}": _TOLERANCES[-1] for name in aims} | {"max_threads": 1}

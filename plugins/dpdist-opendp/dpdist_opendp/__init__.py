@@ -1,4 +1,4 @@
-"""Laplace and Gaussian noise from OpenDP's samplers."""
+"""Laplace and Gaussian noise mechanisms that draw from OpenDP's samplers."""
 
 from dpdist import Mechanism, hookimpl
 from dpdist_opendp._mechanisms import OpenDPGaussian, OpenDPLaplace

@@ -1,4 +1,7 @@
-"""Every call into OpenDP. dpdist imports each installed plugin, so this loads on first use."""
+"""All calls to OpenDP.
+
+dpdist imports every installed plugin, so this module and OpenDP are only imported on first use.
+"""
 
 import contextlib
 import math
@@ -17,10 +20,10 @@ _FEATURES = threading.Lock()
 
 @contextlib.contextmanager
 def _contrib() -> Iterator[None]:
-    """Enable the one feature that OpenDP's noise constructors need, and put it back afterwards.
+    """Enable the "contrib" feature, which OpenDP's noise constructors need, and then restore it.
 
-    Features are global to the process. Left on, this one would admit unvetted constructors in
-    the caller's own OpenDP code. A measurement, once built, runs without it.
+    Features are global to the process. If this one stayed on, the caller's own OpenDP code could
+    use unvetted constructors. A measurement that has been built runs without the feature.
     """
     with _FEATURES:
         was_enabled = "contrib" in mod.GLOBAL_FEATURES
@@ -65,7 +68,7 @@ def add_noise(norm: Literal["l1", "l2"], values: NDArray[Any], scale: float) -> 
 
 
 def gaussian_epsilon(distance: float, delta: float) -> float:
-    """OpenDP's ε at `delta` for Gaussian noise of scale 1 against this l2 `distance`."""
+    """OpenDP's ε at `delta` for Gaussian noise of scale 1 and an l2 sensitivity `distance`."""
     measurement = _measurement("l2", 1, 1.0)
     with _contrib():
         converted = combinators.make_zCDP_to_approxDP(measurement)

@@ -1,4 +1,4 @@
-"""Home batteries, and vehicles that can feed the grid."""
+"""Home batteries, and vehicles that can feed power back to the grid."""
 
 import math
 
@@ -15,39 +15,56 @@ from dpdist_storage._params import Array, per_slot, per_user, positive, refuse
 class Battery(Storage):
     r"""The power profiles that keep a lossless battery within its limits.
 
-    An allocation :math:`x` is in kW, positive for charging. With slots of :math:`h` hours, the
-    energy at the end of slot :math:`t` is :math:`e_t = e_{t-1} + h (x_t - \text{drain}_t)`.
+    Use it for home batteries and for vehicle-to-grid. It is registered as ``"battery"``.
 
-    ================== ================= ====================================================
+    An allocation :math:`x` has shape (T,) and is in kW, positive when power is drawn from the grid.
+    With slots of :math:`h` hours, the energy stored at the end of slot :math:`t` is
+    :math:`e_t = e_{t-1} + h (x_t - \text{drain}_t)`.
+
+    The private params of n batteries are:
+
+    ================== ================= ===========================================================
     Param              Shape             Meaning
-    ================== ================= ====================================================
-    ``max_charge``     (n, T)            kW drawn at most; 0 while a vehicle is away
-    ``max_discharge``  (n,) or (n, T)    kW fed back at most, as a positive number
-    ``initial_energy`` (n,)              kWh before the first slot
-    ``final_energy``   (n,)              kWh at least, after the last slot
-    ``max_energy``     (n,) or (n, T)    kWh at most, at the end of each slot
-    ``min_energy``     (n,) or (n, T)    kWh at least, at the end of each slot; default 0
-    ``drain``          (n,) or (n, T)    kW lost off the grid, such as by driving; default 0
-    ================== ================= ====================================================
+    ================== ================= ===========================================================
+    ``max_charge``     (n, T)            Maximum power drawn, in kW; 0 while a vehicle is away
+    ``max_discharge``  (n,) or (n, T)    Maximum power fed back, in kW, as a positive number
+    ``initial_energy`` (n,)              Energy before the first slot, in kWh
+    ``final_energy``   (n,)              Minimum energy after the last slot, in kWh
+    ``max_energy``     (n,) or (n, T)    Maximum energy at the end of each slot, in kWh
+    ``min_energy``     (n,) or (n, T)    Minimum energy at the end of each slot, in kWh; default 0
+    ``drain``          (n,) or (n, T)    Power used off the grid, as by driving, in kW; default 0
+    ================== ================= ===========================================================
 
-    A battery that cannot be within its limits on energy comes as near as it can, as early as it
-    can: one that starts outside them recovers flat out. :meth:`shortfall` says by how much.
+    For a departure target, raise ``min_energy`` in the last slot before the vehicle leaves. For an
+    exact final energy, set the last slot of ``max_energy`` to ``final_energy``.
 
-    The whole record is protected, by clipping what is reported. A battery beyond a limit is
-    still protected, and its own allocation is never clipped.
+    A battery that cannot stay within its energy limits is not refused. It comes as close as it can,
+    and :meth:`shortfall` gives the difference. :doc:`/reference/plugins` has the exact rule.
+
+    Each user's whole record is protected, by clipping what the user reports. Choose the two
+    clipping limits from public knowledge. A battery that exceeds them is still protected, and its
+    own allocation is never clipped.
 
     Parameters
     ----------
     slot_hours
         The length :math:`h` of a slot, in hours.
     energy_limit
-        Each report is shrunk to this many kWh of charging plus discharging. One full cycle of a
-        10 kWh battery is 20 kWh. The noise is proportional to it.
+        Each report is scaled down to at most this many kWh of charging plus discharging. One full
+        cycle of a 10 kWh battery counts as 20 kWh. The noise is proportional to this limit.
     rate_limit
-        Each slot of a report is clamped to plus or minus this many kW. It lowers the l2 bound.
+        If given, each slot of a report is clamped to plus or minus this many kW. This can lower the
+        l2 sensitivity.
+
+    See Also
+    --------
+    LossyBattery : A battery with losses and a cost of wear.
 
     Examples
     --------
+    The battery is asked for 4 kW in the first slot, but only holds 2 kWh and must end with 4 kWh.
+
+    >>> from dpdist_storage import Battery
     >>> battery = Battery(slot_hours=1.0, energy_limit=20.0)
     >>> params = {
     ...     "max_charge": [[5, 5, 5]], "max_discharge": [5], "max_energy": [10],
@@ -58,6 +75,14 @@ class Battery(Storage):
     array([[-2.,  2.,  2.]])
     >>> battery.energy(power, **params)
     array([[0., 2., 4.]])
+
+    A private solve for 1,000 such batteries:
+
+    >>> from dpdist import Problem, Solver, Users
+    >>> from dpdist.problems import Tracking
+    >>> problem = Problem(Tracking([-1000, 2000, 1000]), Users(battery, params, counts=[1000]))
+    >>> Solver(epsilon=1.0, rounds=2).solve(problem).private.allocations.shape
+    (1, 3)
     """
 
     _EMPTY = 0.0
@@ -69,7 +94,7 @@ class Battery(Storage):
     )
 
     def sensitivity(self) -> Sensitivity:
-        """Clipping to an l1 norm of ``energy_limit / slot_hours`` kW."""
+        """Return the clipping rule, which has an l1 radius of ``energy_limit / slot_hours`` kW."""
         rate = self.rate_limit or math.inf
         return Sensitivity.clipped(
             l1=self.energy_limit / self.slot_hours,
@@ -80,7 +105,22 @@ class Battery(Storage):
         )
 
     def examples(self, dimension: int, count: int, rng: np.random.Generator) -> dict[str, Array]:
-        """Made-up home batteries and vehicles, sized by the two limits."""
+        """Return the params of made-up home batteries and vehicles, sized by the clipping limits.
+
+        Parameters
+        ----------
+        dimension
+            The number of slots, T.
+        count
+            The number of example users.
+        rng
+            The source of randomness.
+
+        Returns
+        -------
+        dict
+            The params, with `count` rows each.
+        """
         return made_up_batteries(
             dimension,
             count,
@@ -91,15 +131,39 @@ class Battery(Storage):
         )
 
     def energy(self, power: Array, /, **params: Array) -> Array:
-        """The kWh stored at the end of each slot under the allocations `power`, shape (n, T)."""
+        """Compute the energy stored at the end of each slot.
+
+        Parameters
+        ----------
+        power
+            The allocations in kW, shape (n, T).
+        **params
+            The params of the n batteries.
+
+        Returns
+        -------
+        ndarray
+            The energy in kWh, shape (n, T).
+        """
         self._check_names_and_types(params)
         return self._reachable(params).states(power)
 
     def shortfall(self, /, **params: Array) -> Array:
-        """The kWh by which every plan misses the limits at the end of each slot, shape (n, T).
+        """Compute by how much each battery cannot avoid missing its energy limits.
 
-        It is positive below the least energy, and negative above ``max_energy``. It includes any
-        drain that an empty battery cannot supply.
+        The result is private, like the params.
+
+        Parameters
+        ----------
+        **params
+            The params of n batteries.
+
+        Returns
+        -------
+        ndarray
+            The miss at the end of each slot in kWh, shape (n, T). It is positive below the minimum
+            energy, negative above ``max_energy``, and otherwise 0. It includes any drain that an
+            empty battery cannot supply.
         """
         return self._shortfall(params)
 
@@ -131,7 +195,7 @@ class Battery(Storage):
         shape = np.shape(max_charge)
         if len(shape) != 2 or shape[1] == 0:
             raise InputError(
-                f"max_charge has shape {shape}. Give a row a battery and a column a slot, "
+                f"max_charge has shape {shape}. Give one row per battery and one column per slot, "
                 "shape (n, T), in kW."
             )
         floor = per_slot("min_energy", min_energy, shape).copy()

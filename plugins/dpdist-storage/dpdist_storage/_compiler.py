@@ -1,4 +1,4 @@
-"""Compiles loops with numba. Where it is missing they run as they are, correctly but slowly."""
+"""Compile loops with numba. Without numba they run as plain Python, correctly but slowly."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -12,9 +12,9 @@ CORRIDOR = (1, 1, 2, 2, 2, 2, 2, 2)
 
 
 def compiled(*axes: int) -> Callable[[_F], _F]:
-    """A decorator. For a loop that Python calls, give the number of axes of each argument.
+    """A decorator. If Python calls the function, give the number of axes of each argument.
 
-    One signature then serves any layout, so broadcast params need no copy and no new compilation.
+    The signature then accepts any memory layout, so broadcast params need no copy or recompilation.
     """
     try:
         import numba

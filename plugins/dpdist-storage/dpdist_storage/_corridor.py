@@ -1,4 +1,8 @@
-"""The shape that batteries and heat pumps share: a box, and a corridor on a leaky running sum."""
+"""The model that batteries and heat pumps share, which we call a corridor.
+
+Power has limits in each slot. A state, such as stored energy or temperature, accumulates that power
+with a leak, and must stay between a floor and a ceiling.
+"""
 
 import inspect
 import math
@@ -17,7 +21,7 @@ class Corridor(NamedTuple):
 
     ``state[t] = retention * state[t - 1] + gain[t] * power[t] + drift[t]``, from `initial`. The
     first two fields have shape (n,) and the rest (n, T). `retention` is above zero, and `gain`
-    is not zero. dpdist imports every installed plugin, so numba waits until a method needs it.
+    is not zero. dpdist imports every installed plugin, so the methods import numba lazily.
     """
 
     initial: Array
@@ -39,7 +43,7 @@ class Corridor(NamedTuple):
         return states
 
     def within_reach(self, empty: float) -> tuple["Corridor", Array]:
-        """The corridor that `_recovery` makes of this one, and the shortfall in each slot."""
+        """A feasible version of this corridor (see `_recovery`), and the shortfall in each slot."""
         from dpdist_storage import _recovery
 
         drift, floor, ceiling, shortfall = _recovery.within_reach(empty, *self)
@@ -56,7 +60,7 @@ class Corridor(NamedTuple):
         return self._solve(_kernels.minimize_linear, prices)
 
     def _solve(self, kernel: Callable[..., Array], vectors: Array) -> Array:
-        """The kernels need gains above zero, so a power that lowers the state changes its sign."""
+        """Run a kernel. It needs positive gains, so negate the power where a gain is negative."""
         lowers = self.gain < 0
         if not lowers.any():
             return kernel(vectors, *self)
@@ -72,12 +76,12 @@ class Corridor(NamedTuple):
 class Storage(ConstraintSet):
     """A constraint set whose params describe a `Corridor`."""
 
-    #: The state below which nothing is left to lose.
+    #: The lowest state that is physically possible, such as 0 kWh for an empty battery.
     _EMPTY: ClassVar[float] = -math.inf
 
     @abstractmethod
     def _corridor(self, /, *args: Any, **params: Any) -> Corridor:
-        """The corridor that the params ask for, which may be out of reach."""
+        """The corridor that the params ask for, which may be infeasible."""
 
     def _reachable(self, params: dict[str, Array]) -> Corridor:
         return self._corridor(**params).within_reach(self._EMPTY)[0]
@@ -102,12 +106,39 @@ class Storage(ConstraintSet):
                 raise InputError(f"{name} is sparse. Give a dense array, with .toarray().")
 
     def project(self, points: Array, /, **params: Array) -> Array:
-        """The nearest feasible power profiles, shape (n, T), in kW."""
+        """Return the feasible power profile that is nearest to each row of `points`.
+
+        Parameters
+        ----------
+        points
+            Shape (n, T), in kW.
+        **params
+            The params of the n devices.
+
+        Returns
+        -------
+        ndarray
+            The allocations in kW, shape (n, T).
+        """
         corridor = self._reachable(params)
         return corridor.project(matched("The signal", points, corridor.gain.shape))
 
     def minimize_linear(self, direction: Array, /, **params: Array) -> Array:
-        """The cheapest feasible power profiles at the prices `direction`, shape (T,) or (n, T)."""
+        """Return each device's cheapest feasible power profile at the given prices.
+
+        Parameters
+        ----------
+        direction
+            The price in each slot, in any unit: shape (T,), or (n, T) for separate prices per
+            device.
+        **params
+            The params of the n devices.
+
+        Returns
+        -------
+        ndarray
+            The allocations in kW, shape (n, T).
+        """
         corridor = self._reachable(params)
         prices = matched("The signal", direction, corridor.gain.shape, or_one_row=True)
         return corridor.minimize_linear(prices)

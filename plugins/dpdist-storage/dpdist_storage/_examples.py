@@ -1,7 +1,8 @@
-"""Made-up devices for the default solver to weigh. They follow from public settings alone.
+"""Made-up devices, the example users of the default algorithm. They use only public settings.
 
-The ranges are round guesses at what towns may hold. Powers and energies are shares of the clipping
-limits, so any unit will do. Habits start at any hour, since the horizon's clock time is not known.
+The ranges are rough guesses at the devices in a town. Powers and energies are fractions of the
+clipping limits, so any unit works. Daily habits start at any hour, because the sets do not know the
+clock time at which the horizon starts.
 """
 
 import math
@@ -14,12 +15,12 @@ from dpdist_storage._corridor import Corridor
 from dpdist_storage._params import Array
 
 _DAY = 24.0  # hours
-#: What a device uses of each limit. Load beyond one is hidden from every sum.
+#: The fraction of each clipping limit that a device uses. Load beyond a limit never shows in a sum.
 _SHARE_OF_ENERGY_LIMIT = (0.15, 1.0)
 _SHARE_OF_RATE_LIMIT = (0.3, 1.0)
 #: A building is sized for at least this many °C of heating, however warm the forecast is.
-_LEAST_LIFT = 5.0
-#: Costs of wear: their range if none is stated, and otherwise the most they differ from that.
+_MIN_LIFT = 5.0
+#: The range of wear costs without a `typical_wear_cost`, and the largest factor away from one.
 _ANY_WEAR_COST = (1e-3, 1e2)
 _WEAR_COST_FACTOR = 4.0
 
@@ -36,14 +37,14 @@ class _Draws:
         return self._rng.uniform(least, most, self._shape)
 
     def size(self, least: float, most: float) -> Array:
-        """Spread evenly on a logarithmic scale."""
+        """A random value that is uniform on a logarithmic scale."""
         return np.exp(self.between(math.log(least), math.log(most)))
 
     def some(self, share: float) -> NDArray[np.bool_]:
         return self.between(0, 1) < share
 
     def daily(self, shortest: float, longest: float) -> NDArray[np.bool_]:
-        """The slots of a daily spell of between so many hours, whole ones as on a timer."""
+        """A mask for a daily period of `shortest` to `longest` whole hours, as on a timer."""
         start = self.between(0, _DAY).round()
         return (self._hours - start) % _DAY < self.between(shortest, longest).round()
 
@@ -64,7 +65,7 @@ def made_up_batteries(
     away = is_vehicle & (draw.daily(3, 18) | (draw.some(0.2) & draw.daily(1, 4)))
     hours_here = slot_hours * np.maximum((~away).sum(axis=1, keepdims=True), 1)
 
-    # What a device moves goes to meet a need, and into one cycle a day of its spare room.
+    # The energy that a device moves covers its need, plus one cycle per day of its spare capacity.
     moved = energy_limit * draw.between(*_SHARE_OF_ENERGY_LIMIT)
     need = moved * np.where(is_vehicle, draw.between(0.1, 0.7), 0.0)
     room = (moved - need) / (2 * max(hours / _DAY, 1.0))
@@ -75,9 +76,9 @@ def made_up_batteries(
         rate = np.where(draw.some(0.7) | (rate > rate_limit), near_limit, rate)
     feeds = np.where(draw.some(0.7), 1.0, draw.between(0.3, 1)) * ~(is_vehicle & draw.some(0.2))
 
-    # The limits on energy are laid around a plan of steady charging, so that they can be met.
+    # The energy limits are built around a plan of steady charging, so that they are feasible.
     steady = np.minimum(need / hours_here, 0.8 * rate) * ~away
-    driven = steady.sum(axis=1, keepdims=True) * draw.some(0.6)  # the rest end fuller instead
+    driven = steady.sum(axis=1, keepdims=True) * draw.some(0.6)  # the others just end fuller
     drain = away * driven / np.maximum(away.sum(axis=1, keepdims=True), 1)
     gained = slot_hours * np.cumsum(steady - drain, axis=1)
     initial = room * draw.between(0, 0.8) - gained.min(axis=1, keepdims=True, initial=0.0)
@@ -97,7 +98,7 @@ def made_up_batteries(
 
 
 def made_up_losses(count: int, rng: Generator, typical_wear_cost: float | None) -> dict[str, Array]:
-    """The params that a lossy battery has besides. Some owners count no wear."""
+    """The extra params of lossy batteries. Some owners have no cost of wear."""
     draw = _Draws(rng, count, slots=1, slot_hours=1.0)
     efficiency = draw.between(0.85, 0.99)
     if typical_wear_cost is None:
@@ -120,7 +121,7 @@ def made_up_buildings(
     energy_limit: float,
     rate_limit: float | None,
 ) -> dict[str, Array]:
-    """Params of light and heavy buildings. Their comfort bands still need `band_within_reach`."""
+    """Params of light and heavy buildings. Apply `band_within_reach` to make them feasible."""
     draw = _Draws(rng, count, len(outdoor), slot_hours)
     wanted = draw.between(18, 23)
     below, above = draw.between(0.2, 1.5), draw.between(0.3, 2)
@@ -133,7 +134,7 @@ def made_up_buildings(
     # A mean power that leaves the pump room to work harder, within the rate limit.
     most = min(energy_limit / (slot_hours * len(outdoor)), (rate_limit or math.inf) / 1.5)
     mean_power = most * draw.between(*_SHARE_OF_ENERGY_LIMIT)
-    lift = np.maximum(wanted - outdoor, _LEAST_LIFT)
+    lift = np.maximum(wanted - outdoor, _MIN_LIFT)
     loss = mean_power / (lift / cop).mean(axis=1, keepdims=True)
     max_power = np.minimum(mean_power * draw.size(1.6, 5), rate_limit or math.inf)
     switched_off = draw.some(0.03) & draw.daily(1, 4)
@@ -149,11 +150,11 @@ def made_up_buildings(
 
 
 def band_within_reach(corridor: Corridor) -> tuple[Array, Array]:
-    """The floor and the ceiling, widened to admit the plan that keeps nearest to the ceiling."""
+    """The floor and the ceiling, widened to contain the plan that stays closest to the ceiling."""
     states = np.empty(corridor.gain.shape)
     state = corridor.initial
     for slot in range(corridor.gain.shape[1]):
         idle = corridor.retention * state + corridor.drift[:, slot]
-        flat_out = idle + corridor.gain[:, slot] * corridor.upper[:, slot]
-        states[:, slot] = state = np.clip(corridor.ceiling[:, slot], idle, flat_out)
+        full_power = idle + corridor.gain[:, slot] * corridor.upper[:, slot]
+        states[:, slot] = state = np.clip(corridor.ceiling[:, slot], idle, full_power)
     return np.minimum(corridor.floor, states), np.maximum(corridor.ceiling, states)

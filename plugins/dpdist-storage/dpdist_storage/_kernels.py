@@ -1,8 +1,8 @@
 r"""Compiled loops over the sets of `Corridor`. Importing this module loads numba.
 
 Every row is solved alone, in scalar arithmetic with no reordering, so its bits depend on nothing
-else in the batch. Each loop takes the fields of a `Corridor`, in order. It must be one that
-can be met, with gains above zero.
+else in the batch. Each loop takes the fields of a `Corridor`, in order. The corridor must be
+feasible, and its gains must be above zero.
 
 The projection is a dynamic programme. Let ``value`` be what one more unit of state is worth after
 slot t. Then the best power in that slot is ``clip(point[t] + gain[t] * value, lower[t],
@@ -12,10 +12,11 @@ increasing, piecewise-linear function of the value::
     S[t](value) = clip(retention * S[t-1](retention * value) + gain[t] * power + drift[t],
                        floor[t], ceiling[t])
 
-The forward pass carries that function as a sorted list of knots. Each slot adds at most two, and
-the clip drops those beyond the two values at which it starts to act. The backward pass starts from
-a value of zero, since state left at the end is worth nothing, and clamps it between those two in
-every slot. There is no iteration and no tolerance, and the cost is at worst quadratic in T.
+The forward pass stores that function as a sorted list of knots. Each slot adds at most two knots.
+The outer clip takes effect beyond two values, one for the floor and one for the ceiling, and the
+knots beyond them are dropped. The backward pass starts from a value of zero, since state left at
+the end is worth nothing, and clamps it between those two values in every slot. There is no
+iteration and no tolerance, and the time is at worst quadratic in T.
 """
 
 import numpy as np
@@ -51,7 +52,7 @@ def _narrow(
 ) -> None:
     """Fill `limits` with power limits no wider than it takes to cross the whole corridor.
 
-    The set stays the same, and a huge limit that stands for none no longer swamps the sums.
+    The set stays the same, but a huge number that means "no limit" no longer swamps the sums.
     """
     least = most = initial
     for t in range(len(gain)):
@@ -80,7 +81,7 @@ def _find_values(
 ) -> None:
     """Fill `values` with the worth of a unit of state in each slot, at the projection."""
     knots, states, least, most = work[0], work[1], work[2], work[3]
-    # The list grows by at most one entry a slot at each end, so it starts in the middle.
+    # The list grows by at most one entry per slot at each end, so it starts in the middle.
     first = last = len(knots) // 2
     knots[first], states[first] = 0.0, initial
     for t in range(len(point)):
@@ -160,9 +161,10 @@ def _make_feasible(
     ceiling: Array,
     work: Array,
 ) -> None:
-    """Clamp `power` to its limits and to states from which the rest of the corridor can be met.
+    """Clamp `power` to its limits, and to states from which the rest of the corridor is feasible.
 
-    Rounding in the values grows with the point. After this step it cannot break a constraint.
+    Rounding errors in the values grow with the point. After this step they cannot break a
+    constraint.
     """
     least, most = work[0], work[1]
     low, high = -np.inf, np.inf
@@ -233,14 +235,16 @@ def minimize_linear(
 ) -> Array:
     """The cheapest feasible powers at each row's `prices`, shape (n, T).
 
-    Each slot offers the power between its limits. A floor buys the cheapest offers still open, a
-    ceiling withdraws the dearest, and at the end those with a negative price are taken. A leak
-    shrinks all open offers alike, so their order by price per unit of state never changes.
+    The method is greedy. Each slot offers the power between its limits. To reach a floor, the
+    cheapest open offers are taken. To stay below a ceiling, the most expensive ones are withdrawn.
+    At the end, the offers with a negative price are taken. A leak shrinks all open offers by the
+    same factor, so their order by price per unit of state never changes.
     """
     rows, slots = gain.shape
     result, work = np.empty((rows, slots)), np.empty((2, slots))
     offers = np.empty(slots, dtype=np.int64)  # slots, cheapest first
-    room, effect = np.empty(slots), np.empty(slots)  # power on offer; state now per unit of it
+    room = np.empty(slots)  # the power that each slot still offers
+    effect = np.empty(slots)  # what a unit of that power adds to the current state
     limits = np.empty((2, slots))
     low, high = limits[0], limits[1]
     for i in range(rows):

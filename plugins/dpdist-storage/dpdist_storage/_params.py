@@ -26,23 +26,23 @@ def per_user(name: str, value: Array, shape: tuple[int, ...]) -> Array:
     """Return `value` if it has one number for each row of the `shape` (n, T)."""
     value = np.asarray(value, dtype=np.float64)
     if value.shape != shape[:1]:
-        raise InputError(f"{name} has shape {value.shape}. Give one number a user, shape (n,).")
+        raise InputError(f"{name} has shape {value.shape}. Give one number per user, shape (n,).")
     return value
 
 
 def per_slot(name: str, value: Array | float, shape: tuple[int, ...]) -> Array:
-    """Spread a default, or a param of shape (n,) or (n, T), over the `shape` (n, T)."""
+    """Broadcast a default, or a param of shape (n,) or (n, T), to the `shape` (n, T)."""
     value = np.asarray(value, dtype=np.float64)
     if value.shape not in ((), shape[:1], shape):
         raise InputError(
-            f"{name} has shape {value.shape}. Give one number a user, shape (n,), or one a slot, "
-            f"shape (n, {shape[1]})."
+            f"{name} has shape {value.shape}. Give one number per user, shape (n,), or one per "
+            f"user and slot, shape (n, {shape[1]})."
         )
     return np.broadcast_to(value[:, None] if value.ndim == 1 else value, shape)
 
 
 def matched(name: str, values: Array, shape: tuple[int, ...], *, or_one_row: bool = False) -> Array:
-    """Return `values` in the `shape`. The compiled loops check no index, so it is checked here."""
+    """Check that `values` has this `shape`, because the compiled loops do not check indices."""
     values = np.asarray(values, dtype=np.float64)
     if values.shape != shape and not (or_one_row and values.shape == shape[1:]):
         raise InputError(

@@ -1,9 +1,9 @@
-"""The rule for a device that cannot be inside its band: it comes as near as it can, slot by slot.
+"""The rule for a device that cannot stay in its band: slot by slot, it comes as close as it can.
 
-The forward pass follows the interval of states that a row can reach while it keeps to the band.
-Where the two do not meet, the interval shrinks to its nearer end. So an earlier slot is never given
-up for a later one. The backward pass makes that end the limit, and so leaves a corridor that can be
-met. A row that can keep its band throughout is left as it is.
+The forward pass tracks the interval of states that a row can reach while it keeps to the band. If
+that interval does not overlap the band, it shrinks to the end that is nearer to the band. So an
+earlier slot is never sacrificed for a later one. The backward pass makes that end the new limit,
+which gives a feasible corridor. A row that can always keep to its band is left unchanged.
 """
 
 import numpy as np
@@ -24,9 +24,9 @@ def within_reach(
     floor: Array,
     ceiling: Array,
 ) -> tuple[Array, Array, Array, Array]:
-    """A new drift, floor and ceiling, and how far each slot falls short of the band.
+    """Return a new drift, floor and ceiling, and by how much each slot misses the band.
 
-    The drift is cut where it would take even the highest state below `empty`.
+    The drift is reduced where it would take even the highest reachable state below `empty`.
     """
     rows, slots = gain.shape
     result = np.empty((4, rows, slots))
@@ -44,8 +44,8 @@ def within_reach(
             least, most = clip(floor[i, t], least, most), clip(ceiling[i, t], least, most)
             lowest[t], highest[t] = least, most
 
-        # Only flat out leads to the highest state, back to a slot where the ceiling held it down.
-        # Those slots are pinned too, since with a leak their effect could vanish in rounding.
+        # The highest state needs full power in every slot since the ceiling last held it down.
+        # Fix those slots too, because with a leak their effect could be lost in rounding.
         must_rise = must_fall = False
         for t in range(slots - 1, -1, -1):
             must_rise = must_rise or shortfall[i, t] > 0

@@ -6,12 +6,13 @@ pair is the projection of ``point + value * effect`` onto the triangle. As the v
 pair moves from (0, max_discharge) to (max_charge, 0) on a path of three straight legs: along an
 edge, across the triangle in the direction of ``effect``, and along an edge again.
 
-The distance gone on a leg is a clipped linear function of the value, just as the power in a slot
-of a corridor is. So `_split` gives each leg a slot, with no limit on the energy between them, the
-corridor's kernels solve that exactly, and `_join` turns the distances back into pairs.
+The distance travelled along a leg is a clipped linear function of the value, just like the power in
+a slot of a corridor. So `_split` turns each leg into a slot, with no limit on the energy between
+the three. The corridor's kernels solve that exactly, and `_join` turns distances back into pairs.
 
-Where the path crosses is set by the *overlap* of the point. At 0 or less it goes through the
-origin, and the battery never does both at once. A linear cost acts as an infinitely distant point.
+Where the path crosses the triangle depends on the point's *overlap*: its component at right angles
+to ``effect``. If that is 0 or less, the path goes through the origin, and the battery never charges
+and discharges at once. A linear cost acts like an infinitely distant point.
 """
 
 import math
@@ -28,7 +29,11 @@ _Pair: TypeAlias = tuple[float, float]
 
 
 class Triangles(NamedTuple):
-    """The kWh `stored` per kW of charge and `spent` per kW of discharge, (n,); limits, (n, T)."""
+    """Each slot's feasible pairs of charge and discharge.
+
+    `stored` is the kWh gained per kW of charge, and `spent` the kWh lost per kW of discharge. Both
+    have shape (n,). The two power limits have shape (n, T).
+    """
 
     stored: Array
     spent: Array
@@ -43,7 +48,7 @@ class Triangles(NamedTuple):
         return _join(legs.gain * distances, overlap, *self)
 
     def minimize_linear(self, prices: Array, corridor: Corridor) -> Array:
-        """The cheapest such pairs."""
+        """The cheapest pairs, shape (n, 2T), that keep the energy within the `corridor`."""
         overlap = np.where(self._overlap(prices) < 0, np.inf, 0.0)
         legs = _Legs(*_split(prices, overlap, *self))
         distances = legs.within(corridor).minimize_linear(legs.along)
@@ -56,17 +61,20 @@ class Triangles(NamedTuple):
 
 
 class _Legs(NamedTuple):
-    """Of shape (n, 3T). A distance counts from the leg's origin, and is negative on the first."""
+    """The three legs of each slot, as arrays of shape (n, 3T).
+
+    A distance is measured from the leg's origin, and is negative on the first leg.
+    """
 
     gain: Array
     drift: Array
     lower: Array
     upper: Array
     along: Array  # the given vector's component along the leg
-    origin: Array  # that of the leg's origin
+    origin: Array  # the component of the leg's origin along the leg
 
     def within(self, corridor: Corridor) -> Corridor:
-        """The corridor of the legs, given that of the slots, which must have no leak."""
+        """Convert the slots' `corridor`, which must have no leak, to a corridor of the legs."""
         last_legs = np.s_[:, _LEGS - 1 :: _LEGS]
         drift = self.drift.copy()
         drift[last_legs] += corridor.drift
@@ -162,7 +170,7 @@ def _join(
     max_charge: Array,
     max_discharge: Array,
 ) -> Array:
-    """The pairs, shape (n, 2T), that store what the legs do: `energies`, of shape (n, 3T).
+    """The pairs, shape (n, 2T), that store the same energy as the legs' `energies`, (n, 3T).
 
     The legs are walked in order, so that no rounding in the distances can leave the triangle.
     """

@@ -121,7 +121,7 @@ def test_it_stays_feasible_for_any_signal(distance):
     assert violation(params, BATTERY.project(points, **params)) < 1e-12
 
 
-def test_a_huge_limit_serves_as_none():
+def test_a_huge_limit_acts_as_no_limit():
     rng = np.random.default_rng(0)
     params, points = batteries(rng, 50, 12), rng.normal(1, 5, (50, 24))
     for name in ("max_charge", "max_discharge"):
@@ -178,12 +178,12 @@ def test_optimum_agrees_with_clarabel():
 
 
 def test_a_private_solve_spares_the_batteries_that_wear_most():
-    one, dear = np.ones(40), np.arange(40) % 2 == 1
+    one, costly = np.ones(40), np.arange(40) % 2 == 1
     size = np.random.default_rng(0).uniform(3, 8, 40)
     params = {"max_charge": np.outer(size / 2, np.ones(12)), "max_discharge": size / 2}
     params |= {"max_energy": size, "initial_energy": size / 2, "final_energy": size / 2}
     params |= {"charge_efficiency": 0.95 * one, "discharge_efficiency": 0.9 * one}
-    params |= {"wear_cost": np.where(dear, 30_000, 1000)}
+    params |= {"wear_cost": np.where(costly, 30_000, 1000)}
     battery = LossyBattery(slot_hours=0.5, energy_limit=20.0, typical_wear_cost=8000.0)
     base = 10_000 * (3 + 2 * np.cos(2 * np.pi * np.arange(12) / 12))
     users = Users(battery, params, counts=np.full(40, 250))
@@ -192,4 +192,4 @@ def test_a_private_solve_spares_the_batteries_that_wear_most():
     least, idle = optimum(problem, tolerance=1e-5).cost, problem.objective.value(np.zeros(12))
     assert least * (1 - 1e-5) < result.cost < least + (idle - least) / 10
     used = np.abs(battery.net_power(result.allocations)).sum(axis=1)
-    assert used[dear].sum() < used[~dear].sum() / 10
+    assert used[costly].sum() < used[~costly].sum() / 10

@@ -123,7 +123,7 @@ def test_does_not_depend_on_the_unit(unit):
 
 
 @pytest.mark.parametrize("names", [("lower", "upper"), ("floor", "ceiling")])
-def test_a_huge_limit_serves_as_none(names):
+def test_a_huge_limit_acts_as_no_limit(names):
     rng = np.random.default_rng(2)
     corridor, power = around_a_path(rng, 50, 24, [1.0, 0.95])
     points = rng.normal(size=power.shape)

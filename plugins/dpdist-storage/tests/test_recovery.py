@@ -36,7 +36,7 @@ def extremes(constraint, params, slots=6):
     ],
     ids=["below", "above", "end out of reach", "plugged in late", "cannot discharge"],
 )
-def test_a_battery_recovers_flat_out(changes, first_slots, shortfall):
+def test_a_battery_recovers_at_full_power(changes, first_slots, shortfall):
     params = one(BAND | {"initial_energy": 5, "final_energy": 5} | changes)
     BATTERY.validate(**params)
     np.testing.assert_allclose(BATTERY.shortfall(**params)[0], shortfall)
@@ -50,7 +50,7 @@ def test_a_battery_that_has_recovered_is_free_again():
     assert ends == pytest.approx([5, 8])
 
 
-def test_a_lossy_battery_recovers_flat_out_at_its_own_pace():
+def test_a_lossy_battery_recovers_at_full_power_at_its_own_pace():
     battery = LossyBattery(slot_hours=1.0, energy_limit=20.0)
     rest = BAND | {"final_energy": 5, "charge_efficiency": 0.5, "discharge_efficiency": 0.8}
     for initial, net in [(0.5, [2, 2, 2, 2]), (11, [-1, -1])]:
@@ -92,7 +92,7 @@ def test_a_house_that_is_too_warm_is_not_heated():
         np.testing.assert_allclose(power[:3], 0, atol=1e-12)
 
 
-def test_a_leaky_house_stays_flat_out_however_long_the_spell():
+def test_a_leaky_house_stays_at_full_power_however_long_the_spell():
     pump = HeatPump(slot_hours=1.0, outdoor=np.full(96, -20), energy_limit=40.0)
     params = one(HOUSE | {"heat_capacity": 0.2, "min_temperature": [0] * 95 + [20]})
     for power in extremes(pump, params, slots=96):

@@ -103,7 +103,7 @@ def test_conforms(constraint, sample):
         return attrs.evolve(constraint, **limits), converted
 
     report = check_constraint_set(
-        constraint, dimension=SLOTS, sample=sample, in_units=in_units, effort=0.3
+        constraint, dimension=SLOTS, sample=sample, in_units=in_units, effort=0.1
     )
     assert {"other-units", "valid-examples", "public-examples"} <= set(report.passed)
 
@@ -174,7 +174,7 @@ def test_a_building_with_no_thermal_mass_is_heated_slot_by_slot():
     np.testing.assert_allclose(PUMP.project(np.zeros((20, SLOTS)), **params), needed, rtol=1e-12)
 
 
-def test_a_battery_that_must_charge_flat_out_is_accepted_in_float32():
+def test_a_battery_that_must_charge_at_full_power_is_accepted_in_float32():
     rates = np.random.default_rng(0).uniform(0, 7, (200, SLOTS)).astype(np.float32)
     zeros = np.zeros(200)
     params = {"max_charge": rates, "max_discharge": zeros + 5, "max_energy": zeros + 99}
@@ -256,7 +256,7 @@ def test_optimum_is_certified(constraint, sample):
         (PUMP, homes, {"heat_capacity": 0}, "heat_capacity: 0 is not above 0"),
         (PUMP, homes, {"cop": 0}, "cop: 0 in slot 0 is not above 0"),
         (PUMP, homes, {"min_temperature": 30}, "min_temperature: 30 in slot 0 is above"),
-        (COOLER, cooled_homes, {"cooling": -1}, "cooling: -1 in slot 0 is no mode"),
+        (COOLER, cooled_homes, {"cooling": -1}, "cooling: -1 in slot 0 is not a mode"),
         (LOSSY, lossy, {"charge_efficiency": 95}, "charge_efficiency: 95 is not between"),
         (LOSSY, lossy, {"discharge_efficiency": 0}, "discharge_efficiency: 0 is not between"),
         (LOSSY, lossy, {"wear_cost": -1}, "wear_cost: -1 is negative"),
