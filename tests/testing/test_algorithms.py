@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 from dpdist import InputError, Limit, Outlook, Problem, Users, Vote, registry
-from dpdist.testing import ConformanceError, check_algorithm
+from dpdist.testing import ConformanceError, algorithm_cases, check_algorithm
+from dpdist.testing._algorithms import _problems
 from tests.toys import Caps, Descent, Distance, Script, caps_problem
 
 
@@ -89,13 +90,20 @@ class Census(Descent):
         return point
 
 
-BUILT_IN = [registry.algorithms[name] for name in ("mirror-descent", "projected-gradient")]
-
-
-@pytest.mark.parametrize("kind", [*BUILT_IN, Descent, Census])
+@pytest.mark.parametrize("kind", [registry.algorithms["projected-gradient"], Descent, Census])
 def test_right_algorithms_pass(kind):
     report = check_algorithm(kind())
     assert (len(report.passed), list(report.notes)) == (6, ["lowers-cost"])
+
+
+def test_the_default_algorithm_passes():
+    default = registry.algorithms["mirror-descent"]()
+    # Its solves are slow, so only one problem gets every rule.
+    report = check_algorithm(default, problem=_problems(seed=0)["one slot"])
+    assert (len(report.passed), list(report.notes)) == (6, ["lowers-cost"])
+    cases = {case.rule: case for case in algorithm_cases(default)}
+    assert cases["runs"]().notes == {}  # no problem is refused
+    assert cases["lowers-cost"]().passed
 
 
 @pytest.mark.parametrize(

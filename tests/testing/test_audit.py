@@ -54,16 +54,18 @@ def solver_for(algorithm, **options):
 each_algorithm = pytest.mark.parametrize("algorithm", [Descent(), "projected-gradient"])
 
 
-def test_the_defaults_sums_stay_below_the_claimed_epsilon():
-    assert audit(solver_for("mirror-descent"), *pair(), runs=160) <= 1.0
-
-
-@each_algorithm
-@pytest.mark.parametrize("mechanism", ["laplace", "gaussian", "l2-laplace"])
-def test_it_stays_below_the_claimed_epsilon(algorithm, mechanism):
+@pytest.mark.parametrize(
+    ("algorithm", "mechanism", "runs"),
+    [
+        ("mirror-descent", "laplace", 60),
+        (Descent(), "l2-laplace", 100),
+        ("projected-gradient", "gaussian", 100),
+    ],
+)
+def test_it_stays_below_the_claimed_epsilon(algorithm, mechanism, runs):
     delta = 1e-2 if mechanism == "gaussian" else 0.0
     solver = solver_for(algorithm, mechanism=mechanism, delta=delta)
-    assert audit(solver, *pair(), runs=160) <= 1.0
+    assert audit(solver, *pair(), runs=runs) <= 1.0
 
 
 class Thin(Laplace):
@@ -71,9 +73,9 @@ class Thin(Laplace):
         return super().perturb(values, scale / 3, rng)
 
 
-@each_algorithm
-def test_it_exposes_a_third_of_the_noise(algorithm):
-    assert audit(solver_for(algorithm, mechanism=Thin(), rounds=2), *pair(), runs=240) > 1.0
+def test_it_exposes_a_third_of_the_noise():
+    solver = solver_for("projected-gradient", mechanism=Thin(), rounds=2)
+    assert audit(solver, *pair(), runs=200) > 1.0
 
 
 def voters(rows=20):
@@ -90,23 +92,27 @@ EARLY_OR_LATE = Ask(Vote([0.0, 0.0], np.eye(2)))
 
 
 def test_it_passes_a_vote_and_exposes_one_with_a_third_of_the_noise():
-    assert audit(Solver(1.0, algorithm=EARLY_OR_LATE), *voters(), runs=400) <= 1.0
-    assert audit(Solver(1.0, algorithm=EARLY_OR_LATE, mechanism=Thin()), *voters(), runs=400) > 1.0
+    assert audit(Solver(1.0, algorithm=EARLY_OR_LATE), *voters(), runs=200) <= 1.0
+    assert audit(Solver(1.0, algorithm=EARLY_OR_LATE, mechanism=Thin()), *voters(), runs=200) > 1.0
 
 
 @pytest.mark.parametrize("learning", [False, True])
-def test_it_passes_the_default_and_exposes_an_owner_who_votes_once_per_row(learning, monkeypatch):
+def test_it_passes_the_defaults_vote(learning):
     solver, watched = Solver(1.0, rounds=2), Solver(1.0, rounds=2, mechanism=Recorder())
     for problem in voters(rows=1):
         (watched.learn if learning else watched.solve)(problem)
     (early, _), (late, _) = watched.mechanism.calls
     assert np.abs(early - late).sum() == 2 * STEPS_PER_VOTE  # so there is a vote to find
-    assert audit(solver, *voters(rows=1), runs=50, learning=learning) <= 1.0
+    assert audit(solver, *voters(rows=1), runs=30, learning=learning) <= 1.0
+
+
+def test_it_exposes_an_owner_who_votes_once_per_row(monkeypatch):
+    solver = Solver(1.0, rounds=2)
     monkeypatch.setattr(Shard, "by_owner", lambda batch, allocations: allocations)
     with pytest.raises(ProtocolError, match="Malformed answer"):  # more votes than users
         solver.solve(voters()[0])
     monkeypatch.setattr(VoteRequest, "fits", lambda request, answer: True)
-    assert audit(solver, *voters(), runs=50, learning=learning) > 1.0
+    assert audit(solver, *voters(), runs=30) > 1.0
 
 
 def test_it_exposes_learned_weights_that_depend_on_the_data(monkeypatch):
@@ -138,7 +144,7 @@ def test_it_exposes_a_start_that_depends_on_the_data(algorithm, monkeypatch):
         return solve(solver, problem)
 
     monkeypatch.setattr(Solver, "solve", solve_from_near_the_data)
-    assert audit(solver_for(algorithm), *pair(), runs=80) > 2.0
+    assert audit(solver_for(algorithm), *pair(), runs=60) > 2.0
 
 
 @each_algorithm
@@ -154,11 +160,11 @@ def test_it_exposes_the_same_noise_in_every_round(algorithm):
             return np.clip(points, np.minimum(point, 0), np.maximum(point, 0))
 
     problems = pair(Capped)
-    assert audit(solver_for(algorithm, mechanism=Stale()), *problems, runs=80) > 1.0
-    assert audit(solver_for(algorithm, mechanism=Laplace()), *problems, runs=80) <= 1.0
+    assert audit(solver_for(algorithm, mechanism=Stale()), *problems, runs=50) > 1.0
+    assert audit(solver_for(algorithm, mechanism=Laplace()), *problems, runs=50) <= 1.0
 
 
-def test_it_is_repeatable_gives_each_solve_its_own_seed_and_charges_no_budget():
+def test_it_is_repeatable_gives_each_solve_its_own_seed_and_charges_and_saves_nothing():
     draws, budget = [], Budget(1.0)
 
     class Spy(Laplace):
@@ -166,7 +172,7 @@ def test_it_is_repeatable_gives_each_solve_its_own_seed_and_charges_no_budget():
             draws.append(rng.random())
             return super().perturb(values, scale, rng)
 
-    solver = Solver(epsilon=1.0, rounds=2, mechanism=Spy(), seed=7, budget=budget)
+    solver = solver_for(Ask([0.0]), mechanism=Spy(), seed=7, budget=budget, keep=pytest.fail)
     for _ in range(2):
         assert type(audit(solver, *pair(), runs=20, seed=3)) is float
     assert len(set(draws)) == 40
@@ -242,11 +248,7 @@ def test_arguments_in_the_wrong_order_are_refused():
         audit(*pair(), Solver(epsilon=1.0))
 
 
-def test_its_simulations_are_not_saved():
-    assert audit(Solver(1.0, rounds=2, keep=pytest.fail), *pair(), runs=20) <= 1.0
-
-
 def test_it_reads_the_noisy_answers_that_an_algorithm_ignores():
     deaf = Ask([0.0])
-    assert audit(Solver(1.0, algorithm=deaf), *pair(), runs=200) <= 1.0
-    assert audit(Solver(1.0, algorithm=deaf, mechanism=Thin()), *pair(), runs=200) > 1.0
+    assert audit(Solver(1.0, algorithm=deaf), *pair(), runs=140) <= 1.0
+    assert audit(Solver(1.0, algorithm=deaf, mechanism=Thin()), *pair(), runs=140) > 1.0

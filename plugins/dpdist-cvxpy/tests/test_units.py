@@ -88,6 +88,18 @@ def test_a_ball_is_right_in_any_units(squared, unit, radius, rng):
     assert_close(found, Ball(clip=CLIP).project(points, center=centers, radius=radii), 1e-6)
 
 
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+def test_a_ball_is_accepted_projected_and_minimised_over_in_extreme_units(unit, rng):
+    centers, points = unit * rng.normal(size=(2, N, T))
+    radii, direction = unit * rng.uniform(0.5, 1, N), rng.normal(size=T)
+    ball, exact = CvxpySet(x, [cp.norm(x - upper) <= need], clip=CLIP), Ball(clip=CLIP)
+    ours, theirs = {"upper": centers, "need": radii}, {"center": centers, "radius": radii}
+    ball.validate(**ours)
+    assert_close(ball.project(points, **ours), exact.project(points, **theirs), 1e-6)
+    cheapest = ball.minimize_linear(direction, **ours)
+    assert_close(cheapest, exact.minimize_linear(direction, **theirs), 1e-6)
+
+
 @pytest.mark.parametrize("unit", [1e-9, 1.0, 1e9])
 @pytest.mark.parametrize(
     "curve", [cp.log, cp.sqrt, lambda value: -cp.inv_pos(value)], ids=["log", "root", "inverse"]

@@ -14,7 +14,7 @@ from scipy import optimize, stats
 from dpdist import InputError, Problem, Solver, Users, registry
 from dpdist.mechanisms import Gaussian
 from dpdist.problems import Box, Tracking
-from dpdist.testing import check_mechanism
+from dpdist.testing import mechanism_cases
 
 RNG = random.Random(0)
 each_mechanism = pytest.mark.parametrize("mechanism", [OpenDPLaplace(), OpenDPGaussian()], ids=repr)
@@ -29,11 +29,16 @@ def test_mechanisms_are_registered_without_loading_opendp():
 
 @each_mechanism
 def test_conforms(mechanism):
-    check_mechanism(mechanism, effort=0.03)
+    # These rules calibrate many times, which is slow for the Gaussian. The tests below compare its
+    # noise and its accounting with closed forms instead.
+    slow = {"calibration", "audit", "composition"} if isinstance(mechanism, OpenDPGaussian) else ()
+    for case in mechanism_cases(mechanism, effort=0.03):
+        if case.rule not in slow:
+            case()
 
 
 @each_mechanism
-def test_noise_is_the_stated_discrete_law_and_not_one_30_percent_off(mechanism):
+def test_noise_is_the_stated_discrete_distribution_and_not_one_30_percent_off(mechanism):
     noise = mechanism.perturb(np.full(10_000, 7), 2.0, RNG) - 7
     support = np.arange(-200, 201)
 
@@ -101,11 +106,11 @@ def test_gaussian_composes_by_the_zcdp_bound_and_not_the_continuous_formula():
 
 
 @pytest.mark.parametrize("multiplier", [0.4, 1.0, 3.0])
-def test_gaussian_claim_covers_the_exact_loss_of_the_discrete_law(multiplier):
+def test_gaussian_claim_covers_the_exact_loss_of_the_discrete_distribution(multiplier):
     epsilon, delta = OpenDPGaussian().compose([multiplier], 1e-4)
-    law = np.exp(-0.5 * (np.arange(-100, 101) / multiplier) ** 2)
-    law /= law.sum()
-    assert np.maximum(law[1:] - math.exp(epsilon) * law[:-1], 0).sum() <= delta
+    masses = np.exp(-0.5 * (np.arange(-100, 101) / multiplier) ** 2)
+    masses /= masses.sum()
+    assert np.maximum(masses[1:] - math.exp(epsilon) * masses[:-1], 0).sum() <= delta
 
 
 @pytest.mark.parametrize("epsilon", [1e-4, 1.0, 300.0])

@@ -233,8 +233,9 @@ class HoldsALambda(Plain):
     ],
 )
 def test_a_planted_fault_breaks_its_rule(kind, rule):
+    is_subtle = kind in (GaussianWithoutDelta, WrongNorm, IgnoresDelta)
     with pytest.raises(ConformanceError) as caught:
-        check_mechanism(kind(), effort=0.2 if kind is ComposesTooKindly else 0.5)
+        check_mechanism(kind(), effort=0.5 if is_subtle else 0.2)
     assert caught.value.rule == rule
 
 

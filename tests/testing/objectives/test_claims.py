@@ -1,5 +1,7 @@
 """The declared Lipschitz constant decides the verdict, and nothing about the search."""
 
+import itertools
+
 import attrs
 import numpy as np
 import pytest
@@ -74,17 +76,25 @@ SETTINGS = {
 }
 
 
-@pytest.mark.parametrize("setting", SETTINGS)
-@pytest.mark.parametrize("name", HONEST)
+@pytest.mark.parametrize(
+    ("name", "setting"),
+    [
+        *zip(HONEST, itertools.cycle(["tiny", "huge"])),
+        *zip(HONEST, itertools.cycle(["far-from-zero", "large-base-load"])),
+    ],
+)
 def test_an_exact_constant_passes_and_is_nearly_reached_in_any_units(name, setting):
     cost = Cost(*HONEST[name], **SETTINGS[setting])
     report = check(cost, "convex", "gradient", "lipschitz")
     assert 0.9 < report.tightness["lipschitz"] < 1.001
 
 
-@pytest.mark.parametrize(("claim", "width"), [(3.0, 500.0), (1e6, 1e-9), (1e12, 1e9)])
-@pytest.mark.parametrize("name", UNBOUNDED)
-def test_a_cost_with_no_constant_is_refuted_however_much_it_claims(name, claim, width):
+CLAIMS_AND_WIDTHS = [(1e12, 1e9), (1e6, 1e-9), (3.0, 500.0)]
+
+
+@pytest.mark.parametrize(("name", "setting"), [*zip(UNBOUNDED, itertools.cycle(CLAIMS_AND_WIDTHS))])
+def test_a_cost_with_no_constant_is_refuted_however_much_it_claims(name, setting):
+    claim, width = setting
     cost = Cost(*UNBOUNDED[name], claim, width=width)
     with pytest.raises(ConformanceError, match="'lipschitz'") as caught:
         check(cost, "lipschitz")

@@ -37,21 +37,48 @@ def test_the_packages_are_listed(site):
     assert re.search(r"```text\n(.*?)```", TUTORIAL.read_text("utf-8"), re.S)[1] in listing
 
 
-@pytest.mark.parametrize("kind", KINDS)
-def test_a_generated_package_passes_its_own_tests(site, kind):
-    output = run(site, "-m", "pytest", "-v", site.parent / PACKAGES[kind])
-    assert "test_conforms[pickles] PASSED" in output
-    assert "test_is_registered PASSED" in output
+@pytest.fixture(scope="module")
+def pytest_output(site):
+    """What the tests of all the packages print, from one run with the generated settings."""
+    folders = [site.parent / name for name in (*PACKAGES.values(), "nightly-backup")]
+    options = ["-v", "-rP", "--rootdir", site.parent, "-c", folders[0] / "pyproject.toml"]
+    return run(site, "-m", "pytest", *options, *folders, cwd=site.parent)
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_a_generated_readme_solves_with_the_component_by_name(site, kind):
+def test_a_generated_package_passes_its_own_tests(pytest_output, kind):
+    file = f"test_{PACKAGES[kind].replace('-', '_')}.py"
+    assert f"{file}::test_conforms[pickles] PASSED" in pytest_output
+    assert f"{file}::test_is_registered PASSED" in pytest_output
+
+
+def test_the_tutorial_ends_with_a_short_plugin_whose_bounds_are_tight(site, pytest_output):
+    assert len((site / "nightly_backup" / "__init__.py").read_text().splitlines()) < 30
+    assert pytest_output.count("of the declared 5 (100.0%)") == 2
+
+
+def readme_code(site, kind):
     readme = (site.parent / PACKAGES[kind] / "README.md").read_text()
-    code = re.search(r"```python\n(.*?)```", readme, re.S)[1]
-    assert f'"{PACKAGES[kind].removeprefix("dpdist-")}"' in code
+    return re.search(r"```python\n(.*?)```", readme, re.S)[1]
+
+
+@pytest.fixture(scope="module")
+def printed(site, tmp_path_factory):
+    """What each script prints. They share one process, which saves importing dpdist for each."""
     check = "assert np.allclose(result.private.aggregate, [500, 900, 1200, 700], atol=400)"
-    seeded = code.replace("epsilon=1.0", "epsilon=1.0, seed=0")
-    assert "whole record" in run(site, "-c", seeded + check)
+    scripts = {"audit": AUDIT, "comparison": COMPARISON, "configured": CONFIGURED}
+    for kind in KINDS:
+        seeded = readme_code(site, kind).replace("epsilon=1.0", "epsilon=1.0, seed=0")
+        scripts[kind] = seeded + check
+    code = f"for script in {list(scripts.values())!r}: exec(script, {{}}); print(end='\\f')"
+    output = run(site, "-c", code, cwd=tmp_path_factory.mktemp("scripts"))
+    return dict(zip(scripts, output.split("\f")[:-1], strict=True))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_generated_readme_solves_with_the_component_by_name(site, printed, kind):
+    assert f'"{PACKAGES[kind].removeprefix("dpdist-")}"' in readme_code(site, kind)
+    assert "whole record" in printed[kind]
 
 
 AUDIT = """
@@ -65,12 +92,12 @@ def with_one_user_at(level):
     return Problem(Tracking([500.0]), users)
 
 solver = Solver(1.0, algorithm="my-algorithm", rounds=2)
-print(audit(solver, with_one_user_at(-1.0), with_one_user_at(1.0), runs=600))
+print(audit(solver, with_one_user_at(-1.0), with_one_user_at(1.0), runs=300))
 """
 
 
-def test_an_installed_algorithm_passes_the_audit(site):
-    assert 0.2 < float(run(site, "-c", AUDIT)) <= 1.0
+def test_an_installed_algorithm_passes_the_audit(printed):
+    assert 0.2 < float(printed["audit"]) <= 1.0
 
 
 COMPARISON = """
@@ -86,8 +113,8 @@ print(found)
 """
 
 
-def test_an_installed_algorithm_appears_in_a_comparison(site):
-    assert "algorithm=my-algorithm" in run(site, "-c", COMPARISON)
+def test_an_installed_algorithm_appears_in_a_comparison(printed):
+    assert "algorithm=my-algorithm" in printed["comparison"]
 
 
 CONFIGURED = """
@@ -102,29 +129,18 @@ print(solver.to_dict()["algorithm"])
 """
 
 
-def test_an_installed_algorithm_is_configured_by_name_and_saved(site, tmp_path):
-    written = run(site, "-c", CONFIGURED, cwd=tmp_path)
-    assert written == "{'name': 'my-algorithm', 'first_step': 0.5}\n"
+def test_an_installed_algorithm_is_configured_by_name_and_saved(printed):
+    assert printed["configured"] == "{'name': 'my-algorithm', 'first_step': 0.5}\n"
 
 
-def test_the_tutorial_ends_with_a_short_plugin_whose_bounds_are_tight(site):
-    assert len((site / "nightly_backup" / "__init__.py").read_text().splitlines()) < 30
-    output = run(site, "-m", "pytest", "-s", site.parent / "nightly-backup")
-    assert output.count("of the declared 5 (100.0%)") == 2
-
-
-@pytest.mark.parametrize(
-    ("name", "kind"),
-    [
-        *((name, "constraint-set") for name in ("My_Set2", "dpdist-a-b")),
-        *((name, kind) for name in ("x", "w" * 40) for kind in KINDS),
-    ],
-)
-def test_a_generated_package_is_clean_whatever_its_name(name, kind, tmp_path):
-    folder = new_plugin(name, tmp_path, kind=kind)
+def test_a_generated_package_is_clean_whatever_its_name(tmp_path):
+    folders = [new_plugin(name, tmp_path) for name in ("My_Set2", "dpdist-a-b")]
+    for kind in KINDS:
+        (tmp_path / kind).mkdir()
+        folders += [new_plugin(name, tmp_path / kind, kind=kind) for name in ("x", "w" * 40)]
     rules = "B,C4,E,F,I,NPY,PT,RUF,SIM,UP,W"
-    assert "passed" in run(folder, "-m", "ruff", "check", "--select", rules, cwd=folder)
-    run(folder, "-m", "ruff", "format", "--check", cwd=folder)
+    assert "passed" in run(tmp_path, "-m", "ruff", "check", "--select", rules, *folders)
+    run(tmp_path, "-m", "ruff", "format", "--check", *folders)
 
 
 @pytest.mark.parametrize(

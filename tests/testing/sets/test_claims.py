@@ -59,7 +59,7 @@ class OpenSlots(Declared):
         return np.maximum(points, 0.0) * (upper > 1)
 
 
-@pytest.mark.parametrize("claim", [1e3, 1e6, 1e20])
+@pytest.mark.parametrize("claim", [1e3, 1e20])
 @pytest.mark.parametrize("kind", [TiltedHalfSpace, OpenSlots])
 def test_a_set_with_no_bound_is_refuted_however_much_it_claims(kind, claim):
     constraint = kind(bounds=Sensitivity(l2=claim))

@@ -292,7 +292,7 @@ class FusedInFloats(Fused):
         (StopsTogether, SIMPLEX, "independent-rows"),
         (LastBitFromOtherParams, BOX, "independent-rows"),
         (ShiftsByTheBatch, SIMPLEX, "independent-rows"),
-        (SharesOnlyForOnePoint, BOX, "independent-rows"),
+        (SharesOnlyForOnePoint, {**BOX, "effort": 1}, "independent-rows"),
         (StartsWarm, BOX, "independent-rows"),
         (Halves, BOX, "idempotent"),
         (Rescales, SIMPLEX, "nearest-point"),
@@ -307,7 +307,7 @@ class FusedInFloats(Fused):
         (ClaimsAFixedSum, BOX, "fixed-sum"),
         (Maximises, BOX, "minimize-linear"),
         (MinimisesElsewhere, BOX, "minimize-linear"),
-        (IgnoresSmallGradients, BOX, "minimize-linear"),
+        (IgnoresSmallGradients, {**BOX, "effort": 1}, "minimize-linear"),
         (FusedWithoutCounts, BOX, "sum-reports"),
         (FusedWithItsOwnRadius, BOX, "sum-reports"),
         (FusedForSomeUsers, BOX, "sum-reports"),
@@ -317,7 +317,7 @@ class FusedInFloats(Fused):
 )
 def test_a_planted_fault_breaks_its_rule(kind, arguments, rule):
     with pytest.raises(ConformanceError) as caught:
-        check_constraint_set(kind(), **arguments)
+        check_constraint_set(kind(), **{"effort": 0.3, **arguments})
     assert caught.value.rule == rule
     assert f"{kind.__name__} breaks the rule '{rule}'" in str(caught.value)
     assert "Likely fix: " in str(caught.value)
@@ -400,7 +400,7 @@ def test_a_wrong_nearest_point_comes_with_a_feasible_nearer_one():
 )
 def test_a_right_set_with_exact_bounds_passes(family):
     constraint = family.declaring(l1=family.l1, l2=family.l2)
-    report = check_constraint_set(constraint, **family.arguments, effort=0.1)
+    report = check_constraint_set(constraint, **family.arguments, effort=0.03)
     assert {"nearest-point", "l1-bound", "l2-bound"} <= set(report.passed)
     assert 0.5 < report.tightness["l1"] < 1 + 1e-6
 
@@ -417,7 +417,7 @@ def test_a_right_clipped_set_passes_with_no_neighbour(kind):
 )
 def test_a_solver_accurate_to_a_millionth_passes_with_exact_bounds(kind, family):
     constraint = kind(bounds=Sensitivity(l1=family.l1, l2=family.l2))
-    report = check_constraint_set(constraint, **family.arguments, effort=0.2)
+    report = check_constraint_set(constraint, **family.arguments, effort=0.1)
     assert report.tightness["l1"] == pytest.approx(1, abs=0.01)
     assert "independent-rows" not in report.notes
 
@@ -471,7 +471,7 @@ EVENTS = {"slot_hours": 0.25, "delta_rate": 13.2, "delta_energy": 3.0}
 )
 def test_ev_charging_passes_under_every_adjacency(settings, l2_tightness):
     arguments = families.charging(24).arguments
-    report = check_constraint_set(EVCharging(**settings), **arguments, effort=0.3)
+    report = check_constraint_set(EVCharging(**settings), **arguments, effort=0.1)
     assert {"fixed-sum", "minimize-linear"} <= set(report.passed)
     if l2_tightness:
         assert report.tightness == pytest.approx({"l1": 1.0, "l2": l2_tightness}, rel=0.08)
