@@ -8,5 +8,5 @@ from dpdist.interfaces import Algorithm
 
 @hookimpl
 def dpdist_algorithms() -> dict[str, type[Algorithm]]:
-    """Offer the built-in algorithms, as any plugin would."""
+    """Register the built-in algorithms through the same hook that a plugin uses."""
     return {"mirror-descent": MirrorDescent, "projected-gradient": ProjectedGradient}

@@ -1,4 +1,4 @@
-"""What the coordinator holds of an algorithm's choices, once it has checked them."""
+"""An algorithm's settings and questions, in the checked form that the coordinator works with."""
 
 from collections.abc import Callable, Mapping
 
@@ -11,26 +11,38 @@ from dpdist.privacy.sensitivity import Bounds
 
 @attrs.frozen(kw_only=True)
 class Settings:
-    """What a solver chose, from public quantities alone.
+    """The algorithm, mechanism, steps and budget shares that a solver chose for a problem.
+
+    They are computed from public quantities only. :meth:`Solver.plan` returns them without solving
+    the problem, and a :class:`PublicResult` holds the ones that its solve used.
 
     Attributes
     ----------
-    algorithm
-        Its registered name, or the class's name if an instance of a plugin's was given.
-    mechanism
+    algorithm : str
+        The algorithm's registered name. If the solver was given an instance of a plugin's
+        algorithm, this is the name of its class.
+    mechanism : Mechanism
         The noise mechanism.
-    steps
-        The step of each round, in multiples of :math:`1/(nL)`. Empty if the algorithm states none.
-    shares
-        The part of the budget that each release gets; one fewer than there are rounds.
-    details
-        Further choices, by name. They are informative, and the names may change.
+    steps : tuple of float
+        The step size of each round, in multiples of :math:`1/(nL)`, where :math:`n` is the number
+        of users and :math:`L` is the objective's ``lipschitz``. The default algorithm takes many
+        steps per round on its example users, and states how far they can go together. Empty if the
+        algorithm states no steps.
+    shares : tuple of float
+        The fraction of the budget that each release (one noisy sum or vote) gets. They add up
+        to 1. The last round has no release, so there are ``rounds - 1`` shares.
+    details : mapping of str to object
+        Further choices of the algorithm, by name. They are for information, and the names may
+        change.
 
     Examples
     --------
-    >>> from dpdist.mechanisms import Laplace
-    >>> Settings(algorithm="mirror-descent", mechanism=Laplace(), steps=(2, 1), shares=(1,)).rounds
-    2
+    >>> from dpdist import Problem, Solver, Users
+    >>> from dpdist.problems import Box, Tracking
+    >>> problem = Problem(Tracking([30, 70]), Users(Box(delta=1.0), {"upper": np.ones((100, 2))}))
+    >>> settings = Solver(epsilon=1.0, rounds=3).plan(problem)
+    >>> settings.algorithm, settings.rounds, np.round(settings.shares, 2)
+    ('mirror-descent', 3, array([0.17, 0.83]))
     """
 
     algorithm: str
@@ -41,7 +53,7 @@ class Settings:
 
     @property
     def rounds(self) -> int:
-        """The number of broadcasts, unless the algorithm ends early."""
+        """The number of signals that are planned. An algorithm may end after fewer."""
         return len(self.shares) + 1
 
 
@@ -52,8 +64,8 @@ class BlockSums:
     The coordinator derives the sensitivity, so no choice made here can weaken the guarantee.
     """
 
-    edges: tuple[int, ...]  # from 0 to T; one block a slot is range(T + 1)
-    radius: float | None = None  # clip to this l1 radius too, where that lowers the noise
+    edges: tuple[int, ...]  # from 0 to T; range(T + 1) makes each slot a block
+    radius: float | None = None  # also clip reports to this l1 radius, if that lowers the noise
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -63,7 +75,7 @@ class Cells:
     edges: tuple[int, ...]
     probes: tuple[Question, ...]
     centres: Array
-    nodes: int  # that are counted apart, or 1
+    nodes: int  # the number of nodes whose votes are counted separately, or 1
 
     @property
     def counts(self) -> int:
@@ -74,7 +86,8 @@ class Cells:
 class FunctionOfSum:
     """Ask for a noisy function of the floating-point sum, whose `bounds` the algorithm proves.
 
-    The guarantee rests on that proof, so the coordinator takes this from `ProjectedGradient` alone.
+    The guarantee depends on that proof, so the coordinator accepts this question only from
+    `ProjectedGradient`.
     """
 
     function: Callable[[Array], Array]

@@ -1,11 +1,12 @@
 """The paper's Algorithm 2 with Algorithm 3's averaging; at infinite epsilon, its Algorithm 1.
 
-Round k broadcasts the gradient at the sum of the users' last points. By Lemma 13 one user moves
-it by at most (k - 1) L delta in l2. Round k gets a share of the budget in proportion to k - 1,
-so the noise has the one scale K (K - 1) L delta / (2 epsilon) throughout.
+Round k broadcasts the gradient at the sum of the users' previous points. By Lemma 13, one user
+moves that gradient by at most (k - 1) L delta in l2, where L is the objective's Lipschitz constant
+and delta is the l2 sensitivity. Round k gets a share of the budget in proportion to k - 1, so with
+K rounds the noise has the same scale in every round: K (K - 1) L delta / (2 epsilon).
 
-Everyone starts from zero. The first gradient goes out with no noise, so a start that depended
-on the data, such as a feasible point, would leak.
+Every user starts from zero. The first gradient is broadcast with no noise, so a starting point that
+depended on the data, such as a feasible point, would leak.
 """
 
 import math
@@ -26,10 +27,13 @@ _NOISELESS_ROUNDS = 100
 
 @attrs.frozen
 class ProjectedGradient(Algorithm):
-    """Proves a bound of its own. The coordinator trusts this class with that, and no subclass."""
+    """The paper's algorithm, which states its own sensitivity bounds.
+
+    The coordinator accepts such bounds from this exact class only, and not from a subclass.
+    """
 
     def plan(self, setup: Setup) -> Plan:
-        """The caller's choices, and for the rest those of the paper's experiment."""
+        """Use the caller's options where given, and otherwise those of the paper's experiment."""
         private = math.isfinite(setup.epsilon)
         rounds = setup.rounds or (_PUBLISHED_ROUNDS if private else _NOISELESS_ROUNDS)
         schedule = setup.schedule or (InverseSqrt() if private else Constant())

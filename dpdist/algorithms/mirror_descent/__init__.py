@@ -1,7 +1,24 @@
-"""Private mirror descent, steered on a population of public examples.
+"""Private mirror descent, steered on a population of public example users.
 
-Every user projects the same public signal, so the sensitivity is the same in every round. All in
-this package is post-processing of noisy answers. ``docs/method.md`` explains the method.
+Every user projects the same public signal, so the sensitivity is the same in every round.
+Everything in this package only post-processes noisy answers. ``docs/method.md`` explains the
+method, and its steps are in these modules:
+
+- `run` is the loop, and the place to start reading. `free` makes a signal with no releases.
+- Steer: `steering`, or `pricing` and `prices` if there are limits or private costs.
+- Ask: `questions`. The votes that come before any steering are in `survey`.
+- Fit: `belief` and `weights`, with `network` for nodes and `surcharge` for private costs.
+
+These words are used throughout:
+
+load
+    The users' mean contribution to the total: the total divided by the number of users.
+belief
+    The estimate, from the noisy answers so far, of the load that any signal would produce.
+size, height
+    The l1 norm of a typical user's answer, and its largest entry. They set the scales.
+generic boxes
+    The example users of a set that offers none. Names in the code call them stand-ins.
 """
 
 import math
@@ -20,8 +37,9 @@ from dpdist.algorithms.mirror_descent.survey import has_stand_ins, learns_surcha
 from dpdist.errors import InputError
 from dpdist.interfaces import Algorithm, Plan, Question, Setup, Vote
 
-_MOST_RELEASES = 32
-_USUAL_PRECISION = 1000
+_MAX_RELEASES = 32  # not counting the votes of a survey
+_USUAL_PRECISION = 1000  # the users times epsilon at which `Constants.releases` applies
+#: The share of the budget that each stage of a survey gets.
 _SURVEY_SHARES = {
     "size of costs": 0.03,
     "costs": 0.03,
@@ -29,15 +47,15 @@ _SURVEY_SHARES = {
     "habits": 0.14,
     "maps": 0.2,
 }
-_GROWTH_AFTER_SURVEY = 1.5  # the k-th share from the end is in proportion to k to minus this
-#: Factors on the number of releases: after a survey of habits, and where a surcharge is learned.
-_RELEASES_AFTER_SURVEY, _RELEASES_WITH_COSTS = 0.6, 2.2
-_STAND_IN_POWER = 1.7  # stand-ins foresee less, so the number of releases is raised to this
+_GROWTH_AFTER_SURVEY = 1.5  # the k-th share from the end is proportional to 1 / k ** this
+_RELEASES_AFTER_SURVEY = 0.6  # a factor on the number of releases, with no limits or costs
+_RELEASES_WITH_COSTS = 2.2  # a factor on the number of releases, if a surcharge is learned
+_STAND_IN_POWER = 1.7  # generic boxes predict less well, so their releases are raised to this power
 
 
 @attrs.frozen
 class MirrorDescent(Algorithm):
-    """The default algorithm: fit the examples' weights, steer on them, and measure again."""
+    """The default algorithm: fit the example users' weights, steer on them, and measure again."""
 
     general = True
     _constants: ClassVar[Constants] = FITTED
@@ -45,8 +63,8 @@ class MirrorDescent(Algorithm):
     def plan(self, setup: Setup) -> Plan:
         if is_priced(setup) and not (setup.schedule is None and setup.eta is None):
             raise InputError(
-                "With limits or private costs the solver chooses its own steps, and averages "
-                "nothing. Leave schedule and eta out."
+                "With limits or private costs, the solver chooses its own steps and does not "
+                "average the allocations. Leave schedule and eta out."
             )
         names = ["laplace", "gaussian"] if setup.delta and not setup.mechanism else ["laplace"]
         precisions = {name: self._precision(setup, name) for name in names}
@@ -61,6 +79,7 @@ class MirrorDescent(Algorithm):
         return (yield from Run(setup, self._constants).questions())
 
     def _releases(self, setup: Setup, precision: float) -> int:
+        """The number of releases, which grows slowly with the precision per node."""
         if setup.rounds is not None:
             return setup.rounds - 1
         constants, stages = self._constants, stages_of(setup)
@@ -72,10 +91,14 @@ class MirrorDescent(Algorithm):
             wanted *= _RELEASES_WITH_COSTS
         elif stages and not is_priced(setup):
             wanted *= _RELEASES_AFTER_SURVEY
-        return len(stages) + max(1, round(min(wanted, _MOST_RELEASES)))
+        return len(stages) + max(1, round(min(wanted, _MAX_RELEASES)))
 
     def _shares(self, setup: Setup, releases: int) -> Array:
-        """Each stage of a survey has a fixed share. The rest grow: the last answers count most."""
+        """Each release's share of the budget.
+
+        Each stage of a survey has a fixed share. The other shares grow from round to round, because
+        the last answers matter most.
+        """
         constants, surveyed = self._constants, stages_of(setup, releases)
         steered = releases - len(surveyed)
         growing = np.geomspace(1, constants.last_share, steered)
@@ -85,7 +108,11 @@ class MirrorDescent(Algorithm):
         return np.append(first, growing / growing.sum() * (1 - sum(first)))
 
     def _precision(self, setup: Setup, mechanism: str) -> float:
-        """Users times epsilon, or what that would have to be for Laplace noise to be as small."""
+        """How precise a mechanism's answers are, on a scale that compares mechanisms.
+
+        For Laplace noise this is the number of users times epsilon. For other noise, it is the
+        value of that product at which Laplace noise would be equally small.
+        """
         precision = setup.size * setup.epsilon
         releases = self._releases(setup, precision)
         if math.isinf(precision) or not releases:

@@ -1,4 +1,4 @@
-"""What steering needs to know of the users. A `Belief` and a `Network` both provide it.
+"""What steering needs to know about the users. `Belief` and `Network` both implement it.
 
 A *load* is the users' mean contribution to the total.
 """
@@ -19,19 +19,21 @@ class Forecast:
     cost_weight: float
     load: Array
     variance: Array
-    certainty: float  # the variance before any answer, over the variance now
+    certainty: float  # the variance before any answer, divided by the variance now
 
 
 class Sample(Protocol):
-    """A few examples that stand for all, and so answer quickly."""
+    """A small weighted sample of the examples, on which a load is quick to compute."""
 
     def load(self, signal: Array, cost_weight: float = 0.0) -> Array: ...
 
     def gain(self) -> float:
-        """About the most by which the load can move, per unit that the signal moves."""
+        """Roughly the largest change of the load per unit change of the signal."""
 
 
 class Model(Protocol):
+    """Predicts the load for any signal, and learns from noisy sums."""
+
     @property
     def height(self) -> float:
         """A typical user's largest entry."""
@@ -42,13 +44,13 @@ class Model(Protocol):
     def sample(self, draws: int) -> Sample: ...
 
     def load(self, signal: Array, cost_weight: float = 0.0) -> Array:
-        """The expected load alone."""
+        """The expected load for this signal. It is quicker than `forecast`."""
 
     def forecast(self, signal: Array, cost_weight: float = 0.0) -> Forecast:
-        """What users would do on this signal."""
+        """The expected load for this signal, with its variance."""
 
     def in_hindsight(self, earlier: Any) -> Forecast:
-        """A forecast for a signal that was measured, revised by all that has been learned since."""
+        """Revise the forecast for an earlier, measured signal with the answers since then."""
 
     def private_cost(self, forecast: Any) -> float:
         """The users' mean private cost."""
@@ -59,4 +61,8 @@ class Model(Protocol):
     def learn_sums(
         self, release: int, question: Question, forecast: Any, means: Array, noise: float
     ) -> None:
-        """Take in the noisy mean answer to the signal of `forecast`, over blocks."""
+        """Learn from the noisy answer to `question`, whose signal is that of `forecast`.
+
+        `means` has the sum over each block, and `noise` is the standard deviation of its noise.
+        Both have been divided by the number of users.
+        """

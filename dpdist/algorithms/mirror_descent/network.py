@@ -1,4 +1,4 @@
-"""A belief for each node of a network. They start from what was learned about all users."""
+"""A model of a network, with one belief per node."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -13,8 +13,8 @@ from dpdist.algorithms.mirror_descent.model import Forecast, Sample
 from dpdist.algorithms.mirror_descent.similarity import spread_draws
 from dpdist.interfaces import Examples, Question, Vote
 
-_FEWEST_DRAWS = 40  # per node
-_COMMON = 0.3  # the part of their variance that comes from an error which all nodes share
+_MIN_DRAWS = 40  # per node
+_COMMON = 0.3  # the fraction of a node's variance that comes from an error shared by all nodes
 
 
 @attrs.frozen(eq=False)
@@ -24,7 +24,7 @@ class _Forecasts(Forecast):
 
 @attrs.frozen(eq=False)
 class _Sample:
-    """A few examples for each node, which all answer in one call."""
+    """A sample of examples for each node. The examples of all nodes answer in one call."""
 
     examples: Examples
     nodes: IntArray
@@ -51,10 +51,10 @@ def _joined(factors: Array, parts: Sequence[Array]) -> Array:
 
 @attrs.frozen(eq=False)
 class Network:
-    """A `Model` of all nodes. `shares` are their parts of the users.
+    """A `Model` of all nodes. `shares` has each node's fraction of the users.
 
-    Each belief is about the mean load of its own node's users, and holds its `rows` of the
-    `examples`. The beliefs started with that `certainty`.
+    Each belief describes the mean load of its own node's users, and `rows` says which of the
+    `examples` it holds. `certainty` is the certainty that the beliefs started with.
     """
 
     examples: Examples
@@ -65,7 +65,7 @@ class Network:
 
     @property
     def weights(self) -> Array:
-        """Shape (nodes, m): the share of all users that each example stands for on each node."""
+        """Shape (nodes, m): the share of all users that each example represents on each node."""
         weights = np.zeros((len(self.beliefs), len(self.examples.weights)))
         for node, belief in enumerate(self.beliefs):
             weights[node, self.rows[node]] = self.shares[node] * belief.weights
@@ -83,7 +83,7 @@ class Network:
         return self._largest.typical_cost()
 
     def sample(self, draws: int) -> Sample:
-        each = max(_FEWEST_DRAWS, round(draws / len(self.beliefs) ** 0.5))
+        each = max(_MIN_DRAWS, round(draws / len(self.beliefs) ** 0.5))
         drawn = [spread_draws(belief.weights, each) for belief in self.beliefs]
         rows = np.concatenate([own[some] for own, (some, _) in zip(self.rows, drawn, strict=True)])
         nodes = np.repeat(np.arange(len(drawn)), [len(some) for some, _ in drawn])
@@ -100,14 +100,16 @@ class Network:
 
     def load(self, signal: Array, cost_weight: float = 0.0) -> Array:
         return _joined(
-            self.shares, [each.load(part, cost_weight) for each, part in self._cut(signal)]
+            self.shares, [each.load(part, cost_weight) for each, part in self._split(signal)]
         )
 
     def forecast(self, signal: Array, cost_weight: float = 0.0) -> Forecast:
-        return self._whole([each.forecast(part, cost_weight) for each, part in self._cut(signal)])
+        return self._combined(
+            [each.forecast(part, cost_weight) for each, part in self._split(signal)]
+        )
 
     def in_hindsight(self, earlier: Forecast) -> Forecast:
-        return self._whole([each.in_hindsight(part) for each, part in self.parts_of(earlier)])
+        return self._combined([each.in_hindsight(part) for each, part in self.parts_of(earlier)])
 
     def private_cost(self, forecast: Forecast) -> float:
         costs = [each.private_cost(part) for each, part in self.parts_of(forecast)]
@@ -127,7 +129,7 @@ class Network:
     def learn_sums(
         self, release: int, question: Question, forecast: Forecast, means: Array, noise: float
     ) -> None:
-        """No block of the question may reach into a second node."""
+        """Pass each node its own blocks. No block of the question may span two nodes."""
         edges, slots = np.array(question.edges), len(question.point) // len(self.beliefs)
         for node, (belief, part) in enumerate(self.parts_of(forecast)):
             first, last = np.searchsorted(edges, [node * slots, (node + 1) * slots])
@@ -138,7 +140,7 @@ class Network:
             belief.learn_sums(release, own, part, means[first:last] / share, noise / share)
 
     def learn_votes(self, release: int, vote: Vote, shares: Array, noise: float) -> None:
-        """The vote must be by node, with the same signals for every node."""
+        """Pass each node its own votes. The vote must be by node, with the same signals on each."""
         slots = len(vote.point) // len(self.beliefs)
         probes = [attrs.evolve(probe, point=probe.point[:slots]) for probe in vote.probes]
         own = attrs.evolve(vote, point=vote.point[:slots], probes=probes, by_node=False)
@@ -150,10 +152,10 @@ class Network:
         assert isinstance(forecast, _Forecasts)
         return list(zip(self.beliefs, forecast.parts, strict=True))
 
-    def _cut(self, signal: Array) -> list[tuple[Belief, Array]]:
+    def _split(self, signal: Array) -> list[tuple[Belief, Array]]:
         return list(zip(self.beliefs, np.split(signal, len(self.beliefs)), strict=True))
 
-    def _whole(self, parts: Sequence[Detail]) -> Forecast:
+    def _combined(self, parts: Sequence[Detail]) -> Forecast:
         return _Forecasts(
             signal=np.concatenate([part.signal for part in parts]),
             cost_weight=parts[0].cost_weight,

@@ -1,4 +1,4 @@
-"""Solving for the prices at one weight ``t``, by dual ascent on a sample of the examples."""
+"""Solving for the prices at one cost weight ``t``, by dual ascent on a sample of the examples."""
 
 from collections.abc import Callable
 
@@ -8,17 +8,19 @@ import scipy.sparse
 from numpy.linalg import norm
 
 from dpdist._support.checks import Array
-from dpdist.algorithms.mirror_descent.steering import MeanCost
+from dpdist.algorithms.mirror_descent.steering import MeanCost, Momentum
 from dpdist.limits import LimitRows
 
-_MOST_STEPS = 60
-#: The step follows the slope that was met last. It grows slowly, keeps some slack, and has an end.
-_GROWTH, _SLACK, _LONGEST_STEP = 1.3, 1.2, 1e3
+_MAX_STEPS = 60
+# The step size is the inverse of the slope that was last observed, within these three bounds.
+_GROWTH = 1.3  # it grows by at most this factor per step
+_SLACK = 1.2  # the slope is taken to be this many times the observed one
+_LONGEST_STEP = 1e3  # it is at most this multiple of the step that is always safe
 _TINY = 1e-300
 
 
 class Rows:
-    """The limits per user, each row scaled so that its largest entry is one."""
+    """The limits divided by the number of users, with each row's largest entry scaled to one."""
 
     def __init__(self, limits: LimitRows, users: float) -> None:
         largest = abs(limits.matrix).max(axis=1).toarray().ravel() if limits else np.zeros(0)
@@ -29,7 +31,7 @@ class Rows:
         self.lengths = np.sqrt(self.matrix.power(2).sum(axis=1))
         self.transpose = self.matrix.T.tocsr()
         sizes = abs(self.matrix)
-        self.overlap = np.maximum(sizes @ sizes.sum(axis=0), 1.0)  # one over a step that is safe
+        self.overlap = np.maximum(sizes @ sizes.sum(axis=0), 1.0)  # 1 / a safe step, for each row
 
     def narrowed(self, margin: Array) -> tuple[Array, Array]:
         """The bounds, moved inward by the margin. Where they would cross, they meet halfway."""
@@ -39,7 +41,7 @@ class Rows:
 
 @attrs.frozen(eq=False)
 class Prices:
-    """The two parts of a signal, at the weight `t`."""
+    """The two parts of a signal, at the cost weight `t`."""
 
     t: float
     pull: Array  # -t times the objective's gradient
@@ -53,15 +55,19 @@ class Prices:
 
 
 class Ascent:
-    """Finds prices at which the load is within bounds. `gain` is the steepest that it can move."""
+    """Finds prices at which the load is within bounds, by dual ascent with momentum."""
 
     def __init__(self, cost: MeanCost, rows: Rows, gain: float, kept: Array) -> None:
-        """No shadow price may be nearer to zero than its entry of `kept`."""
-        self._least = np.where(kept > 0, kept, -np.inf)
-        self._most = np.where(kept < 0, kept, np.inf)
+        """`gain` is the largest change of the load per unit change of the signal.
+
+        No shadow price may come nearer to zero than its entry of `kept`.
+        """
+        self._lowest = np.where(kept > 0, kept, -np.inf)
+        self._highest = np.where(kept < 0, kept, np.inf)
         self._cost = cost
         self._rows = rows
-        self._gain = self._slope = gain
+        self._gain = gain
+        self._slope = gain
 
     def solved(
         self,
@@ -70,14 +76,17 @@ class Ascent:
         bounds: tuple[Array, Array],
         tolerances: tuple[float, Array],
     ) -> Prices:
-        """It returns `start` if that will do. The tolerances are for the load and for each row."""
+        """The solved prices, or `start` itself if it is already within the tolerances.
+
+        The first tolerance is for the load, and the second has an entry per row of the limits.
+        """
         t, slots, rows = start.t, len(start.pull), self._rows
         signal = start.signal(rows)
         load = load_at(signal)
         curvature = t * self._cost.curvature(load)
         now = ahead = np.concatenate([start.pull, start.push])
-        run = 0  # steps since the momentum was last dropped
-        for steps in range(_MOST_STEPS):
+        momentum = Momentum()
+        for steps in range(_MAX_STEPS):
             pull, push = ahead[:slots], ahead[slots:]
             # The two parts share a safe step. With a linear objective the pull needs none of it.
             share = 1 / (1 + 2 * curvature * self._slope)
@@ -85,7 +94,7 @@ class Ascent:
             wanted = push / length + rows.matrix @ load
             pull_step = share * (-t * self._cost.prices(load) - pull)
             free = length * (wanted - np.clip(wanted, *bounds))
-            push_step = np.clip(free, t * self._least, t * self._most) - push
+            push_step = np.clip(free, t * self._lowest, t * self._highest) - push
             is_steady = self._slope * norm(pull_step) <= share**0.5 * tolerances[0]
             if is_steady and (np.abs(push_step) <= length * tolerances[1]).all():
                 if not steps:
@@ -93,15 +102,15 @@ class Ascent:
                 break
             step = np.concatenate([pull_step, push_step])
             move, now = ahead + step - now, ahead + step
-            run = run + 1 if step @ move > 0 else 0
-            ahead = now + move * max(run - 1, 0) / (run + 2)
+            ahead = momentum.ahead_of(now, move, restart=step @ move <= 0)
             last_signal, signal = signal, Prices(t, ahead[:slots], ahead[slots:]).signal(rows)
             last_load, load = load, load_at(signal)
-            self._follow(load - last_load, signal - last_signal)
+            self._update_slope(load - last_load, signal - last_signal)
         return Prices(t, now[:slots], now[slots:])
 
-    def _follow(self, load_change: Array, signal_change: Array) -> None:
-        """This slope ignores the parts of a change that move nobody, which can be the largest."""
+    def _update_slope(self, load_change: Array, signal_change: Array) -> None:
+        """Estimate how steeply the load responds to the signal, from the last step."""
+        # This form ignores changes of the signal that move no user, which can be the largest ones.
         slope = float(load_change @ load_change / (abs(load_change @ signal_change) + _TINY))
         wanted = max(_SLACK * slope, self._slope / _GROWTH)
         self._slope = min(max(wanted, self._gain / _LONGEST_STEP), self._gain)

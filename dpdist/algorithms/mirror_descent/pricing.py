@@ -1,9 +1,9 @@
 """Choosing the next signal where there are limits or private costs.
 
 The signal is ``-t`` times a price: the objective's gradient plus the limits' shadow prices. For a
-given ``t`` that price is solved for on the weighted examples, with a margin from each limit. A
-larger ``t`` comes closer to the optimum, but makes the load harder to foresee. So ``t`` doubles
-only while that is expected to pay.
+given cost weight ``t``, that price is solved for on the weighted examples, with a margin from each
+limit. A larger ``t`` comes closer to the optimum, but makes the load harder to predict. So ``t``
+doubles only while that lowers the expected cost.
 """
 
 import math
@@ -14,49 +14,68 @@ import numpy as np
 import scipy
 
 from dpdist._support.checks import Array
-from dpdist.algorithms.mirror_descent.model import Forecast, Model
+from dpdist.algorithms.mirror_descent.model import Forecast, Model, Sample
 from dpdist.algorithms.mirror_descent.prices import Ascent, Prices, Rows
 from dpdist.algorithms.mirror_descent.steering import MeanCost
 from dpdist.limits import LimitRows, Outlook
 
-_MOST_DOUBLINGS = 16
-_LEAST_GAIN = 1e-5  # for t to change, beside the cost that is at stake
-_SAMPLED_ENTRIES, _FEWEST_DRAWS = 10_000, 300  # the examples that the steps are taken on
-_PASSES, _LAST_PASSES = 2, 6  # how often margins and the sample's error are brought up to date
-_PRECISION = 0.05  # of a solution, in deviations of the load
-_KEPT = 0.75  # a margin counts as kept if this part of it is
-_EASING = 0.03  # what is given up beyond the shortfall, as a part of it and the margin
-_LEAST_REACH = 0.15  # of the last move, in heights of a user
-#: A missed limit is charged at most these multiples of the largest price and of a typical cost.
-_MOST_PRICES, _MOST_COSTS = 2.0, 5.0
-_STEEPEST = 8.0  # how much more steeply than the examples the users may be taken to respond
-_STEADINESS = 4.0  # a move tells that only if its square exceeds this many variances
-_SPILL = 0.3  # the part of the moves in other slots that may show in a slot
-_MEMORY = 0.7  # the weight of an earlier move, beside the next
+# Choosing t.
+_MAX_DOUBLINGS = 16
+_MIN_GAIN = 1e-5  # t changes only if that gains this fraction of the cost at stake,
+_MIN_GAIN_OF_RISK = 0.01  # plus this fraction of what the uncertainty costs
+#: The weight of the current margins in the expected cost, by the number of releases left. It is low
+#: when t is best raised: once the prices are about right, while there is time to correct them.
+_MARGIN_WEIGHTS = (1.0, 0.4, 0.2, 0.02, 0.2)
+# In the expected cost, shadow prices are capped at the larger of these two multiples.
+_CAP_IN_PRICES = 2.0  # of the largest price
+_CAP_IN_COSTS = 5.0  # of a typical private cost
+
+# Solving for the prices at one t.
+_SAMPLED_ENTRIES = 10_000  # examples times slots, in the sample that the steps are taken on
+_MIN_DRAWS = 300  # the sample has at least this many examples
+_PASSES = 2  # how often the margins and the sample's error are updated, while t is being chosen
+_LAST_PASSES = 6  # the same, for the t that was chosen
+_PRECISION = 0.05  # the tolerance of a solution, in standard deviations of the load
+_MIN_REACH = 0.15  # the last move may always lower a push by this many user heights
+
+# Margins.
 _TAILS = 10.0  # the degrees of freedom of the Student distribution that sets a margin
-_LEAST_LEFT = 0.1  # of a margin, that is expected to remain after the last release
-#: The weight of the present margins in the choice of t, by the releases that are left. It is low
-#: where t is best raised: once the prices are about right, and while there is time to correct them.
-_FEARS = (1.0, 0.4, 0.2, 0.02, 0.2)
-_RELUCTANCE = 0.01  # a change of t must gain this part of what the uncertainty costs
+_MIN_LEFT = 0.1  # at least this fraction of a margin is expected to remain after the last release
+_KEPT = 0.75  # a margin counts as kept if this fraction of it is kept
+_EASING = 0.03  # a row with no room is relaxed by this further fraction of shortfall plus margin
+
+# Steepness: how many times further the users move than the examples predict.
+_MAX_STEEPNESS = 8.0
+_PRIOR_EVIDENCE = 4.0  # a squared move of this many variances weighs as much as the prior estimate
+_SPILL = 0.3  # the fraction of the moves in other slots that may appear in a slot
+_MEMORY = 0.7  # the weight of a move, relative to the next one
+
 _TINY = 1e-300
 
 
 @attrs.frozen(eq=False)
 class _Trial:
-    """Prices, and what they are expected to do."""
+    """Candidate prices, with their expected effect."""
 
     prices: Prices
     forecast: Forecast
-    load: Array  # that of the forecast, corrected for steepness
-    margin: Array  # that was aimed at
-    needed: Array  # the margin if this signal were the last
-    cost: float
-    risk: float  # what the uncertainty costs
+    load: Array  # the forecast's load, corrected for steepness
+    margin: Array  # the margin that the prices aim for
+    needed: Array  # the margin that would be needed if this signal were the last
+    cost: float  # the expected cost
+    risk: float  # what the variance and the margins cost
 
 
 class Pricing:
-    """Chooses each signal. All loads and limits in it are per user."""
+    """Chooses each signal. All its loads and limits are divided by the number of users."""
+
+    # Each call of `choose` sets these, for its own trials and for `outlooks`.
+    _noise_to_come: float
+    _margin_weight: float
+    _price_cap: float
+    _sample: Sample
+    _ascent: Ascent
+    _wanted_margin: Array
 
     def __init__(
         self,
@@ -74,11 +93,11 @@ class Pricing:
         self._caution = caution
         self._last: _Trial | None = None
         self._measured: Forecast | None = None  # the latest signal whose sums are known
-        self._checked: list[Prices] = []  # of all signals whose sums are known
+        self._checked: list[Prices] = []  # the prices of every signal whose sums are known
         self._steepness = np.ones(limits.matrix.shape[1])
         self._evidence = np.zeros((2, len(self._steepness)))
 
-    def take_in_sums(self) -> None:
+    def update_steepness(self) -> None:
         """If the load moved further than the examples did, expect that of the next move too."""
         if self._last is None:
             return
@@ -86,51 +105,56 @@ class Pricing:
         self._checked.append(self._last.prices)
         now = self._measured = belief.forecast(asked.signal, asked.cost_weight)
         if before is not None:
-            foreseen = now.load - belief.load(before.signal, before.cost_weight)
-            variance = before.variance + now.variance + _SPILL**2 * np.mean(foreseen**2)
-            news = foreseen * [now.load - before.load, foreseen] / variance
+            predicted = now.load - belief.load(before.signal, before.cost_weight)
+            variance = before.variance + now.variance + _SPILL**2 * np.mean(predicted**2)
+            news = predicted * [now.load - before.load, predicted] / variance
             agreement, size = self._evidence = _MEMORY * self._evidence + news
-            # Each slot has little evidence of its own, so it leans on that of all.
-            overall = (agreement.sum() + _STEADINESS) / (size.sum() + _STEADINESS)
-            steepness = (agreement + _STEADINESS * overall) / (size + _STEADINESS)
-            self._steepness = np.clip(steepness, 1, _STEEPEST)
+            # One slot has little evidence, so its estimate is shrunk toward the overall one.
+            overall = (agreement.sum() + _PRIOR_EVIDENCE) / (size.sum() + _PRIOR_EVIDENCE)
+            steepness = (agreement + _PRIOR_EVIDENCE * overall) / (size + _PRIOR_EVIDENCE)
+            self._steepness = np.clip(steepness, 1, _MAX_STEEPNESS)
 
     def choose(self, noise_to_come: float, releases_left: int) -> Forecast:
-        """The next signal. It aims at the margins that the last release's noise will call for."""
+        """The next signal, which aims for the margins that will be needed after the last release.
+
+        `noise_to_come` is the standard deviation of that release's noise, per user. It is infinite
+        if there are no releases at all.
+        """
         belief, zeros = self._belief, np.zeros(self._rows.matrix.shape[1])
         self._noise_to_come = noise_to_come
-        self._fear = _FEARS[min(releases_left, len(_FEARS) - 1)]
-        self._sample = belief.sample(max(_SAMPLED_ENTRIES // len(zeros), _FEWEST_DRAWS))
+        self._margin_weight = _MARGIN_WEIGHTS[min(releases_left, len(_MARGIN_WEIGHTS) - 1)]
+        self._sample = belief.sample(max(_SAMPLED_ENTRIES // len(zeros), _MIN_DRAWS))
         load, height = belief.load(zeros), belief.height
         kept = np.zeros(len(self._limits)) if releases_left else self._kept_prices(height)
         gain = self._steepness.max() * self._sample.gain()
         self._ascent = Ascent(self._cost, self._rows, gain, kept)
         largest, typical = np.abs(self._cost.prices(load)).max(), belief.typical_cost()
         price = max(largest, typical) or 1.0
-        self._dearest = max(_MOST_PRICES * price, _MOST_COSTS * typical)
+        self._price_cap = max(_CAP_IN_PRICES * price, _CAP_IN_COSTS * typical)
         start = Prices(height / price, zeros, np.zeros(len(self._limits)))
         start = start if self._last is None else self._last.prices
         at_stake = price * self._cost.users * float(np.abs(load).sum() or height)
         # Once sums have been seen, t changes only as far as the releases that are left can check.
-        doublings = min(releases_left, _MOST_DOUBLINGS) if self._checked else _MOST_DOUBLINGS
-        best = self._best_weight(self._tried(start, _PASSES), doublings, _LEAST_GAIN * at_stake)
-        trial = self._tried(best.prices, _LAST_PASSES)
+        doublings = min(releases_left, _MAX_DOUBLINGS) if self._checked else _MAX_DOUBLINGS
+        best = self._best_weight(self._trial_at(start, _PASSES), doublings, _MIN_GAIN * at_stake)
+        trial = self._trial_at(best.prices, _LAST_PASSES)
         if not releases_left:
             # A step away from a limit is safe, so its own variance needs no further margin.
-            trial = self._tried(trial.prices, _LAST_PASSES, trial.needed)
-        self._wanted = trial.margin
-        self._last = self._within_reach(trial)
+            trial = self._trial_at(trial.prices, _LAST_PASSES, trial.needed)
+        self._wanted_margin = trial.margin
+        self._last = self._relaxed(trial)
         return self._last.forecast
 
     def outlooks(self) -> list[Outlook]:
-        """For the signal that was chosen last, in the units of the problem."""
-        last, wanted, rows = self._last, self._wanted, self._rows
+        """Each limit's outlook for the signal that was chosen last, in the units of the problem."""
+        last, wanted, rows = self._last, self._wanted_margin, self._rows
         assert last is not None
         squeezed = np.maximum(wanted - (rows.upper - rows.lower) / 2, 0.0)
-        shortfall = squeezed + self._unreached(attrs.evolve(last, margin=wanted))
-        # A part of each push only makes up for t being finite. That part does not grow with t.
+        shortfall = squeezed + self._shortfall(attrs.evolve(last, margin=wanted))
+        # Part of each push only compensates for t being finite, and does not grow with t. So the
+        # shadow price is read from how much the push grows when t doubles.
         push, t = last.prices.push, last.prices.t
-        growth = self._tried(last.prices.times(2), _PASSES, last.margin).prices.push - push
+        growth = self._trial_at(last.prices.times(2), _PASSES, last.margin).prices.push - push
         prices = np.where(growth * push > 0, growth / t, 0.0) / rows.scales
         columns = (prices, *(each * rows.scales * self._cost.users for each in (wanted, shortfall)))
         return [
@@ -139,37 +163,40 @@ class Pricing:
         ]
 
     def _kept_prices(self, height: float) -> Array:
-        """No sum checks the last move, so it lowers no price by over half the move before it."""
+        """How near to zero each shadow price may come in the last signal.
+
+        No sum checks the last move, so it may lower a price by only half of the move before it.
+        """
         if not self._checked:
             return np.zeros(len(self._limits))
         before, last = self._checked[-2:][0], self._checked[-1]
         move = np.abs(last.push - before.push * (last.t / before.t)).max(initial=0.0)
-        reach = max(move / 2, _LEAST_REACH * height)
+        reach = max(move / 2, _MIN_REACH * height)
         return np.asarray((last.push - np.clip(last.push, -reach, reach)) / last.t)
 
-    def _within_reach(self, trial: _Trial) -> _Trial:
-        """Where there is no room, prices grow without end. So ask for what can be had instead."""
-        short = self._unreached(trial)
+    def _relaxed(self, trial: _Trial) -> _Trial:
+        """Relax the rows that cannot keep their margins, since their prices would grow forever."""
+        short = self._shortfall(trial)
         if not short.any():
             return trial
         given_up = short + _EASING * np.where(short > 0, trial.margin + short, 0.0)
-        afresh = attrs.evolve(trial.prices, push=0 * trial.prices.push)
-        return self._tried(afresh, _LAST_PASSES, trial.margin - given_up)
+        restarted = attrs.evolve(trial.prices, push=0 * trial.prices.push)
+        return self._trial_at(restarted, _LAST_PASSES, trial.margin - given_up)
 
-    def _best_weight(self, first: _Trial, doublings: int, least_gain: float) -> _Trial:
-        """Double t for as long as that pays, or else halve it."""
+    def _best_weight(self, first: _Trial, doublings: int, min_gain: float) -> _Trial:
+        """Double t while the expected cost falls. If no doubling helps, try halving it instead."""
         best = first
         for factor in (2.0, 0.5):
             for _ in range(doublings):
-                trial = self._tried(best.prices.times(factor), _PASSES)
-                if trial.cost > best.cost - least_gain - _RELUCTANCE * best.risk:
+                trial = self._trial_at(best.prices.times(factor), _PASSES)
+                if trial.cost > best.cost - min_gain - _MIN_GAIN_OF_RISK * best.risk:
                     break
                 best = trial
             if best is not first:
                 break
         return best
 
-    def _tried(self, prices: Prices, passes: int, fixed_margin: Array | None = None) -> _Trial:
+    def _trial_at(self, prices: Prices, passes: int, fixed_margin: Array | None = None) -> _Trial:
         """Solve at this ``t``. The margins depend on the solution, so that takes a few passes."""
         rows, t, aimed = self._rows, prices.t, np.zeros(len(prices.push))
         for left in range(passes, -1, -1):
@@ -181,7 +208,7 @@ class Pricing:
             margin = needed * self._part_left(deviations) if fixed_margin is None else fixed_margin
             if not left:
                 break
-            # With no release to come, a margin grows with its row's load, and the two would swing.
+            # With no releases, a margin grows with its row's load. Damping stops them oscillating.
             is_damped = left < passes and math.isinf(self._noise_to_come)
             aimed = (aimed + margin) / 2 if is_damped else margin
             solved = self._ascent.solved(
@@ -193,47 +220,47 @@ class Pricing:
             if solved is prices:
                 break
             prices = solved
-        return self._weighed(prices, forecast, load, margin, needed)
+        return self._scored(prices, forecast, load, margin, needed)
 
     def _load_near(self, forecast: Forecast, load: Array) -> Callable[[Array], Array]:
-        """A quick forecast for other signals, by the sample. At this one it gives `load`."""
+        """A quick estimate of the load at any signal, which gives `load` at that of `forecast`."""
         sample, t = self._sample, forecast.cost_weight
         here = sample.load(forecast.signal, t)
         return lambda signal: load + self._steepness * (sample.load(signal, t) - here)
 
-    def _weighed(
+    def _scored(
         self, prices: Prices, forecast: Forecast, load: Array, margin: Array, needed: Array
     ) -> _Trial:
-        """With its expected cost, in which the shadow prices charge for what is not yet right."""
+        """Add the expected cost, in which a row pays its shadow price for missing its target."""
         values, bounds = self._rows.matrix @ load, self._rows.narrowed(margin)
-        # A row that is pushed on should lie on its bound.
+        # A row with a shadow price should lie on its bound.
         aim = np.select([prices.push < 0, prices.push > 0], bounds, np.clip(values, *bounds))
-        shadow = np.clip(prices.push / prices.t, -self._dearest, self._dearest)
+        shadow = np.clip(prices.push / prices.t, -self._price_cap, self._price_cap)
         users = self._cost.users
         sure = self._cost.expected(load, 0 * load)
         of_variance = self._cost.expected(load, self._caution * forecast.variance) - sure
         per_margin = users * np.abs(shadow)
         cost = sure + users * (self._belief.private_cost(forecast) + shadow @ (values - aim))
-        cost += of_variance + self._fear * per_margin @ (needed - margin)
+        cost += of_variance + self._margin_weight * per_margin @ (needed - margin)
         risk = of_variance + per_margin @ margin
         return _Trial(prices, forecast, load, margin, needed, float(cost), float(risk))
 
-    def _unreached(self, trial: _Trial) -> Array:
-        """How far each row is from where it was aimed, if that is more than a little."""
+    def _shortfall(self, trial: _Trial) -> Array:
+        """How far each row reaches into its margin, or 0 if the margin counts as kept."""
         values, (lower, upper) = self._rows.matrix @ trial.load, self._rows.narrowed(trial.margin)
         beyond = np.maximum(values - upper, lower - values)
         return np.where(beyond > (1 - _KEPT) * np.abs(trial.margin), beyond, 0.0)
 
     def _width(self, push: Array) -> float:
-        """Of a margin, in deviations. The rows that bind share the risk, and tails are heavy."""
+        """The width of a margin in standard deviations. The binding rows share the risk equally."""
         risk = (1 - self._confidence) / max(int(np.count_nonzero(push)), 1)
         width = -float(scipy.special.stdtrit(_TAILS, risk))
         return max(width, 0.0)
 
     def _part_left(self, deviations: Array) -> Array | float:
-        """Of each deviation, after the last release."""
+        """The fraction of each standard deviation that will remain after the last release."""
         if math.isinf(self._noise_to_come):
             return 1.0
         noise = self._noise_to_come * self._rows.lengths
         left = noise / np.maximum(np.hypot(deviations, noise), _TINY)
-        return np.asarray(np.maximum(left, _LEAST_LEFT))
+        return np.asarray(np.maximum(left, _MIN_LEFT))

@@ -17,22 +17,25 @@ from dpdist.algorithms.mirror_descent.survey import Survey, has_stand_ins, stage
 from dpdist.interfaces import Examples, Question, Setup, Vote
 from dpdist.limits import LimitRows
 
-#: Examples give way to stand-ins if their unexplained share, times the releases left, is more.
-_MOST_UNEXPLAINED = 0.7
-_STAND_INS = 600
-_STAND_INS_PER_EXAMPLE = 1 / 3  # they are rough, so more of them would gain nothing
+#: Generic boxes replace the examples if the share of the load that the examples leave unexplained,
+#: times the number of releases left, exceeds this.
+_MAX_UNEXPLAINED = 0.7
+_STAND_INS = 600  # the number of generic boxes that then replace them
+_STAND_INS_PER_EXAMPLE = 1 / 3  # generic boxes are rough, so more of them would gain nothing
 _EXAMPLES_PER_SLOT = 80
-_MOST_EXAMPLES, _FEWEST_EXAMPLES = 2000, 100  # per group
-_EXAMPLES_WITH_COSTS = 4000
-_MOST_ENTRIES = 600_000  # examples times slots
+_MAX_EXAMPLES = 2000  # per group
+_EXAMPLES_WITH_COSTS = 4000  # per group
+_MIN_EXAMPLES = 100
+_MAX_ENTRIES = 600_000  # examples times slots
 
 
 def is_priced(setup: Setup) -> bool:
+    """Whether signals are chosen by `Pricing`, and not by `Steering`."""
     return bool(setup.limits) or setup.has_costs
 
 
 class Run:
-    """The state of a run: what it believes, and what steers on that."""
+    """The state of a run: its belief about the users, and the object that chooses its signals."""
 
     _belief: Belief | Network
     _steering: Steering | Pricing
@@ -48,12 +51,13 @@ class Run:
             setup.objective, setup.size, setup.bounds.l1, fixed_sums=setup.fixed_sum * setup.nodes
         )
         self._signal = np.zeros(setup.objective.dimension)
-        self._is_measured = False  # whether the last answer was the signal's sums
+        self._is_measured = False  # whether the last release was a sum, and not a vote
         self._has_given_up_examples = False
 
     def questions(self) -> Generator[Question | Vote, Array, Question]:
+        """Yield one question per release, receive its noisy answer, and return the last signal."""
         stages = stages_of(self._setup, self._releases)
-        self._believe((yield from self._survey.votes(self._examples(), stages)))
+        self._use_belief((yield from self._survey.votes(self._examples(), stages)))
         for release in range(len(stages) + 1, self._releases + 1):
             asking, forecast = Asking(self._setup, release, self._constants), self._steer(release)
             question = asking.about(self._belief, forecast)
@@ -65,15 +69,17 @@ class Run:
     def _examples(self) -> Examples:
         setup = self._setup
         slots = setup.objective.dimension // setup.nodes
-        per_group = min(_MOST_EXAMPLES, _EXAMPLES_PER_SLOT * slots)
+        per_group = min(_MAX_EXAMPLES, _EXAMPLES_PER_SLOT * slots)
         per_group = _EXAMPLES_WITH_COSTS if setup.has_costs else per_group
-        count = min(per_group * len(setup.sensitivities), _MOST_ENTRIES // slots)
+        count = min(per_group * len(setup.sensitivities), _MAX_ENTRIES // slots)
         share = _STAND_INS_PER_EXAMPLE if has_stand_ins(setup) else 1
-        examples = setup.examples(max(int(count * share), _FEWEST_EXAMPLES))
+        examples = setup.examples(max(int(count * share), _MIN_EXAMPLES))
         return examples.at_one_node() if setup.nodes > 1 else examples
 
-    def _believe(self, belief: Belief | Network) -> None:
-        setup, self._belief = self._setup, belief
+    def _use_belief(self, belief: Belief | Network) -> None:
+        """Adopt this belief, and start steering on it."""
+        setup = self._setup
+        self._belief = belief
         if is_priced(setup):
             limits = LimitRows(setup.limits, len(self._signal))
             self._steering = Pricing(
@@ -85,11 +91,11 @@ class Run:
             )
 
     def _steer(self, release: int) -> Forecast:
-        """Choose the next signal, and publish what is known by now."""
+        """Choose the next signal, and publish the population as it has been learned so far."""
         setup, belief, steering = self._setup, self._belief, self._steering
         if isinstance(steering, Pricing):
             if self._is_measured:
-                steering.take_in_sums()
+                steering.update_steepness()
             last = Asking(setup, self._releases, self._constants)
             noise = last.noise(Question(self._signal)) if self._releases else math.inf
             forecast = steering.choose(noise, self._releases + 1 - release)
@@ -103,7 +109,7 @@ class Run:
             forecast = steering.after_sums() if self._is_measured else steering.descend()
         self._signal = forecast.signal
         if not self._has_given_up_examples:
-            # People change, so what an earlier population knew counts only in part.
+            # Users change over time, so the certainty of a prior counts only in part.
             certainty = math.sqrt(belief.examples.certainty) * forecast.certainty
             setup.publish(belief.examples, belief.weights, certainty)
         return forecast
@@ -111,7 +117,9 @@ class Run:
     def _learn(
         self, release: int, asked: Question | Vote, forecast: Forecast, means: Array, noise: float
     ) -> None:
-        belief, self._is_measured = self._belief, isinstance(asked, Question)
+        """Update the belief with a noisy answer, which has been divided by the number of users."""
+        belief = self._belief
+        self._is_measured = isinstance(asked, Question)
         if isinstance(asked, Vote):
             belief.learn_votes(release, asked, means, noise)
             return
@@ -120,17 +128,17 @@ class Run:
         size = float(np.abs(means).sum())
         if self._setup.limits:  # a wide margin may have kept users far below their true size
             size = max(size, float(np.abs(forecast.load).sum()))
-        if self._are_poor(release, size):
+        if self._examples_are_poor(release, size):
             self._has_given_up_examples = True
-            belief = self._survey.unsurveyed(self._setup.stand_ins(_STAND_INS, size))
+            belief = self._survey.prior_belief(self._setup.stand_ins(_STAND_INS, size))
             belief.learn_sums(release, asked, belief.forecast(self._signal), means, noise)
-            self._believe(belief)
+            self._use_belief(belief)
 
-    def _are_poor(self, release: int, size: float) -> bool:
-        """Whether stand-ins would serve better than the examples, for a load of that l1 `size`."""
+    def _examples_are_poor(self, release: int, size: float) -> bool:
+        """Whether generic boxes should replace the examples. `size` is the l1 norm of the load."""
         setup, belief = self._setup, self._belief
         if self._has_given_up_examples or setup.learning or stages_of(setup):
             return False
         assert isinstance(belief, Belief)
         unexplained = (self._releases - release) * np.abs(belief.residual).sum()
-        return bool(unexplained > _MOST_UNEXPLAINED * size > 0)
+        return bool(unexplained > _MAX_UNEXPLAINED * size > 0)

@@ -1,4 +1,4 @@
-"""Which examples are alike, as far as their answers to public signals show."""
+"""Grouping and sampling the examples, by how similar their answers to public signals are."""
 
 from collections.abc import Sequence
 
@@ -8,8 +8,8 @@ from dpdist._support.checks import Array, IntArray
 from dpdist.interfaces import Examples
 
 _PROFILE_BLOCKS = 24
-#: The share of the examples that a neighbourhood holds: by shape, and by one number such as size.
-_NARROW, _WIDE = 0.035, 0.25
+_NARROW = 0.035  # the fraction of the examples in a neighbourhood by shape, or by cost
+_WIDE = 0.25  # the fraction in a neighbourhood by size, or by peak
 _OVERLAP = 3  # how many neighbourhoods of one kind an example lies in
 _DRAWS_PER_CELL = 6
 _PASSES = 3
@@ -23,14 +23,14 @@ def even_edges(slots: int, blocks: int = _PROFILE_BLOCKS) -> tuple[int, ...]:
 
 
 def ramp(slots: int, size: float) -> Array:
-    """A signal so steep that a user of this l1 `size` goes as far toward its top as they can."""
+    """A rising signal, so steep that a user of l1 norm `size` moves as late as their set allows."""
     return np.linspace(-1, 1, slots) * slots * size if slots > 1 else np.array([size])
 
 
 def unit_costs(
     examples: Examples, weights: Array, slots: int, size: float, shares: Sequence[float]
 ) -> Array:
-    """Quantiles of what a unit of load costs the examples that have a cost, or else zeros."""
+    """Quantiles of the cost per unit of load, among examples with a cost. Zeros if none has one."""
     costs = _unit_costs(examples, slots, size)
     if not (weights @ costs):
         return np.zeros(len(shares))
@@ -38,7 +38,7 @@ def unit_costs(
 
 
 def _unit_costs(examples: Examples, slots: int, size: float) -> Array:
-    """Each example's change of cost per change of load, on the way between some extremes."""
+    """Each example's change of cost per change of load, across a few extreme signals."""
     steep = ramp(slots, size)
     signals = [steep, -steep, np.full(slots, -size), np.zeros(slots), np.full(slots, size)]
     costs = np.abs(np.diff([examples.costs(signal) for signal in signals], axis=0)).sum(axis=0)
@@ -49,7 +49,10 @@ def _unit_costs(examples: Examples, slots: int, size: float) -> Array:
 
 
 def neighbourhoods(examples: Examples, weights: Array, slots: int, size: float) -> Array:
-    """Share each example's weight among overlapping sets of similar ones, with a row for each."""
+    """Split each example's weight among overlapping neighbourhoods of similar examples.
+
+    The result has shape (neighbourhoods, examples), and its column sums are the `weights`.
+    """
     steep = ramp(slots, size)
     answers = [examples.respond(signal) / size for signal in (steep, -steep, np.zeros(slots))]
     norms = np.sum([np.abs(each).sum(axis=1, keepdims=True) for each in answers], axis=0)
@@ -71,7 +74,7 @@ def neighbourhoods(examples: Examples, weights: Array, slots: int, size: float) 
 
 
 def cell_centres(profiles: Array, weights: Array, cells: int) -> Array:
-    """At most that many centres, where the weight is, by a few passes of Lloyd's method."""
+    """At most `cells` centres for a vote, by a few passes of weighted k-means (Lloyd's method)."""
     rows, shares = spread_draws(weights, _DRAWS_PER_CELL * cells)
     points = profiles[rows]
     centres = points[spread_draws(shares, cells)[0]]
@@ -84,9 +87,10 @@ def cell_centres(profiles: Array, weights: Array, cells: int) -> Array:
 
 
 def spread_draws(weights: Array, draws: int) -> tuple[IntArray, Array]:
-    """About that many rows that stand for all, with their new weights.
+    """A systematic sample of about `draws` rows, and the weights with which they represent all.
 
-    Heavy rows are taken as they are, and light ones at even steps of their weight.
+    Every heavy row is taken, and keeps its weight. Light rows are taken at even steps of their
+    cumulative weight.
     """
     step = weights.sum() / draws
     for _ in range(_PASSES):
@@ -99,6 +103,6 @@ def spread_draws(weights: Array, draws: int) -> tuple[IntArray, Array]:
 
 
 def squared_distances(some: Array, others: Array) -> Array:
-    """From each row of `some` to each row of `others`."""
+    """The squared distance from each row of `some` to each row of `others`."""
     squares = (some**2).sum(axis=1)[:, None] + (others**2).sum(axis=1)
     return np.asarray(np.maximum(squares - 2 * some @ others.T, 0.0))

@@ -1,4 +1,4 @@
-"""Choosing the next signal: descend on the weighted examples, for as long as that pays."""
+"""Choosing the next signal, by descent on the weighted examples while the expected cost falls."""
 
 import itertools
 from collections.abc import Iterator, Sequence
@@ -9,22 +9,26 @@ from dpdist._support.checks import Array
 from dpdist.algorithms.mirror_descent.model import Forecast, Model, Sample
 from dpdist.interfaces import Objective
 
-#: After this many steps of descent, the expected cost is looked at.
+#: The numbers of descent steps after which the expected cost is evaluated.
 CHECKS = (2, 5, 10, 18, 32, 56)
 #: With momentum, k steps go about as far as k**2 / 8 plain ones.
 LONGEST_PATH = CHECKS[-1] ** 2 / 8
-_MORE_STEPS_WITH_MAPS = 4  # a map can be far stronger in some directions than in others
-_CAUTION_WITH_MAPS = 0.3  # a factor: the entries then err together, and less than each by itself
-_LEAST_GAIN = 0.15  # beside the cost of the variance, for a path to go on
-_DRAWS = 300  # the examples that the steps are taken on
-_TAKEN_BACK = 0.75
-_REACH_GROWTH = 3.0
-_DEVIATIONS = 3.0  # a rise in the cost within this many may be noise
+_MORE_STEPS_WITH_MAPS = 4  # a factor: a map can be far stronger in some directions than in others
+#: A factor on `Constants.caution`. With maps the slots' errors are correlated, and together they
+#: cost less than their separate variances suggest.
+_CAUTION_WITH_MAPS = 0.3
+_MIN_GAIN = 0.15  # a path goes on while it gains at least this fraction of the variance's cost
+_DRAWS = 300  # the size of the sample of examples that the steps are taken on
+_TAKEN_BACK = 0.75  # the fraction of a move that is undone if the move raised the cost
+_REACH_GROWTH = 3.0  # after a move that did not, the next may be this many times longer
+_DEVIATIONS = 3.0  # a rise in the cost of up to this many standard deviations may be noise
 _TINY = 1e-300
-_NUDGE = 0.02  # of the load, for a finite difference
+_NUDGE = 0.02  # the step of a finite difference, as a fraction of the load
 _POWER_STEPS = 4
-_FURTHEST = 1e3  # in sizes of a user, for a safe step. Longer ones would lose the answers' digits
-_LONGEST_STEP = 50.0  # where the cost curves less than its Lipschitz constant allows
+#: A step from zero is at most this many user sizes. A longer one would lose the answers' digits.
+_FURTHEST = 1e3
+#: Where the cost curves less than its Lipschitz constant allows, steps grow up to this factor.
+_LONGEST_STEP = 50.0
 
 
 class MeanCost:
@@ -33,16 +37,19 @@ class MeanCost:
     def __init__(
         self, objective: Objective, users: float, size: float, *, fixed_sums: int = 0
     ) -> None:
-        """A user has about that l1 `size`. The load has `fixed_sums` parts whose sums are fixed."""
+        """`size` is roughly the l1 norm of one user's answer.
+
+        If no signal changes a user's sum, `fixed_sums` is the number of nodes, and otherwise 0.
+        """
         self._objective = objective
         self.users = users
         self._fixed_sums = fixed_sums
-        self._signs = np.sign(np.cos(np.arange(objective.dimension) ** 2.0))  # as good as random
+        self._signs = np.sign(np.cos(np.arange(objective.dimension) ** 2.0))  # pseudo-random
         steepest = np.abs(objective.gradient(np.zeros(objective.dimension))).max()
         self._lipschitz = max(users * objective.lipschitz, steepest / (_FURTHEST * size), _TINY)
 
     def prices(self, load: Array) -> Array:
-        """The part of the objective's gradient that users respond to."""
+        """The objective's gradient, less its mean on each node if users' sums are fixed."""
         gradient = self._objective.gradient(load * self.users)
         if not self._fixed_sums:
             return gradient
@@ -58,7 +65,7 @@ class MeanCost:
         return float(self._lipschitz / self.safe_step(load))
 
     def expected(self, load: Array, variance: Array) -> float:
-        """The mean cost at two points, a deviation to either side in every slot."""
+        """Estimate the expected cost from two loads, one standard deviation to either side."""
         aside = self._signs * np.sqrt(variance)
         return sum(self._objective.value((load + x) * self.users) for x in (aside, -aside)) / 2
 
@@ -66,11 +73,11 @@ class MeanCost:
         """Whether the cost rose by more than the variance of the two loads explains."""
         gradient = self.gradient((before.load + after.load) / 2)
         variance = before.variance + after.variance
-        doubt = _DEVIATIONS * np.sqrt(gradient**2 @ variance) + variance.sum()
-        return bool(gradient @ (after.load - before.load) > doubt)
+        noise = _DEVIATIONS * np.sqrt(gradient**2 @ variance) + variance.sum()
+        return bool(gradient @ (after.load - before.load) > noise)
 
     def safe_step(self, load: Array) -> float:
-        """One over the cost's largest curvature near `load`, by a few steps of the power method."""
+        """One over the cost's largest curvature near `load`, by the power method."""
         base, direction, curvature = self.gradient(load), self._signs, 1.0
         nudge = _NUDGE * float(np.linalg.norm(load) or np.linalg.norm(base) or 1.0)
         for _ in range(_POWER_STEPS):
@@ -80,6 +87,18 @@ class MeanCost:
             direction = (self.gradient(load + direction * (nudge / size)) - base) / nudge
             curvature = float(np.linalg.norm(direction))
         return 1 / float(np.clip(curvature, 1 / _LONGEST_STEP, 1.0))
+
+
+class Momentum:
+    """Nesterov's momentum, with restarts."""
+
+    def __init__(self) -> None:
+        self._steps = 0  # since the last restart
+
+    def ahead_of(self, point: Array, move: Array, *, restart: bool) -> Array:
+        """Where to take the next gradient, after a step that made this `move` to this `point`."""
+        self._steps = 0 if restart else self._steps + 1
+        return point + move * max(self._steps - 1, 0) / (self._steps + 2)
 
 
 class Steering:
@@ -93,8 +112,8 @@ class Steering:
         self._signal = signal
         self._caution = caution * (_CAUTION_WITH_MAPS if has_maps else 1)
         self._checks = [steps * (_MORE_STEPS_WITH_MAPS if has_maps else 1) for steps in CHECKS]
-        self._best: Forecast | None = None  # of the signals whose load was measured
-        self._reach = np.inf  # how far a signal may move
+        self._best: Forecast | None = None  # the latest measured signal that did not raise the cost
+        self._reach = np.inf  # how far the signal may move in one round, in l2
 
     def after_sums(self) -> Forecast:
         """The next signal, now that the last one's load has been measured."""
@@ -109,25 +128,25 @@ class Steering:
         return self.descend()
 
     def descend(self) -> Forecast:
-        """The signal with the least expected cost, among those on two paths of descent.
+        """The signal with the lowest expected cost, among those on two paths of descent.
 
         A longer path fits the examples more closely, and so depends more on their weights being
-        right. One path goes on from the last signal. The other starts afresh, since earlier steps
-        may have gone so far in some slot that coming back would take long.
+        right. One path continues from the last signal. The other starts from zero, because earlier
+        steps may have gone so far in some slot that coming back would take many steps.
         """
-        few = self._belief.sample(_DRAWS)
-        gain = few.gain()
-        paths = [self._along(_Descent(self._cost, few, gain, self._signal), self._checks)]
+        sample = self._belief.sample(_DRAWS)
+        gain = sample.gain()
+        paths = [self._along(_Descent(self._cost, sample, gain, self._signal), self._checks)]
         if 0 < np.linalg.norm(self._signal) < self._reach:
             paths.append(
-                self._along(_Descent(self._cost, few, gain, 0 * self._signal), self._checks[1:])
+                self._along(_Descent(self._cost, sample, gain, 0 * self._signal), self._checks[1:])
             )
         forecast = min(itertools.chain(*paths), key=lambda each: each[0])[1]
         self._signal = forecast.signal
         return forecast
 
     def _along(self, path: "_Descent", checks: Sequence[int]) -> Iterator[tuple[float, Forecast]]:
-        """Expected costs and forecasts on a path, for as long as going on pays."""
+        """Yield the expected cost and the forecast at each check, until the gain is too small."""
         load, last = self._belief.load(path.signal), np.inf
         for steps in checks:
             move = path.after(steps, load) - self._signal
@@ -137,32 +156,34 @@ class Steering:
             expected = self._cost.expected(load, self._caution * forecast.variance)
             yield expected, forecast
             risk = expected - self._cost.expected(load, 0 * load)
-            if excess > 1 or not expected < last - _LEAST_GAIN * risk:
+            if excess > 1 or not expected < last - _MIN_GAIN * risk:
                 return
             last = expected
 
 
 class _Descent:
-    """Mirror descent with Nesterov's momentum, on a few examples that stand for all."""
+    """Mirror descent with Nesterov's momentum, on a sample of the examples."""
 
-    def __init__(self, cost: MeanCost, few: Sample, gain: float, signal: Array) -> None:
+    def __init__(self, cost: MeanCost, sample: Sample, gain: float, signal: Array) -> None:
         self._cost = cost
-        self._few = few
+        self._sample = sample
         self._gain = gain
         self.signal = self._ahead = signal
         self._steps = 0
-        self._run = 0  # steps since the momentum was last dropped
+        self._momentum = Momentum()
 
     def after(self, steps: int, load: Array) -> Array:
-        """Go on until that many steps have been taken. All examples give `load` at present."""
-        missed = load - self._few.load(self.signal)
+        """Continue until `steps` steps have been taken in all, and return the signal.
+
+        `load` is the full belief's load at the current signal. It corrects the sample's error.
+        """
+        sample_error = load - self._sample.load(self.signal)
         length = self._cost.safe_step(load) / self._gain
         while self._steps < steps:
-            gradient = self._cost.gradient(self._few.load(self._ahead) + missed)
+            gradient = self._cost.gradient(self._sample.load(self._ahead) + sample_error)
             signal = self._ahead - length * gradient
             move = signal - self.signal
-            self._run = 0 if gradient @ move > 0 else self._run + 1
-            self._ahead = signal + move * max(self._run - 1, 0) / (self._run + 2)
+            self._ahead = self._momentum.ahead_of(signal, move, restart=bool(gradient @ move > 0))
             self.signal = signal
             self._steps += 1
         return self.signal

@@ -1,8 +1,8 @@
 """Fitting the examples' weights to noisy answers, by maximum entropy.
 
-Each answer is ``rows @ weights`` plus an error. The prior lets whole neighbourhoods of similar
-examples gain or lose weight together, and single examples to a lesser degree. The fit is convex in
-its dual, which has one multiplier per answer, and Newton's method solves that.
+The answers are modelled as ``rows @ weights`` plus an error. Under the prior, whole neighbourhoods
+of similar examples can gain or lose weight together, and single examples can do so less easily.
+The dual of the fit is a convex problem with one multiplier per answer. Newton's method solves it.
 """
 
 import numpy as np
@@ -11,17 +11,18 @@ from numpy.typing import NDArray
 
 from dpdist._support.checks import Array
 
-_MOST_NEWTON_STEPS = 40
-_CLOSE_ENOUGH = 0.05  # the squared Newton decrement, which is twice a log-likelihood
-_BENEFIT_OF_DOUBT = 3.0  # as if that many answers had been just as expected
+_MAX_NEWTON_STEPS = 40
+_CLOSE_ENOUGH = 0.05  # stop at this squared Newton decrement, which is twice a log-likelihood
+_PSEUDO_ANSWERS = 3.0  # `excess` is pulled toward 1, as if this many more answers were as expected
 _LARGEST_EXPONENT = 30.0
 _SHORTEST_STEP = 1e-9
 
 
 class Weights:
-    """The weights that best explain the answers so far, with what is still uncertain about them.
+    """The weights that best explain the answers so far, and their remaining uncertainty.
 
-    `regions` has a row for each neighbourhood, and its columns add up to the prior weights.
+    `regions` has a row per neighbourhood, and its column sums are the prior weights. `Constants`
+    describes `trust` and `trust_in_regions`.
 
     Attributes
     ----------
@@ -36,57 +37,65 @@ class Weights:
         self._members = regions / self._region_weights[:, None]
         self._trust = trust
         self._trust_in_regions = trust_in_regions
-        self._tilt = np.zeros(regions.shape[1])  # what settled answers have added to the exponents
+        self._tilt = np.zeros(regions.shape[1])  # what `fold_into_prior` has added to the exponents
         self._rows = np.zeros((0, regions.shape[1]))
         self._answers = np.zeros(0)
         self.multipliers = np.zeros(0)
         self.values: Array = regions.sum(axis=0)
 
     def add(self, rows: Array, answers: Array) -> None:
-        """Take in more answers. Call `fit` next."""
+        """Add answers, with one row of shape (m,) for each. Call `fit` next."""
         self._rows = np.vstack([self._rows, rows])
         self._answers = np.append(self._answers, answers)
         self.multipliers = np.append(self.multipliers, np.zeros(len(answers)))
 
-    def settle(self, wanted: NDArray[np.bool_]) -> None:
-        """Take the weights as the new prior, and keep only how certain the `wanted` answers are."""
+    def fold_into_prior(self, wanted: NDArray[np.bool_]) -> None:
+        """Make the current weights the new prior, and drop the answers that are not `wanted`.
+
+        The wanted answers are set to their fitted values, so that they only add certainty.
+        """
         self._tilt += self.multipliers @ self._rows
         self._rows = self._rows[wanted]
         self._answers = self._rows @ self.values
         self.multipliers = np.zeros(len(self._answers))
 
     def loosen(self, factor: float) -> None:
-        """Trust the prior that many times less. The weights stay until `fit` is called."""
+        """Divide the trust in the prior by `factor`. The weights change at the next `fit`."""
         self._trust /= factor
         self._trust_in_regions /= factor
         self._tilt /= factor
         self.multipliers /= factor
 
     def excess(self, errors: Array) -> float:
-        """By what factor the answers suggest that this part of their errors' covariance is too low.
+        """The factor by which `errors`, one term of the answers' error covariance, seems too small.
 
-        It is MacKay's update: the part's size in the fit, over its size as expected.
+        This is MacKay's update: the size of the term in the fit, divided by its expected size.
         """
-        expected = np.trace(scipy.linalg.cho_solve((self._root, True), errors, check_finite=False))
+        expected = np.trace(
+            scipy.linalg.cho_solve((self._cholesky, True), errors, check_finite=False)
+        )
         found = self.multipliers @ errors @ self.multipliers
-        return float((found + _BENEFIT_OF_DOUBT) / (expected + _BENEFIT_OF_DOUBT))
+        return float((found + _PSEUDO_ANSWERS) / (expected + _PSEUDO_ANSWERS))
 
     def variance(self, values: Array, shared: Array) -> tuple[Array, Array]:
-        """The variance of ``weights @ values`` without the answers, and how much they take off.
+        """The prior variance of ``weights @ values``, and by how much the answers reduce it.
 
-        An error that is added to it may have the covariance `shared` with the answers' errors.
+        The caller may add an error of its own to ``weights @ values``. `shared` is the covariance
+        of that error with the answers' errors.
         """
         scaled = values * self._own_variance[:, None]
         by_region = self._region_spread @ values
         prior = np.einsum("ij,ij->j", scaled, values) + (by_region**2).sum(axis=0)
         covariance = self._rows @ scaled + self._rows_by_region @ by_region + shared
-        told = scipy.linalg.solve_triangular(self._root, covariance, lower=True, check_finite=False)
-        return prior, (told**2).sum(axis=0)
+        whitened = scipy.linalg.solve_triangular(
+            self._cholesky, covariance, lower=True, check_finite=False
+        )
+        return prior, (whitened**2).sum(axis=0)
 
     def fit(self, errors: Array) -> None:
         """Newton's method with backtracking, for answers whose errors have this covariance."""
         value, factors, regions = self._dual(self.multipliers, errors)
-        for _ in range(_MOST_NEWTON_STEPS):
+        for _ in range(_MAX_NEWTON_STEPS):
             slope, step = self._newton(factors, regions, errors)
             decrement = float(slope @ step)
             if decrement < _CLOSE_ENOUGH:
@@ -129,6 +138,6 @@ class Weights:
         hessian = by_example @ by_example.T + self._rows_by_region @ self._rows_by_region.T
         hessian += errors
         hessian[np.diag_indices_from(hessian)] *= 1 + 1e-11  # more than rounding can take away
-        self._root = scipy.linalg.cholesky(hessian, lower=True, check_finite=False)
+        self._cholesky = scipy.linalg.cholesky(hessian, lower=True, check_finite=False)
         slope = self._rows @ self.values + errors @ self.multipliers - self._answers
-        return slope, scipy.linalg.cho_solve((self._root, True), slope, check_finite=False)
+        return slope, scipy.linalg.cho_solve((self._cholesky, True), slope, check_finite=False)
