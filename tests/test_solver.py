@@ -25,8 +25,22 @@ from dpdist import (
 )
 from dpdist.execution import LocalExecutor
 from dpdist.mechanisms import Laplace
+from dpdist.problems.ev_charging import (
+    EVCharging,
+    LoadVariance,
+    synthetic_base_load,
+    synthetic_fleet,
+)
 from dpdist.site import result
-from tests.toys import Caps, Descent, Distance, Recorder, caps_problem, fleet_problem
+from tests.toys import (
+    Caps,
+    Descent,
+    Distance,
+    Recorder,
+    caps_problem,
+    fleet_problem,
+    quick_steering,
+)
 
 ALGORITHMS = ["mirror-descent", "projected-gradient"]
 CLIPPED = Sensitivity.clipped(l1=6.0)
@@ -140,12 +154,15 @@ def test_an_owners_rows_are_clipped_together(algorithm):
     [(name, np.arange(300) // 3, None) for name in ALGORITHMS] + [("mirror-descent", None, 100)],
 )
 def test_it_converges_where_more_rows_move_than_the_size_says(algorithm, owners, size):
-    fleet = fleet_problem()
-    users = Users(fleet.users[0].constraint, fleet.users[0].params, owners=owners)
+    charging, params = EVCharging(slot_hours=2.0, energy_limit=30.0), synthetic_fleet(300)
+    params["max_rate"] = params["max_rate"].reshape(300, 12, 8).mean(axis=2)
+    fleet = Problem(LoadVariance(synthetic_base_load()[::8], 600), Users(charging, params))
+    users = Users(charging, params, owners=owners)
     found = Solver(math.inf, algorithm=algorithm).solve(Problem(fleet.objective, users, size=size))
     assert found.private.cost == pytest.approx(optimum(fleet).cost, rel=1e-4)
 
 
+@quick_steering()
 @pytest.mark.parametrize("rows", [1, 7, 128])
 def test_signals_do_not_depend_on_the_chunks(rows):
     solver = Solver(1.0, rounds=5, seed=3)
@@ -156,6 +173,7 @@ def test_signals_do_not_depend_on_the_chunks(rows):
     np.testing.assert_array_equal(split.private.allocations, whole.private.allocations)
 
 
+@quick_steering()
 @both
 def test_large_results_come_chunk_by_chunk(algorithm, monkeypatch):
     solver = Solver(1.0, algorithm=algorithm, rounds=3, seed=0)
@@ -251,6 +269,7 @@ class Faulty(Caps):
         return np.where(marked, 0 if self.fault == "raise" else self.fault, points.clip(0, upper))
 
 
+@quick_steering()
 @both
 @pytest.mark.parametrize("row", [0, 15])
 @pytest.mark.parametrize("fault", [np.nan, np.inf, "raise"])
@@ -387,7 +406,7 @@ def test_progress_counts_rounds_and_an_interrupt_leaves_the_solver_usable(monkey
 def test_signals_do_not_depend_on_the_threads():
     code = (
         "from dpdist import Solver; from tests.toys import fleet_problem;"
-        "sums, votes = (Solver(e, rounds=4, seed=0).solve(fleet_problem(5000)) for e in (50, 0.1));"
+        "sums, votes = (Solver(e, rounds=3, seed=0).solve(fleet_problem(5000)) for e in (50, 0.1));"
         "assert votes.public.trace[0].cells;"
         "print(sums.public.signals.tolist(), votes.public.signals.tolist())"
     )

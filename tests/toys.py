@@ -1,9 +1,13 @@
 """Small components with closed forms, for the tests of the core."""
 
+import contextlib
+from unittest import mock
+
 import attrs
 import numpy as np
 
 import dpdist
+from dpdist.algorithms.mirror_descent import run, steering
 from dpdist.problems.ev_charging import (
     EVCharging,
     LoadVariance,
@@ -137,6 +141,20 @@ class Says(dpdist.ConstraintSet):
 
     def sensitivity(self):
         return self.rule
+
+
+@contextlib.contextmanager
+def quick_steering():
+    """Make the default algorithm take a few steps on a few example users.
+
+    Steering only post-processes noisy answers, and takes most of the time of a small solve. Use
+    this in tests of clipping, noise, messages or executors, and never in a test of accuracy.
+    """
+    with (
+        mock.patch.object(steering, "CHECKS", (2, 5)),
+        mock.patch.object(run, "_MAX_EXAMPLES", 200),
+    ):
+        yield
 
 
 def caps_problem(constraint=None, rows=20, upper=None, **options):

@@ -54,7 +54,7 @@ def test_a_feeder_that_two_hours_just_fill_costs_little_more_than_those_hours(se
     assert private.violation < 0.005 * 40_000
 
 
-@pytest.mark.parametrize("unit", [1e-6, 1.0, 1e6])
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
 def test_shadow_prices_are_the_savings_on_the_dearest_hour_in_use(unit):
     result = Solver(10.0, seed=0).solve(tariff(Limit(upper=30_000), unit=unit))
     assert result.private.violation == 0

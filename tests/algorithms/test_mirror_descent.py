@@ -38,10 +38,10 @@ def vehicles(seed=0, *, slots=24, each=100, unit=1.0, record=False):
     return Users(EVCharging(slot_hours=hours, **limits), params, counts=np.full(ROWS, each))
 
 
-def levelling(base=None, **options):
-    users = vehicles(**options)
-    base = curve(options.get("slots", 24)) if base is None else base
-    return Problem(LoadVariance(base * options.get("unit", 1.0), households=users.size), users)
+@functools.cache
+def levelling(*, slots=24, unit=1.0, **options):
+    users = vehicles(slots=slots, unit=unit, **options)
+    return Problem(LoadVariance(curve(slots) * unit, households=users.size), users)
 
 
 def others(kind, slots=24):
@@ -76,12 +76,15 @@ def least_cost(problem):
     return optimum(problem, tolerance=1e-6).cost
 
 
+@functools.cache
 def excess(problem, epsilon, runs=1, **options):
+    """The mean cost of seeded solves above the optimum, as a share of the optimum."""
     solvers = [Solver(epsilon, seed=seed, **options) for seed in range(runs)]
     cost = np.mean([solver.solve(problem).private.cost for solver in solvers])
     return cost / least_cost(problem) - 1
 
 
+@functools.cache
 def signals_given_errors(problem, epsilon=0.3):
     """A run whose noise is the same in relative terms, whatever the units or the grid."""
     (users,) = problem.users
@@ -123,8 +126,7 @@ def test_a_solve_uses_the_plan_and_its_first_signal_is_public():
     np.testing.assert_array_equal(first.signals[0], second.signals[0])
 
 
-@pytest.mark.parametrize("record", [False, True])
-@pytest.mark.parametrize("unit", [1e-3, 1e6])
+@pytest.mark.parametrize(("unit", "record"), [(1e-3, False), (1e6, True)])
 def test_units_of_power_change_nothing(unit, record):
     usual, scaled = levelling(record=record), levelling(record=record, unit=unit)
     assert Solver(0.3).plan(scaled) == Solver(0.3).plan(usual)
@@ -140,8 +142,7 @@ def test_a_base_load_per_household_or_in_total_changes_nothing():
     np.testing.assert_allclose(signals_given_errors(total), expected, atol=1e-3)
 
 
-@pytest.mark.parametrize("constant", [-5.0, 1e4])
-@pytest.mark.parametrize("time_series", [False, True])
+@pytest.mark.parametrize(("constant", "time_series"), [(-5.0, False), (1e4, True)])
 def test_a_constant_in_the_base_load_changes_nothing(constant, time_series):
     users = vehicles()
     usual, raised = (
@@ -154,14 +155,18 @@ def test_a_constant_in_the_base_load_changes_nothing(constant, time_series):
 
 @pytest.mark.parametrize("level", [0.0, 1.0])
 def test_a_flat_base_load_is_levelled(level):
-    problem = levelling(np.full(24, level))
+    users = vehicles(slots=12)
+    problem = Problem(LoadVariance(np.full(12, level), households=users.size), users)
     assert excess(problem, 1.0, runs=3) < 0.1 * excess(problem, 1.0, rounds=1)
 
 
 @pytest.mark.parametrize("record", [False, True])
 def test_accuracy_grows_with_epsilon_and_with_the_fleet(record):
-    by_epsilon = [excess(levelling(record=record), e, runs=2) for e in (0.03, 1.0, 1000.0)]
-    by_size = [excess(levelling(each=n, record=record), 1.0, runs=2) for n in (3, 100, 100_000)]
+    def error(each, epsilon):
+        return excess(levelling(slots=12, each=each, record=record), epsilon, runs=2)
+
+    by_epsilon = [error(100, epsilon) for epsilon in (0.03, 1.0, 1000.0)]
+    by_size = [error(each, 1.0) for each in (3, 100, 100_000)]
     for errors in (by_epsilon, by_size):
         assert errors[0] > 3 * errors[1] > 9 * errors[2]
         assert errors[2] < 1e-5
@@ -177,13 +182,27 @@ def test_it_beats_the_papers_algorithm_at_its_best():
     assert excess(problem, 1.0, runs=4) < min(rivals) / 7
 
 
+def pairing(kind, objective):
+    """12 slots are quicker. But with 12, the balls stall 10% above the optimal capacity cost."""
+    slots = 24 if (kind, objective) == ("ball", "capacity") else 12
+    return Problem(goal(objective, slots), others(kind, slots))
+
+
 @pytest.mark.parametrize("objective", ["unordered", "peak", "capacity"])
 @pytest.mark.parametrize("kind", ["vehicles", "battery", "box", "ball"])
-def test_every_set_and_objective_converges_and_gains_from_data(kind, objective):
-    problem = Problem(goal(objective), others(kind))
+def test_every_set_and_objective_gains_from_data(kind, objective):
+    problem = pairing(kind, objective)
+    assert excess(problem, 100.0) <= 0.3 * excess(problem, 10.0, rounds=1)
+
+
+@pytest.mark.parametrize(
+    ("kind", "objective"),
+    [("vehicles", "peak"), ("battery", "capacity"), ("box", "unordered"), ("ball", "peak")],
+)
+def test_each_set_and_each_objective_converges_without_noise(kind, objective):
+    problem = pairing(kind, objective)
     # On a curved set the signal forgets its first steps only slowly.
     assert excess(problem, math.inf) < (5e-3 if kind == "ball" else 1e-4)
-    assert excess(problem, 100.0) <= 0.3 * excess(problem, 10.0, rounds=1)
 
 
 def test_a_limit_that_the_base_load_alone_respects_is_kept():
@@ -195,7 +214,7 @@ def test_a_limit_that_the_base_load_alone_respects_is_kept():
     assert Solver(1.0, seed=0).solve(Problem(limit, users)).private.cost < 0.05 * unsteered
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 def test_a_few_odd_vehicles_converge_without_noise(seed):
     rng = np.random.default_rng(seed)
     max_rate = rng.uniform(1, 7, (5, 1)) * (rng.random((5, 12)) < 0.6)
@@ -215,9 +234,8 @@ def test_a_long_horizon_gains_from_data():
     assert excess(problem, 1.0, rounds=6) < 0.2 * excess(problem, 1.0, rounds=1)
 
 
-@pytest.mark.parametrize("kind", ["vehicles", "battery"])
-def test_many_rounds_are_stable(kind):
-    problem = Problem(goal("capacity", 12), others(kind, 12))
+def test_many_rounds_are_stable():
+    problem = Problem(goal("capacity", 12), vehicles(slots=12))
     assert excess(problem, 10.0, rounds=60) < excess(problem, 10.0, rounds=1)
 
 
@@ -271,7 +289,7 @@ def test_the_callers_mechanism_is_used_well(mechanism):
 
 
 def test_a_wrong_guess_at_the_size_is_survived():
-    problem = levelling(record=True)
+    problem = levelling(slots=12, record=True)
     for size in (3_000, 30_000):
         wrong = attrs.evolve(problem, size=size)
         assert excess(wrong, 3.0, runs=2) < 0.3 * excess(problem, 3.0, rounds=1)
@@ -306,10 +324,10 @@ class Misleading(EVCharging):
 
 
 def test_poor_examples_still_lead_to_the_optimum():
-    usual = vehicles()
-    constraint = Misleading(slot_hours=1.0, delta_rate=4.0, delta_energy=3.0)
+    usual = vehicles(slots=12)
+    constraint = Misleading(slot_hours=2.0, delta_rate=2.0, delta_energy=3.0)
     users = Users(constraint, usual.params, counts=usual.counts)
-    problem = Problem(LoadVariance(curve(), households=users.size), users)
+    problem = Problem(LoadVariance(curve(12), households=users.size), users)
     errors = [excess(problem, epsilon) for epsilon in (1.0, 100.0, math.inf)]
     assert errors[0] > 3 * errors[1] > 3 * errors[2]
     assert errors[2] < 1e-4

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from dpdist import Budget, Coordinator, ProtocolError, Sensitivity, Site, Solver, Users
-from tests.toys import Caps, Recorder, caps_problem, fleet_problem
+from tests.toys import Caps, Recorder, caps_problem, fleet_problem, quick_steering
 
 
 def wire(message):
@@ -34,6 +34,7 @@ def run():
     return solver, Coordinator(solver, problem.description, ["north", "south"]), halves(problem)
 
 
+@quick_steering()
 @pytest.mark.parametrize("size", [None, 250, "noisy"])
 @pytest.mark.parametrize("algorithm", ["mirror-descent", "projected-gradient"])
 def test_sites_over_json_match_a_plain_solve(algorithm, size):

@@ -23,7 +23,7 @@ from dpdist import (
 from dpdist.execution import DaskExecutor
 from dpdist.mechanisms import Laplace
 from dpdist.problems.ev_charging import synthetic_fleet
-from tests.toys import CHARGING, Caps, Descent, caps_problem, fleet_problem
+from tests.toys import CHARGING, Caps, Descent, caps_problem, fleet_problem, quick_steering
 
 SIZE = 400
 ALGORITHMS = ["mirror-descent", "projected-gradient"]
@@ -37,6 +37,12 @@ def client():
         Client(cluster, set_as_default=False) as client,
     ):
         yield client
+
+
+@pytest.fixture(autouse=True)
+def _quick():
+    with quick_steering():
+        yield
 
 
 def lazy_fleet(params=None):
@@ -72,8 +78,11 @@ def test_dask_matches_one_process(client, algorithm, lazy):
     np.testing.assert_allclose(found.private.trace.cost, expected.private.trace.cost, rtol=1e-9)
 
 
-@pytest.mark.parametrize("lazy", [False, True])
-@pytest.mark.parametrize("algorithm", ALGORITHMS)
+# Dask rebuilds lazy shards, and we send the others again. Only the paper's algorithm has a state.
+@pytest.mark.parametrize(
+    ("algorithm", "lazy"),
+    [("mirror-descent", False), ("projected-gradient", False), ("projected-gradient", True)],
+)
 def test_a_killed_worker_changes_nothing_and_draws_no_noise(client, algorithm, lazy):
     draws = []
 

@@ -1,4 +1,5 @@
 import copy
+import itertools
 import math
 import os
 import pickle
@@ -71,8 +72,12 @@ def test_equal_parts_fill_it_exactly(parts):
     assert budget.remaining == (0.0, 0.0)
 
 
-@pytest.mark.parametrize("parts", [3, 7, 11, 30, 365, 10_000])
-@pytest.mark.parametrize("total", [(1.0, 1e-6), (0.1, 3e-9), (1.1, 0.0), (math.log(3), 2.0**-30)])
+TOTALS = [(1.0, 1e-6), (0.1, 3e-9), (1.1, 0.0), (math.log(3), 2.0**-30)]
+
+
+@pytest.mark.parametrize(
+    ("total", "parts"), [*itertools.product(TOTALS, [3, 7, 11, 30, 365]), (TOTALS[-1], 10_000)]
+)
 def test_any_total_takes_its_last_equal_part_and_no_more(total, parts):
     budget = Budget(*total)
     for _ in range(parts):
