@@ -84,6 +84,7 @@ def test_without_noise_it_reaches_the_closed_form(algorithm, bound):
     assert "NO PRIVACY" in str(found.public.guarantee)
 
 
+@quick_steering()
 @both
 def test_a_seed_repeats_the_run_and_marks_it(algorithm):
     solver = Solver(1.0, algorithm=algorithm, rounds=4)
@@ -107,6 +108,7 @@ def test_one_round_uses_no_data_and_no_budget(algorithm):
     assert (one.public.guarantee.epsilon, budget.spent[0]) == (0, 0)
 
 
+@quick_steering()
 @both
 def test_counts_equal_repeated_rows(algorithm):
     upper, counts = np.array([[1, 2, 0.5], [0.25, 0, 3]]), [3, 5]
@@ -189,6 +191,7 @@ def test_large_results_come_chunk_by_chunk(algorithm, monkeypatch):
     assert lazy.cost == eager.cost
 
 
+@quick_steering()
 def test_a_vehicle_over_the_limit_is_served_and_listed():
     problem = fleet_problem()
     energy = problem.users[0].params["energy"]
@@ -246,6 +249,7 @@ def test_a_noisy_size_is_paid_for_within_epsilon():
     assert np.std(sizes) == pytest.approx(20 * 2**0.5, rel=0.2)
 
 
+@quick_steering()
 @both
 def test_with_an_estimate_nobody_looks_like_somebody_away(algorithm):
     def public(rows):
@@ -378,6 +382,7 @@ def test_an_inherited_fused_method_does_not_outlive_its_projection():
     assert Solver(1.0, rounds=2).solve(caps_problem(Halved())).private.allocations.max() <= 1
 
 
+@quick_steering()
 def test_progress_counts_rounds_and_an_interrupt_leaves_the_solver_usable(monkeypatch):
     seen = []
     Solver(1.0, rounds=3, progress=lambda *call: seen.append(call)).solve(caps_problem())

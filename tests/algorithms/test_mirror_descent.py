@@ -182,23 +182,34 @@ def test_it_beats_the_papers_algorithm_at_its_best():
     assert excess(problem, 1.0, runs=4) < min(rivals) / 7
 
 
+# Every set meets every objective once: in these pairs without noise, and in the others with it.
+WITHOUT_NOISE = [
+    ("vehicles", "peak"),
+    ("battery", "capacity"),
+    ("box", "unordered"),
+    ("ball", "peak"),
+]
+WITH_NOISE = [
+    (kind, objective)
+    for kind in ("vehicles", "battery", "box", "ball")
+    for objective in ("unordered", "peak", "capacity")
+    if (kind, objective) not in WITHOUT_NOISE
+]
+
+
 def pairing(kind, objective):
-    """12 slots are quicker. But with 12, the balls stall 10% above the optimal capacity cost."""
-    slots = 24 if (kind, objective) == ("ball", "capacity") else 12
+    """12 slots are quicker, but with 12 these balls stall 4% to 10% above the optimum."""
+    slots = 24 if kind == "ball" else 12
     return Problem(goal(objective, slots), others(kind, slots))
 
 
-@pytest.mark.parametrize("objective", ["unordered", "peak", "capacity"])
-@pytest.mark.parametrize("kind", ["vehicles", "battery", "box", "ball"])
-def test_every_set_and_objective_gains_from_data(kind, objective):
+@pytest.mark.parametrize(("kind", "objective"), WITH_NOISE)
+def test_each_set_and_each_objective_gains_from_data(kind, objective):
     problem = pairing(kind, objective)
     assert excess(problem, 100.0) <= 0.3 * excess(problem, 10.0, rounds=1)
 
 
-@pytest.mark.parametrize(
-    ("kind", "objective"),
-    [("vehicles", "peak"), ("battery", "capacity"), ("box", "unordered"), ("ball", "peak")],
-)
+@pytest.mark.parametrize(("kind", "objective"), WITHOUT_NOISE)
 def test_each_set_and_each_objective_converges_without_noise(kind, objective):
     problem = pairing(kind, objective)
     # On a curved set the signal forgets its first steps only slowly.

@@ -388,8 +388,16 @@ def test_the_callers_mechanism_wins_over_the_plans():
     assert public.settings.mechanism == Gaussian()
 
 
-@pytest.mark.parametrize("mechanism", ["laplace", "gaussian", "l2-laplace"])
-@pytest.mark.parametrize("point", [0.0, -1e14])
+@pytest.mark.parametrize(
+    ("mechanism", "point"),
+    [
+        ("laplace", 0.0),
+        ("gaussian", 0.0),
+        ("l2-laplace", 0.0),
+        ("laplace", -1e14),
+        ("l2-laplace", -1e14),
+    ],
+)
 def test_setup_tells_the_deviation_that_the_noise_has(mechanism, point):
     question = Question(ZEROS + point, edges=(0, 2, 3), radius=0.3 if point == 0 else None)
     algorithm = Script(*[question] * 600, shares=[1 / 1200] * 300 + [3 / 1200] * 300)

@@ -20,6 +20,12 @@ from tests.toys import Recorder, caps_problem, fleet_problem, quick_steering
 SOLVER = Solver(1.0, rounds=4, seed=0)
 
 
+@pytest.fixture(autouse=True)
+def _quick():
+    with quick_steering():
+        yield
+
+
 @pytest.fixture
 def ctrl_c_raises():
     """Python's usual handler, which is not set if pytest starts as a shell's background job."""
@@ -33,7 +39,6 @@ def assert_same(first, second):
     assert attrs.astuple(first, recurse=False)[1:-1] == attrs.astuple(second, recurse=False)[1:-1]
 
 
-@quick_steering()
 @pytest.mark.parametrize(
     "options",
     [

@@ -19,7 +19,7 @@ from dpdist.mechanisms import Gaussian, Laplace
 from dpdist.privacy import gate, ledger
 from dpdist.privacy.budget import Budget
 from tests.mechanisms.test_gaussian import true_delta
-from tests.toys import Caps, caps_problem
+from tests.toys import Caps, caps_problem, quick_steering
 
 # Files of this layout are in users' hands. Never edit it: add a version beside it.
 VERSION_1 = """
@@ -114,6 +114,7 @@ def test_a_file_that_rounding_filled_adds_up_to_its_total(path):
         Budget.open(path).charge(5e-324)
 
 
+@quick_steering()
 @pytest.mark.parametrize("size", [None, "noisy"])
 @pytest.mark.parametrize(("mechanism", "delta"), [("laplace", 0.0), ("gaussian", 1e-6)])
 def test_solves_fill_a_budget_in_equal_parts(mechanism, delta, size):
