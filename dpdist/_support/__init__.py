@@ -1,1 +1,1 @@
-"""Small helpers that know nothing of users, privacy or optimization."""
+"""Small helpers that do not depend on users, privacy or optimization."""

@@ -16,7 +16,7 @@ IntArray: TypeAlias = NDArray[np.int64]
 
 
 def number(name: str, value: Any, *, zero: bool = False, infinite: bool = False) -> float:
-    """Return `value` as a positive float; `zero` and `infinite` admit those two ends."""
+    """Return `value` as a positive float; `zero` also allows 0, and `infinite` infinity."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
@@ -49,7 +49,7 @@ def vector(name: str, value: Any) -> Array:
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must hold real numbers only ({error}).") from None
     if result.ndim != 1 or result.size == 0:
-        raise InputError(f"{name} has shape {result.shape}. Give one number a slot, shape (T,).")
+        raise InputError(f"{name} has shape {result.shape}. Give one number per slot, shape (T,).")
     bad = np.flatnonzero(~np.isfinite(result))
     if bad.size:
         raise InputError(f"{name}[{bad[0]}] is {result[bad[0]]}. Replace it with a finite number.")
@@ -65,9 +65,10 @@ def read_only(array: Any) -> Any:
 
 
 def checked(check: Callable[..., Any], *, optional: bool = False, **options: Any) -> dict[str, Any]:
-    """Keywords for ``attrs.field(**checked(number))``: convert, and name the field in errors.
+    """Keywords that make an attrs field convert its value with `check`, and name itself in errors.
 
-    They are unpacked because mypy cannot read a converter that is built by a call.
+    Use it as ``attrs.field(**checked(number))``. The keywords are unpacked because mypy cannot read
+    a converter that is built by a call.
     """
 
     def convert(value: Any, field: Any) -> Any:

@@ -1,4 +1,4 @@
-"""Files that a caller names. Each error names the file, and a write is whole or not at all."""
+"""Reading and writing a caller's files. Every error names the file, and writes are atomic."""
 
 import contextlib
 import json
@@ -12,12 +12,15 @@ import attrs
 
 from dpdist.errors import BudgetError, InputError
 
-_BEFORE_JSON = b" \t\r\n\0\xef\xbb\xbf\xfe\xff"  # white space, and the marks of an encoding
+_BEFORE_JSON = b" \t\r\n\0\xef\xbb\xbf\xfe\xff"  # white space and byte order marks
 
 
 @contextlib.contextmanager
 def located(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """Name the file in errors. Links are followed, so that its relative paths have one meaning."""
+    """Yield the resolved path, and put the file's name in front of any error in the block.
+
+    Links are followed, so that a relative path inside the file always means the same thing.
+    """
     try:
         file = Path(os.path.realpath(Path(path).expanduser()))
     except (TypeError, ValueError, RuntimeError):
@@ -53,7 +56,7 @@ class JsonFormat:
 
     @contextlib.contextmanager
     def decoded(self, data: bytes) -> Iterator[dict[str, Any]]:
-        """Any fault in the data, or in the block that reads it, is an `InputError`."""
+        """Parse the data. A fault in it, or in the block that reads it, raises `InputError`."""
         is_another_kind = data.lstrip(_BEFORE_JSON)[:1] not in (b"", b"{")
         with self._blaming_damage():
             document = {} if is_another_kind else json.loads(data)
@@ -73,7 +76,7 @@ class JsonFormat:
             yield document
 
     def write(self, file: Path, document: Mapping[str, Any]) -> None:
-        """Replace an earlier file of this format, but no other."""
+        """Write the file atomically. Refuse to replace a file that holds anything else."""
         data = self.encode(document)
         draft = file.parent / f".dpdist-{secrets.token_hex(8)}"
         try:
@@ -103,4 +106,4 @@ class JsonFormat:
             cause = f"the key {error} is missing" if type(error) is KeyError else error
             if isinstance(error, json.JSONDecodeError | UnicodeError):
                 cause = f"it is not whole JSON: {error}"
-            raise InputError(f"This {self.noun} is damaged ({cause}). Get a sound copy.") from None
+            raise InputError(f"This {self.noun} is damaged ({cause}). Get a good copy.") from None

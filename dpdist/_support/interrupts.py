@@ -1,4 +1,4 @@
-"""Making Ctrl-C and its kin wait while something that is paid for is made safe."""
+"""Delaying Ctrl-C and other stop signals, so that a result that has spent budget is not lost."""
 
 import contextlib
 import signal
@@ -8,15 +8,15 @@ import time
 from collections.abc import Callable, Iterator
 
 _STOPS = [stop for stop in signal.Signals if stop.name in ("SIGINT", "SIGTERM", "SIGHUP")]
-#: Requests this close together are one: wrappers such as `timeout` send a signal twice.
+#: Stop signals this close together count as one: wrappers such as `timeout` send a signal twice.
 _REPEAT_SECONDS = 2.0
 
 
 @contextlib.contextmanager
 def interrupts_held(*, may_hang: bool = False) -> Iterator[None]:
-    """Deliver a request to stop when the block ends.
+    """Hold back any stop signal until the block ends.
 
-    If the block `may_hang`, a later request ends it at once.
+    If the block `may_hang`, a second signal, at least `_REPEAT_SECONDS` later, ends it at once.
     """
     held: dict[int, float] = {}  # when each signal first came
 
@@ -35,7 +35,7 @@ def interrupts_held(*, may_hang: bool = False) -> Iterator[None]:
 
 
 def stops_as_interrupts() -> contextlib.AbstractContextManager[None]:
-    """Take each request to stop as Ctrl-C, and ignore those that would cut its clean-up short."""
+    """Treat every stop signal as Ctrl-C, but ignore one that would interrupt the clean-up."""
 
     def interrupt(*_: object) -> None:
         if not isinstance(sys.exception(), KeyboardInterrupt):
@@ -47,10 +47,10 @@ def stops_as_interrupts() -> contextlib.AbstractContextManager[None]:
 @contextlib.contextmanager
 def _handling_stops(handler: Callable[[int, object], None]) -> Iterator[None]:
     with contextlib.ExitStack() as restore:
-        if threading.current_thread() is threading.main_thread():  # no other gets signals
+        if threading.current_thread() is threading.main_thread():  # only it receives signals
             for stop in _STOPS:
                 before = signal.getsignal(stop)
-                if before not in (signal.SIG_IGN, None):  # None was set outside Python
+                if before not in (signal.SIG_IGN, None):  # None means a handler set outside Python
                     restore.callback(signal.signal, stop, before)
                     signal.signal(stop, handler)
         yield

@@ -1,4 +1,4 @@
-"""A one-line display of the rounds. It shows public numbers only."""
+"""A one-line progress bar. It shows public numbers only."""
 
 import contextlib
 import sys

@@ -15,12 +15,12 @@ def rows_in(params: Mapping[str, Any]) -> int:
 
 
 def stored(array: Any) -> Any:
-    """The entries that an array holds: all of them, unless it is sparse."""
+    """The stored entries of a sparse array, or the whole of a dense one."""
     return array.data if scipy.sparse.issparse(array) else array
 
 
 def loaded(params: Mapping[str, Any], rows: IntArray | None = None) -> dict[str, Any]:
-    """All `rows` or some, as a set gets them: in memory, as float64, and read-only."""
+    """The given `rows`, or all rows, as a set receives them: in memory, float64 and read-only."""
     taken = {name: array if rows is None else array[rows] for name, array in params.items()}
     return {name: _loaded(array) for name, array in taken.items()}
 

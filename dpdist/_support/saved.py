@@ -1,4 +1,4 @@
-"""What the saved forms of public results share: old pickles open, and damaged JSON does not."""
+"""Helpers for saved public results, which keep old pickles readable and refuse damaged JSON."""
 
 import contextlib
 import json
@@ -13,7 +13,10 @@ from dpdist.errors import InputError
 
 
 class PickledByField:
-    """For attrs classes with ``getstate_setstate=False``: a missing field gets its default."""
+    """Pickles an attrs class by field name, so that a field that an old pickle lacks is defaulted.
+
+    The class needs ``getstate_setstate=False``.
+    """
 
     __slots__ = ()
 
@@ -26,7 +29,7 @@ class PickledByField:
 
 @contextlib.contextmanager
 def opened(text: str | bytes, noun: str, writer: str, version: int) -> Iterator[dict[str, Any]]:
-    """Parse versioned JSON. Any fault in it, or in the block that reads it, is an `InputError`."""
+    """Parse versioned JSON. A fault in it, or in the block that reads it, raises `InputError`."""
     try:
         document = json.loads(text)
         found = document["format_version"]
@@ -61,7 +64,7 @@ def entry(document: dict[str, Any], key: str, kind: Any, *, depth: int = 0) -> A
 
 
 def plain(value: object) -> object:
-    """The value in a type that JSON has, or else its text."""
+    """The value as a JSON null, boolean or finite number if it is one, and otherwise as text."""
     if value is None or isinstance(value, bool):
         return value
     if isinstance(value, numbers.Integral):

@@ -11,10 +11,10 @@ _BATCH_ENTRIES = 2**15
 def project_to_total(points: Array, caps: Array, totals: Array) -> Array:
     r"""For each row, the nearest :math:`x` with :math:`0 \le x \le c` and :math:`\sum x = E`.
 
-    The answer is ``clip(point - level, 0, caps)`` for one level a row. The level is never formed:
-    it can be as large as the points, and would then lose the digits of the answer. Only
-    differences between points are used, so the error is a few roundings of the row's total
-    however large the points and the caps are. Each row's bits depend on that row alone.
+    The answer is ``clip(point - level, 0, caps)`` with one level per row. The level itself is never
+    computed, because it can be as large as the points and would then lose the digits of the answer.
+    Only differences between points are used, so the error is a few roundings of the row's total,
+    however large the points and the caps are. A row's result depends only on that row, to the bit.
 
     For lower bounds, shift: ``lower + project_to_total(points - lower, upper - lower,
     totals - lower.sum(axis=1))``.
@@ -57,13 +57,13 @@ def _project_batch(points: Array, caps: Array, totals: Array) -> Array:
     filled = np.minimum(np.maximum(heights, 0.0), usable)
     rise = _common_rise(usable - filled, totals - filled.sum(axis=1))
     result: Array = np.minimum(filled + rise[:, None], usable)
-    flat_out = caps.sum(axis=1) <= totals
-    result[flat_out] = caps[flat_out]
+    is_full = caps.sum(axis=1) <= totals
+    result[is_full] = caps[is_full]
     return result
 
 
 def _lowest_used_points(points: Array, caps: Array, totals: Array) -> Array:
-    """By bisection, each row's lowest point that, taken as the level, places less than the total.
+    """By bisection, each row's lowest point that, used as the level, gives a sum below the total.
 
     The true level lies between that point and the next one down.
     """
@@ -84,8 +84,8 @@ def _lowest_used_points(points: Array, caps: Array, totals: Array) -> Array:
 def _common_rise(room: Array, missing: Array) -> Array:
     """The ``s`` with ``minimum(s, room).sum(axis=1) == missing``.
 
-    The left side is the least of T lines, one for each number of entries that are full, so its
-    inverse is the greatest of their inverses.
+    The left side is the minimum of T lines, one for each number of entries that are full, so its
+    inverse is the maximum of their inverses.
     """
     width = room.shape[1]
     full = np.zeros_like(room)

@@ -1,1 +1,1 @@
-"""Runs the rounds. It sees the sites' exact sums, and never a user's params."""
+"""The coordinator, which runs the rounds. It sees the sites' exact sums, but no user's params."""

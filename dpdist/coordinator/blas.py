@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from typing import Any
 
 _lock = threading.Lock()
-_users = 0  # the limit is process-wide, so the last solve to leave lifts it
+_users = 0  # the limit is process-wide, so the last solve to finish removes it
 _limit = contextlib.ExitStack()
 
 

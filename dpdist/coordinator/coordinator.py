@@ -1,4 +1,4 @@
-"""The coordinator's half of the loop: signal, sum, gate, next signal."""
+"""The coordinator's half of the loop: send a signal, add the answers, add noise, and repeat."""
 
 import functools
 import itertools
@@ -29,7 +29,7 @@ _Result = TypeVar("_Result", bound=Record)
 
 
 class Rounds(Generic[_Result]):
-    """All the work of a `Coordinator`, which describes it and supplies the type of the result."""
+    """The implementation of `Coordinator`, which documents it and sets the type of the result."""
 
     _result_type: type[_Result]
 
@@ -70,16 +70,28 @@ class Rounds(Generic[_Result]):
 
     @property
     def signal(self) -> dict[str, Any]:
-        """The current message for every site. Reading it again gives the same message."""
+        """The current signal, as a dict of JSON data to send to every site.
+
+        It stays the same until :meth:`advance` succeeds. Its key ``"final"`` is true for the last
+        signal. :doc:`/reference/stored-data` lists all its keys.
+        """
         return wire.dump_signal(self._message)
 
     def advance(self, answers: Iterable[Mapping[str, Any]]) -> dict[str, Any]:
-        """Release this round's sum, once, and return the next signal.
+        """Add up the sites' answers, release the sum with noise, and return the next signal.
+
+        Each round's noise is drawn only once.
 
         Parameters
         ----------
-        answers
-            One answer to the current signal from each site, in any order.
+        answers : iterable of dict
+            What :meth:`Site.answer` returned for the current signal: one answer from each site, in
+            any order.
+
+        Returns
+        -------
+        dict
+            The next signal, which is now also :attr:`signal`.
 
         Raises
         ------
@@ -87,7 +99,7 @@ class Rounds(Generic[_Result]):
             If an answer is duplicate, stale, malformed or missing. Nothing is then released or
             spent, and the call can be repeated with the right answers.
         BudgetError
-            If the solver's budget cannot pay for the run. It is charged in the first call.
+            If the solver's budget cannot pay for the run. The first call charges the whole run.
         PluginError
             If the algorithm fails. The run is then over, and the algorithm gets no further answer.
         """
@@ -95,7 +107,7 @@ class Rounds(Generic[_Result]):
             request = self._message
             if self._failed or not isinstance(request, kinds.Request):
                 state = "failed after a release" if self._failed else "is over"
-                raise ProtocolError(f"This run {state}. Another needs a new Coordinator.")
+                raise ProtocolError(f"This run {state}. Make a new Coordinator to run again.")
             ordered = self._check([wire.load_answer(answer, request) for answer in answers])
             self._gate.pay()
             self._failed = True  # until the release below has become a signal
@@ -160,7 +172,7 @@ class Rounds(Generic[_Result]):
 
     @one_thread()
     def _rehearse(self) -> None:
-        """Meet the errors of planning and of the first question before a count is paid for."""
+        """Try the plan and the first question, so that their errors come before any charge."""
         epsilon = self._options.epsilon * (1 - COUNT_SHARE)
         self._planner = planner = self._planner_for(MOST_UNCOUNTED, epsilon)
         broadcasts = planner.broadcasts()
@@ -192,7 +204,7 @@ class Rounds(Generic[_Result]):
             self._message = self._pending.request(**fields)
 
     def _fields(self, signal: Array) -> dict[str, Any]:
-        """What every kind of signal holds."""
+        """The fields that every kind of signal has."""
         groups = zip(self._planner.sensitivities, self._description.groups, strict=True)
         return {
             "run": self._run,
@@ -210,7 +222,7 @@ class Rounds(Generic[_Result]):
             if answer.site not in self._sites:
                 raise ProtocolError(f"{answer.site!r} is not among the sites {self._sites}.")
             if answer.site in by_site:
-                raise ProtocolError(f"Duplicate answer from {answer.site!r}. Pass one a site.")
+                raise ProtocolError(f"Duplicate answer from {answer.site!r}. Pass one per site.")
             by_site[answer.site] = answer
         missing = [name for name in self._sites if name not in by_site]
         if missing:

@@ -1,4 +1,4 @@
-"""The public examples of a run, and the weights that its algorithm gives them."""
+"""The example users of a run, and the weights that its algorithm gives them."""
 
 import functools
 import math
@@ -21,7 +21,7 @@ _FEW = 100
 
 
 class ExampleSource:
-    """Gives an algorithm its examples, and holds those that it has `published`, if any."""
+    """Supplies an algorithm's example users, and keeps the last ones that it has `published`."""
 
     def __init__(
         self,
@@ -75,7 +75,7 @@ class ExampleSource:
         )
 
     def _for_groups(self, examples: WeightedExamples) -> WeightedExamples:
-        """With the groups' limits, and with their shares where those are public."""
+        """Give the examples their groups' clipping limits, and their shares if those are public."""
         by_group = examples.weights_by_kind
         sizes = [
             weights.sum() if group.size is None else group.size
@@ -92,7 +92,7 @@ class ExampleSource:
         )
 
     def _from_sets(self, count: int, make: Callable[..., Kind]) -> WeightedExamples:
-        """Every group has the same weight."""
+        """Make about `count` examples, with the same total weight for every group."""
         each = math.ceil(count / len(self._groups))
         kinds = tuple(make(group.constraint, self._dimension, each) for group in self._groups)
         rows = np.array([kind.rows for kind in kinds])

@@ -1,4 +1,4 @@
-"""The only calls into an algorithm. All that it hands over is copied, and the copy is checked."""
+"""Every call into an algorithm. Whatever the algorithm gives is copied, and the copy is checked."""
 
 import contextlib
 import itertools
@@ -19,7 +19,7 @@ from dpdist.mechanisms import dpdist_mechanisms
 
 
 def algorithm_for(choice: Algorithm | str) -> Algorithm:
-    """A built-in name always means the built-in, so no plugin has to be loaded for one."""
+    """Look up an algorithm. A built-in name always means the built-in, and loads no plugin."""
     built_in = dpdist_algorithms().get(choice) if isinstance(choice, str) else None
     return built_in() if built_in else registry.algorithms._resolve(choice)
 
@@ -36,7 +36,7 @@ def copied_plan(plan: object) -> Plan:
 
 
 def copied_question(asked: Any, dimension: int, nodes: int = 1) -> Question | Vote:
-    """A new `Question` or `Vote`, for the same reason."""
+    """A new `Question` or `Vote`, so that no subclass or later change can get past its checks."""
     copy: Question | Vote
     if isinstance(asked, Question | Vote):
         kind = Vote if isinstance(asked, Vote) else Question
@@ -57,7 +57,7 @@ def copied_question(asked: Any, dimension: int, nodes: int = 1) -> Question | Vo
 
 
 def copied_outlooks(outlooks: Iterable[Outlook], limits: LimitRows) -> tuple[Outlook, ...]:
-    """New ones, with a finite number for each row of each limit."""
+    """Copies of the outlooks, checked to have a finite number for each row of each limit."""
     names = attrs.fields_dict(Outlook)
     copies = [{name: vector(name, getattr(each, name)) for name in names} for each in outlooks]
     wanted = [{len(rows)} for rows in limits.split(limits.lower)]
@@ -75,7 +75,10 @@ def what_is_asked(question: Question | Vote) -> BlockSums | Cells:
 
 
 class GuardedExamples:
-    """`Examples` and no more. Those inside hold the users' own sets, on which the noise rests."""
+    """Exposes the `Examples` interface and nothing else.
+
+    The wrapped examples hold the users' own constraint sets, on which the noise depends.
+    """
 
     def __init__(self, examples: Examples) -> None:
         self._inner = examples
@@ -122,7 +125,7 @@ def _with_guarded_examples(setup: Setup) -> Setup:
 
 
 class GuardedAlgorithm:
-    """An algorithm whose every fault is a `PluginError` that names it."""
+    """Wraps an algorithm, and turns each of its faults into a `PluginError` that names it."""
 
     def __init__(
         self, choice: Algorithm | str, *, dimension: int, nodes: int, eta: float | None
@@ -141,7 +144,7 @@ class GuardedAlgorithm:
         )
 
     def refuse_what_it_ignores(self, setup: Setup, *, has_maps: bool) -> None:
-        """An algorithm that was not written for these would give a wrong result, with no sign."""
+        """Refuse features that the algorithm does not handle, or it would be silently wrong."""
         features = {
             "limits": bool(setup.limits),
             "private costs": setup.has_costs,
@@ -165,7 +168,8 @@ class GuardedAlgorithm:
     ) -> Generator[Broadcast, Array, None]:
         """At most `releases` broadcasts with a question, and then one with none.
 
-        If the plan was `cut_short`, the first question with no release left is the last signal.
+        If the solver's rounds have `cut_short` the plan, the first question for which no release is
+        left becomes the last signal.
         """
         with self._blaming("at its start"):
             questions = self._inner.run(_with_guarded_examples(setup))
@@ -207,7 +211,7 @@ class GuardedAlgorithm:
 
     @contextlib.contextmanager
     def _blaming(self, when: str, refusal: Any = ()) -> Iterator[None]:
-        """An error of the type `refusal` is about the caller's input, and stays as it is."""
+        """Blame errors on the algorithm. One of type `refusal` is about the input, and passes."""
         try:
             yield
         except MemoryError:

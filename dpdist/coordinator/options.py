@@ -24,7 +24,7 @@ def _schedule(value: StepSchedule | str | None) -> StepSchedule | None:
 
 @attrs.frozen
 class Options:
-    """The options that the coordinator acts on. `Solver` describes them, and adds the others."""
+    """The options that the coordinator uses. `Solver` documents them, and adds further ones."""
 
     epsilon: float = attrs.field(**checked(number, infinite=True))
     delta: float = attrs.field(default=0.0, kw_only=True, **checked(number, zero=True))
@@ -41,7 +41,7 @@ class Options:
     confidence: float = attrs.field(default=0.95, kw_only=True, converter=as_confidence)
 
     def __attrs_post_init__(self) -> None:
-        algorithm_for(self.algorithm)  # refuses what is none; a name stays a name
+        algorithm_for(self.algorithm)  # only a check: a name is stored as a name
         if self.delta >= 1:
             raise InputError(f"delta is {self.delta}. Give a number below 1, such as 1e-6.")
         if self.eta is not None and self.eta < 1:

@@ -1,4 +1,4 @@
-"""From the options and the description to a run's settings, and to what its algorithm is told."""
+"""Derives a run's settings, and its algorithm's `Setup`, from the options and the description."""
 
 import copy
 import functools
@@ -37,7 +37,7 @@ from dpdist.registry.guards import (
     sensitivity_of,
 )
 
-#: Where the number of users is private, sums leave room for this many.
+#: If the number of users is private, sums are sized so that this many users cannot overflow them.
 MOST_UNCOUNTED = 2**32
 #: Shares that miss a total of one by less than this are off by rounding alone.
 _ROUNDING = 1e-13
@@ -51,7 +51,7 @@ def planning_size(description: Description) -> int | None:
 
 
 class Planner:
-    """The public facts of a run for `size` users whose sums may spend `epsilon`, and its settings.
+    """The public facts and the settings of a run with `size` users, whose sums may spend `epsilon`.
 
     The noise is set from the attributes here. The algorithm gets copies of them, in a `Setup`.
     """
@@ -71,7 +71,7 @@ class Planner:
         self._learning = learning
         self.size = size
         objective = GuardedObjective(description.objective)
-        objective.value(np.zeros(objective.dimension))  # a broken objective costs no budget
+        objective.value(np.zeros(objective.dimension))  # fail before any budget is spent
         self.dimension = objective.dimension
         self.sensitivities = tuple(sensitivity_of(group.constraint) for group in description.groups)
         self.bounds = report_bounds(self.sensitivities, self.dimension)
@@ -104,7 +104,7 @@ class Planner:
         )
 
     def setup(self) -> Setup:
-        """What the algorithm is told. Changing it changes nothing here."""
+        """What the algorithm is told. It holds copies, so changing it does not affect the run."""
         options, plan = self._options, self._plan
         mechanism = options.mechanism if plan is None else self._mechanism(plan.mechanism)
         return Setup(
@@ -140,7 +140,7 @@ class Planner:
         self.outlooks = copied_outlooks(outlooks, limits)
 
     def broadcasts(self) -> Generator[Broadcast, Array, None]:
-        """Refuse a plan that no noise fits, and start the algorithm."""
+        """Start the algorithm, after checking that noise can be calibrated for its plan."""
         assert self._plan is not None
         shares = self._plan.shares
         try:
@@ -166,7 +166,7 @@ class Planner:
         return BlockSumsRelease(question, signal, self.sensitivities, most_users)
 
     def _fitted(self, plan: Plan) -> Plan:
-        """The plan within the solver's rounds, with shares that add up to one."""
+        """The plan cut to the solver's rounds, with its shares scaled to add up to one."""
         rounds = self._options.rounds or len(plan.shares) + 1
         shares = plan.shares[: rounds - 1]
         if abs((total := math.fsum(shares)) - 1) > _ROUNDING:
@@ -205,6 +205,6 @@ class Planner:
 
 
 def _stand_in(mechanism: Mechanism) -> Mechanism:
-    """An equal of the mechanism that hides its attributes, which may hold exact sums."""
+    """An equivalent mechanism that hides the original's attributes, which may hold exact sums."""
     is_built_in = type(mechanism) in dpdist_mechanisms().values()
     return type(mechanism)() if is_built_in else GuardedMechanism(mechanism)

@@ -1,7 +1,7 @@
 """For each kind of question: what the sites are sent, and how their answers pass the gate.
 
-An algorithm's question comes in, and its bounds are derived here, so that the clipping which the
-sites are asked for and the noise which the gate adds cannot disagree.
+The bounds of an algorithm's question are derived here, in one place. So the clipping that the sites
+are asked for and the noise that the gate adds cannot disagree.
 """
 
 from collections.abc import Sequence

@@ -24,27 +24,35 @@ _SAME_NUMBERS = attrs.cmp_using(eq=np.array_equal, require_same_type=False)
 
 @attrs.frozen(kw_only=True, getstate_setstate=False)
 class Round(PickledByField):
-    """One round in the trace of a :class:`PublicResult`. All of it may be published.
+    """One round of a solve: its signal, its noisy answer and its privacy loss.
 
-    A round that got no answer, such as the last, has its signal alone and spends nothing.
+    ``result.public.trace`` holds one for each signal. All of it may be published. A round that got
+    no answer, such as the last one, has only its signal and spends nothing.
 
     Attributes
     ----------
-    signal
-        Shape (T,): what was broadcast.
-    answer
-        What the algorithm was told: the noisy sum over each block of slots, or the noisy number of
-        votes for each cell. For ``"projected-gradient"`` it is the noisy gradient.
-    edges, radius
-        The blocks and the radius of the :class:`Question`, or None.
-    cells
-        The number of cells of a :class:`Vote`, or None.
-    noise_scale
-        The mechanism's scale, in the units of the answer. For Gaussian noise it is the standard
-        deviation, and for Laplace noise that over :math:`\\sqrt2`.
-    epsilon, delta
-        The privacy loss of this answer, taken by itself. Where δ is 0 they add up to the
-        guarantee's, less what a noisy `size` took. Gaussian releases cost less than their sum.
+    signal : ndarray of shape (T,)
+        The vector that was broadcast. It is in the units of an allocation, or of the objective's
+        gradient for ``"projected-gradient"``.
+    answer : ndarray or None
+        The noisy answer that the algorithm received. For a :class:`Question` it has shape
+        (blocks,), and holds the sum over each block of slots in the units of the total. For a
+        :class:`Vote` it has shape (cells,), and holds the number of users in each cell. For
+        ``"projected-gradient"`` it has shape (T,), and holds the gradient.
+    edges : tuple of int or None
+        For a :class:`Question`, the edges of the blocks, from 0 to T. Otherwise None.
+    radius : float or None
+        The l1 clipping radius that the :class:`Question` asked for, in the units of an allocation.
+        None if it asked for none.
+    cells : int or None
+        For a :class:`Vote`, the number of counts in the answer. Otherwise None.
+    noise_scale : float
+        The scale of the noise, in the units of the answer. For Gaussian noise it is the standard
+        deviation. For Laplace noise it is the standard deviation divided by :math:`\\sqrt2`.
+    epsilon, delta : float
+        The privacy loss of this answer by itself. If δ is 0, the rounds' ε add up to the
+        guarantee's ε, less what ``size="noisy"`` spent. Gaussian releases together cost less than
+        the sum of their separate losses.
 
     Examples
     --------
@@ -68,7 +76,7 @@ class Round(PickledByField):
 
 @attrs.frozen(kw_only=True, eq=False, getstate_setstate=False)
 class Record(PickledByField):
-    """The fields of a `PublicResult`, which describes them and adds what needs users' code."""
+    """The fields of `PublicResult`, which documents them and adds what needs a site's code."""
 
     signals: Array
     guarantee: Guarantee
@@ -79,13 +87,13 @@ class Record(PickledByField):
     cost_weights: tuple[float, ...] = attrs.field(default=(), repr=False)
     outlooks: tuple[Outlook, ...] = attrs.field(default=(), repr=False)
     trace: tuple[Round, ...] = attrs.field(default=(), repr=False)
-    #: What the algorithm published. It is bytes after a pickle.
+    #: The examples that the algorithm published. After unpickling they are compressed bytes.
     _examples: WeightedExamples | bytes | None = attrs.field(default=None, repr=False)
 
 
 @attrs.frozen
 class NamedMechanism(Mechanism):
-    """Stands for a plugin's mechanism, of which only the name was saved."""
+    """A placeholder for a plugin's mechanism, of which only the name was saved."""
 
     name: str
     norm = "l1"
@@ -189,9 +197,9 @@ def prices_from(document: dict[str, Any]) -> dict[str, Any]:
 
 def guarantee_from(document: dict[str, Any]) -> Guarantee:
     saved = entry(document, "guarantee", dict)
-    entry(saved, "conditions", list)  # only older formats may lack them
+    entry(saved, "conditions", list)  # only a standalone guarantee can be older than this key
     if "subject" in saved:
-        entry(saved, "earlier", list)  # nor may these go missing, which came with it
+        entry(saved, "earlier", list)  # every writer of "subject" also writes "earlier"
     return Guarantee.from_json(json.dumps(saved))
 
 
@@ -230,7 +238,7 @@ def _round_from(saved: dict[str, Any] | None, signal: Array) -> Round:
 
 
 def _name(mechanism: Mechanism) -> str:
-    """Its name alone: a plugin's attributes and repr could hold anything, even exact sums."""
+    """The mechanism's name only, because a plugin's attributes or repr could hold exact sums."""
     if isinstance(mechanism, NamedMechanism):
         return mechanism.name
     kind = type(mechanism)

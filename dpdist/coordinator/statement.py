@@ -16,7 +16,10 @@ def guarantee_of(
     *,
     stopped_after: int | None,
 ) -> Guarantee:
-    """What has passed `gate`. A run that did not reach its last signal `stopped_after` so many."""
+    """The guarantee of the releases that have passed `gate`.
+
+    `stopped_after` is the number of signals sent, or None if the run reached its last signal.
+    """
     sensitivities, settings, users = planner.sensitivities, planner.settings, planner.size
     groups = description.groups
     presence = "" if description.size is None else ", and whether there is one at all"
@@ -59,6 +62,7 @@ def guarantee_of(
 
 
 def _unworded(constraint: object, sensitivity: Sensitivity) -> str:
+    """The adjacency of a set whose sensitivity does not describe one."""
     norms = {"l1": sensitivity.l1, "l2": sensitivity.l2}
     limits = " and ".join(f"{bound:g} in {norm}" for norm, bound in norms.items() if bound)
     return f"any change in {type(constraint).__name__} that moves a projection by at most {limits}"

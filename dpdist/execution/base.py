@@ -15,15 +15,15 @@ from dpdist.model.shard import BATCH_ENTRIES, Shard
 T = TypeVar("T")
 
 #: ``task(batch) -> answer``. Answers add up with ``+``. A task may be run again after a failure,
-#: so it is deterministic and changes nothing.
+#: so it must be deterministic and have no side effects.
 Task: TypeAlias = Callable[[Shard], T]
-#: ``step(batch, state) -> (state, answer)``: a task that keeps a state a batch, None at first.
-#: It returns a new state and leaves the old one as it was.
+#: ``step(batch, state) -> (state, answer)``: a task with one state per batch, None at first.
+#: It returns a new state and leaves the old one unchanged.
 Step: TypeAlias = Callable[[Shard, Any], tuple[Any, T]]
 
 
 class Session(ABC):
-    """Users held ready for the rounds of one solve. Lazy params are validated on opening."""
+    """Keeps the users ready for the rounds of one solve. It validates lazy (Dask) params first."""
 
     @abstractmethod
     def total(self, task: Task[T]) -> T | None:
@@ -54,7 +54,7 @@ class Session(ABC):
 
 @attrs.frozen
 class Executor(ABC):
-    """Where the users' side of a solve runs."""
+    """The base class of executors, which decide where the users' side of a solve runs."""
 
     chunk_rows: int | None = attrs.field(
         default=None, kw_only=True, **checked(whole, optional=True)

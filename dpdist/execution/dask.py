@@ -29,24 +29,63 @@ _WAIT_SECONDS = 120
 
 @attrs.frozen
 class DaskExecutor(Executor):
-    """Keep the users on Dask workers. A round moves one signal and one partial sum a shard.
+    """Run the users' side on the workers of a Dask cluster.
 
-    Each block of rows of a Dask array is one shard, built on a worker; such params never pass
-    through the client. Other params are split up and sent once. When a worker is lost, its shards
-    are rebuilt and answer the same signals again; no noise is drawn again. The client, scheduler
-    and workers are one trust domain. Needs the ``dask`` extra.
+    Use it when one owner has more data than one machine can hold. It works with every algorithm and
+    with :func:`~dpdist.optimum`, and needs the ``dask`` extra. The client, the scheduler and the
+    workers must all be trusted with the params. Noise is drawn only in the client.
 
     Parameters
     ----------
-    client
-        A ``dask.distributed.Client``.
-    chunk_rows
-        As for :class:`LocalExecutor`, within each shard.
+    client : dask.distributed.Client
+        A running client.
+    chunk_rows : int, optional
+        The number of rows in one call to a constraint set, within each shard. See
+        :class:`LocalExecutor`.
+
+    See Also
+    --------
+    dpdist.Site : For several owners who each keep their own data.
+
+    Notes
+    -----
+    **Shards.** A shard is the part of the users that one task handles. Each block of rows of a
+    Dask array is one shard, so aim for blocks of 100 to 200 MB. A shard is built and validated on a
+    worker and stays there, so an array that the workers read from storage never passes through the
+    client. NumPy params are split up and sent to the workers once.
+
+    **Traffic.** A round sends one signal to each shard, and brings one partial sum back. A vote
+    also sends its centres, and brings back a count for each cell.
+
+    **Allocations.** With Dask params, allocations reach the client only when you ask for them,
+    through :meth:`PrivateResult.chunks <dpdist.PrivateResult.chunks>` or
+    :attr:`PrivateResult.allocations <dpdist.PrivateResult.allocations>`. They are then computed
+    again from the signals: on the cluster if the client is still running, and otherwise locally.
+
+    **Broken workers.** Before the budget is charged, every worker projects the same first users of
+    each group, up to eight. If a worker cannot run the set for any of them, for example because it
+    lacks a package, a :class:`~dpdist.PluginError` names that worker. If a worker joins or breaks
+    later and cannot run a clipped set, its rows fail as :class:`~dpdist.PrivateResult` describes,
+    and the solve warns at its end.
+
+    **Lost workers.** A lost shard is rebuilt and answers the same signals again. No noise is drawn
+    twice, and no budget is spent twice. The Dask arrays must give the same values when they are
+    computed again.
+
+    **Repeatability.** The default algorithm's sums and votes are integers. So with the same seed,
+    its signals are the same to the bit for any threads, chunks, shards and failures. Give the
+    client and all workers the same packages, because the numba kernel and the NumPy path may round
+    differently. ``"projected-gradient"`` adds floats, so its signals agree only up to rounding. The
+    ``fast`` and ``dask`` extras install threadpoolctl, which limits the coordinator's linear
+    algebra to one thread. Without it, set ``OPENBLAS_NUM_THREADS`` to a fixed number yourself.
 
     Examples
     --------
+    This cluster runs inside the current process. :doc:`/distributed` has a complete solve.
+
     >>> from dask.distributed import Client
     >>> from dpdist import Solver
+    >>> from dpdist.execution import DaskExecutor
     >>> loopback = {"host": "tcp://127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     >>> with Client(processes=False, **loopback) as client:
     ...     solver = Solver(epsilon=1.0, executor=DaskExecutor(client))
@@ -77,7 +116,7 @@ class _DaskSession(Session):
     def __init__(self, client: Any, groups: Sequence[Shard], rows: int) -> None:
         self._client, self._rows = client, rows
         self._groups = [group for group in groups if group.rows]
-        self._steps: list[Step[Any]] = []  # what rebuilds the states after a loss
+        self._steps: list[Step[Any]] = []  # replayed to rebuild the states after a worker is lost
         self._shards: list[Any] = []
         self._states: list[Any] = []
 
@@ -111,7 +150,7 @@ class _DaskSession(Session):
         self._gather(list)  # places the shards, which validates lazy params
 
     def _probe(self, head: Shard, check: Task[None]) -> None:
-        """Every worker tries the same rows, so more workers let no further row decide."""
+        """All workers try the same rows, so adding workers lets no further row stop the run."""
         dask = require("dask", extra="dask")
         dumps = require("distributed.protocol.pickle", extra="dask").dumps
         # As bytes, so that a worker that lacks the set's module fails inside the task.
@@ -122,7 +161,7 @@ class _DaskSession(Session):
         self._on_each_worker(_Call(_try_set, keywords), params)
 
     def _on_each_worker(self, call: "_Call", argument: Any) -> None:
-        """A task that is bound to a worker would wait for ever if that one left or paused."""
+        """Run `call` on every worker, but stop waiting for a worker that has left or paused."""
         futures = {
             worker: self._client.submit(call, argument, workers=[worker], pure=False)
             for worker in self._client.nthreads()

@@ -12,18 +12,24 @@ from dpdist.model.shard import Shard
 
 @attrs.frozen
 class LocalExecutor(Executor):
-    """Process users in this process, a chunk at a time. This is the default.
+    """Run the users' side in this process, one chunk of rows at a time. This is the default.
 
     Parameters
     ----------
-    chunk_rows
-        Users in one call to a constraint set. The default makes about 8 MB of points. Lower it
-        for a set that needs much memory a user. The default algorithm's signals do not depend
-        on it.
+    chunk_rows : int, optional
+        The number of rows of the params in one call to a constraint set. By default a chunk has
+        about 8 MB of points. Lower it for a set that needs much memory per user. An owner's rows
+        are never split, so a chunk can be larger. The default algorithm's signals do not depend on
+        this setting.
+
+    See Also
+    --------
+    DaskExecutor : Runs the users' side on a cluster.
 
     Examples
     --------
     >>> from dpdist import Solver
+    >>> from dpdist.execution import LocalExecutor
     >>> Solver(epsilon=1.0, executor=LocalExecutor(chunk_rows=500)).executor
     LocalExecutor(chunk_rows=500)
     """

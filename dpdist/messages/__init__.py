@@ -1,1 +1,1 @@
-"""All that passes between a coordinator and its sites: a type for each kind, and its JSON."""
+"""The messages between a coordinator and its sites: a class for each kind, and its JSON form."""

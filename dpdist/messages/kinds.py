@@ -1,7 +1,7 @@
 """The kinds of message. A signal is public. An answer is as private as its site's data.
 
-A new kind of question is a `Request` and its `Answer` here, an entry in `wire.SIGNALS`, a case in
-`Site._answer`, and a class in the coordinator's `releases`.
+To add a kind of question, write a `Request` and its `Answer` here, an entry in `wire.SIGNALS`, a
+case in `Site._answer`, and a class in the coordinator's `releases`.
 """
 
 import math
@@ -61,7 +61,7 @@ _POSITIVE_OR_NULL = _rule(lambda value: value is None or _is_positive(value), "p
 
 @attrs.frozen(kw_only=True)
 class Answer:
-    """From one site to the coordinator. It is exact."""
+    """A message from one site to the coordinator. It is exact: no noise has been added."""
 
     run: str = attrs.field(validator=_TEXT)
     round: int = attrs.field(validator=_WHOLE)
@@ -71,7 +71,7 @@ class Answer:
 
 @attrs.frozen(kw_only=True)
 class Count(Answer):
-    """The number of users alone."""
+    """An answer that holds only the number of users."""
 
     total: list[Any] = attrs.field(
         factory=list, validator=_rule(lambda value: value == [], "empty")
@@ -96,7 +96,7 @@ class FloatSum(Answer):
 
 @attrs.frozen(kw_only=True)
 class Signal:
-    """From the coordinator to every site. `algorithms.base.Broadcast` says what users do."""
+    """A message from the coordinator to every site. `algorithms.base.Broadcast` explains it."""
 
     run: str = attrs.field(validator=_TEXT)
     round: int = attrs.field(validator=_WHOLE)
@@ -140,7 +140,7 @@ class Request(Signal):
 
 @attrs.frozen(kw_only=True)
 class CountRequest(Request):
-    """Asks for the number of users, where that is released with noise. Its values are zeros."""
+    """Asks for the number of users, which is then released with noise. Its values are zeros."""
 
     answer_type = Count
 
@@ -179,7 +179,7 @@ class VoteRequest(Request):
 
     @property
     def nodes(self) -> int:
-        """Above 1 if the edges are those of one node among so many."""
+        """The number of nodes if the edges cover the slots of one node, and otherwise 1."""
         return len(self.values) // self.edges[-1]
 
     @property
@@ -190,7 +190,7 @@ class VoteRequest(Request):
         Signal.__attrs_post_init__(self)
         slots, entries = len(self.values), (len(self.edges) - 1) * (1 + len(self.probes))
         if self.edges != sorted({0, *self.edges}) or len(self.edges) < 2 or slots % self.edges[-1]:
-            raise ValueError("edges must rise from 0 to the number of values, or of one node's")
+            raise ValueError("edges must rise from 0 to the number of values, in all or per node")
         if len(self.probe_cost_weights) != len(self.probes):
             raise ValueError("probe_cost_weights must hold a number per probe")
         if any(len(probe) != slots for probe in self.probes) or self.step is not None:
@@ -205,12 +205,12 @@ class VoteRequest(Request):
 
 @attrs.frozen(kw_only=True)
 class FloatSumRequest(Request):
-    """Asks for the sum of the reports in floating point, after a step from each user's last."""
+    """Asks each user to step from their last point, and for the floating-point sum of reports."""
 
     answer_type = FloatSum
 
 
 def protection(sensitivity: Sensitivity, unit: str) -> dict[str, Any]:
-    """What a guarantee rests on for one kind of user, with null for what is unbounded."""
+    """The unit and the sensitivity that the guarantee assumes for a group. Infinity is null."""
     fields = attrs.asdict(sensitivity).items()
     return {"unit": unit} | {k: None if v in (math.inf, -math.inf) else v for k, v in fields}

@@ -20,8 +20,8 @@ SIGNALS: dict[str, type[kinds.Signal]] = {
     "votes": kinds.VoteRequest,
     "nothing": kinds.FinalSignal,
 }
-#: A site that does not know ``asks`` tells the kinds apart by ``ceiling``, and needs these keys.
-#: A vote goes without them, so that such a site refuses it.
+#: An older site does not know ``asks``. It tells the kinds apart by ``ceiling``, and needs these
+#: keys. A vote leaves them out, so that such a site refuses it.
 _NO_ENCODING = {"radius": None, "grid": 1.0, "ceiling": 0}
 _WITHOUT_ENCODING = (kinds.CountRequest, kinds.FloatSumRequest, kinds.FinalSignal)
 _REMEDY = "Pass the message on unchanged, and use one version of dpdist on both sides."
@@ -44,12 +44,12 @@ def load_signal(message: object) -> kinds.Signal:
     if not isinstance(asks, str) or asks not in SIGNALS:
         raise _malformed("signal", fields, f"asks must be one of {list(SIGNALS)}")
     if fields.get("final") is not (asks == "nothing"):
-        raise _malformed("signal", fields, "final must be true just if it asks for nothing")
+        raise _malformed("signal", fields, "final must be true exactly when asks is 'nothing'")
     return _build(SIGNALS[asks], "signal", fields)
 
 
 def load_answer(message: object, request: kinds.Request) -> kinds.Answer:
-    """The answer, if it is one to this request."""
+    """Read an answer, and raise `ProtocolError` unless it answers this request."""
     fields = _opened("answer", message)
     sender = _build(kinds.Answer, "answer", fields)
     if (sender.run, sender.round) != (request.run, request.round):

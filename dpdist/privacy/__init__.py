@@ -1,1 +1,1 @@
-"""Sensitivity, randomness, accounting, and the one gate from private to public."""
+"""Sensitivity, noise, budgets, and the gate: the one place that adds noise and spends budget."""

@@ -1,4 +1,4 @@
-"""A total of ε and δ that several solves draw on."""
+"""A total ε and δ that several solves share."""
 
 import math
 import os
@@ -10,7 +10,7 @@ from dpdist._support.checks import number
 from dpdist.errors import BudgetError, InputError
 from dpdist.privacy.ledger import Amount, FileLedger, MemoryLedger
 
-#: The part of a total by which the charge that fills it may be too large. Equal parts of a total
+#: The charge that fills a total may exceed it by this fraction. As floats, equal parts of a total
 #: add up to within 5e-16 of it. The noise's margin, `gate._MARGIN`, is 10,000 times this.
 _ROUNDING = Fraction(1, 10**14)
 
@@ -18,41 +18,51 @@ _ROUNDING = Fraction(1, 10**14)
 class Budget:
     r"""A total privacy loss that solves are charged against, and cannot exceed.
 
-    Pass it as ``Solver(budget=...)``. A solve is charged before its first release, and nothing
-    is refunded. Solves with :math:`(\varepsilon_j, \delta_j)` are together
-    :math:`(\sum_j \varepsilon_j, \sum_j \delta_j)`-DP. Threads can share any budget, and
-    processes can share one that has a `path`.
+    Pass it as ``Solver(budget=...)``. A solve is charged in full before its first release (its
+    first noisy sum or vote), and nothing is refunded. Solves with :math:`(\varepsilon_j, \delta_j)`
+    are together :math:`(\sum_j \varepsilon_j, \sum_j \delta_j)`-DP; :doc:`/privacy` has the proof.
+    Threads can share any budget, and processes can share one that has a `path`.
 
     Parameters
     ----------
-    epsilon, delta
-        The totals: a finite ε above 0, and a δ from 0 to below 1.
-    path
-        A file that keeps the charges, so that separate runs add up. If it is missing it is
-        created, for its owner alone. If it exists it must hold the same totals. Keep it on a
-        local disk, because it relies on file locks.
+    epsilon : float
+        The total ε: finite and above 0.
+    delta : float, default 0
+        The total δ: at least 0 and below 1.
+    path : str or path-like, optional
+        A file that records the charges, so that separate runs add up. If the file is missing it is
+        created, with access for its owner only. If it exists it must hold the same totals. Keep it
+        on a local disk, because it relies on file locks. :doc:`/reference/stored-data` gives its
+        format.
 
     Raises
     ------
     BudgetError
-        If the file holds other totals, is damaged or is not a budget. It is never reset.
+        If the file holds other totals, is damaged or is not a budget. The file is never reset.
 
     Notes
     -----
-    Sums are exact, and a float counts as the number it was written as: ten charges of ``0.1``,
-    or 365 of ``1 / 365``, fill a budget of ``1.0``. So that any equal parts fit, the charge that
-    fills a total may pass it by one part in :math:`10^{14}`, which dpdist's own mechanisms
-    more than cover. A total that is full takes no further charge, however small.
+    Charges are added exactly, and a float counts as the number it was written as: ten charges of
+    ``0.1``, or 365 of ``1 / 365``, fill a budget of ``1.0``. So that any equal parts fit, the
+    charge that fills a total may exceed it by one part in :math:`10^{14}`. dpdist's own mechanisms
+    add more than enough noise to cover that. A full total accepts no further charge, however small.
 
-    A copy of a budget is the same budget. One without a `path` cannot be pickled or used after a
-    fork, since it could then be spent twice.
+    Copying a budget returns the same budget. A budget without a `path` cannot be pickled or used
+    after a fork, since it could then be spent twice.
 
     Examples
     --------
+    >>> from dpdist import Budget
     >>> budget = Budget(1.0)
     >>> budget.charge(0.7)
     >>> budget.remaining
     (0.3, 0.0)
+
+    A file keeps the charges between runs:
+
+    >>> Budget(1.0, path="fleet.budget").charge(0.25)
+    >>> Budget.open("fleet.budget").spent
+    (0.25, 0.0)
     """
 
     __slots__ = ("_ledger",)
@@ -63,7 +73,7 @@ class Budget:
     ) -> None:
         total = _exact(number("epsilon", epsilon)), _exact(number("delta", delta, zero=True))
         if total[1] >= 1:
-            raise InputError(f"delta is {delta!r}, which promises nothing. Give one far below 1.")
+            raise InputError(f"delta is {delta!r}, which gives no privacy. Give one far below 1.")
         self._ledger = MemoryLedger(total) if path is None else FileLedger(path, create=total)
         if self._ledger.total != total:
             raise BudgetError(
@@ -74,7 +84,22 @@ class Budget:
 
     @classmethod
     def open(cls, path: str | os.PathLike[str]) -> Self:
-        """The budget in an existing file, with the totals that it was created with."""
+        """Open the budget in an existing file, with the totals that it was created with.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The budget file.
+
+        Returns
+        -------
+        Budget
+
+        Raises
+        ------
+        BudgetError
+            If the file is missing, is damaged or is not a budget.
+        """
         budget = cls.__new__(cls)
         budget._ledger = FileLedger(path)
         return budget
@@ -91,7 +116,7 @@ class Budget:
 
     @property
     def path(self) -> Path | None:
-        """The absolute path of the file, if there is one."""
+        """The absolute path of the file, or None for a budget in memory."""
         return self._ledger.path
 
     @property
@@ -102,13 +127,24 @@ class Budget:
 
     @property
     def remaining(self) -> tuple[float, float]:
-        """The (ε, δ) that is left, which can always be charged. It is never negative."""
+        """The (ε, δ) that is left. It is never negative, and a charge of exactly this fits."""
         return self._left(self._ledger.spent())
 
     def charge(self, epsilon: float, delta: float = 0.0) -> None:
         """Spend (ε, δ), or raise :class:`BudgetError` and spend nothing.
 
+        A solver calls this for you. Call it yourself to account for a release made outside dpdist.
         With a `path`, the charge is on the disk when this returns.
+
+        Parameters
+        ----------
+        epsilon, delta : float
+            The amounts to spend, each 0 or more.
+
+        Raises
+        ------
+        BudgetError
+            If either amount is more than what is left, or the file cannot be used.
         """
         epsilon = number("epsilon", epsilon, zero=True, infinite=True)
         delta = number("delta", delta, zero=True, infinite=True)
@@ -146,7 +182,7 @@ class Budget:
 
 
 def _fits(charge: Fraction, left: Fraction, total: Fraction) -> bool:
-    """Only a total that is not yet full allows for rounding, so it does so once."""
+    """The allowance for rounding applies only until the total is full, so it is used once."""
     return charge <= left + (_ROUNDING * total if left > 0 else 0)
 
 
@@ -157,7 +193,7 @@ def _exact(value: float) -> Fraction:
 
 
 def _float_within(limit: Fraction) -> float:
-    """The float nearest to `limit` that does not count as more."""
+    """The float nearest to `limit` that `_exact` does not read as more than `limit`."""
     value = float(limit)
     return value if _exact(value) <= limit else math.nextafter(value, 0.0)
 

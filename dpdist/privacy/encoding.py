@@ -1,4 +1,4 @@
-"""From an allocation to the integers that a user reports, and what that does to the bounds."""
+"""How an allocation becomes the integers that a user reports, and how that changes the bounds."""
 
 import itertools
 import math
@@ -11,8 +11,8 @@ from dpdist._support.checks import Array, IntArray
 from dpdist.errors import InputError
 from dpdist.privacy.sensitivity import Bounds, Sensitivity
 
-#: Grid steps that one entry of a difference may gain: one from rounding the two reports, and
-#: one for floating-point error in projecting and clipping them.
+#: The number of grid steps by which one entry of the difference of two reports may grow: one for
+#: rounding the two reports, and one for floating-point error in projecting and clipping them.
 SLACK = 2
 #: No report or signal is larger than this many grid steps, so float64 resolves 1/4096 of a step.
 RESOLVED = 2**40
@@ -48,21 +48,26 @@ def clip(allocations: Array, sensitivity: Sensitivity) -> Array:
 class Encoding:
     """The public rule that turns allocations into integer reports in one round.
 
-    Only authors of a fused :meth:`ConstraintSet.sum_reports` meet it. :meth:`encode` is the
-    rule's definition.
+    A *report* is one user's answer to a signal, clipped and rounded to a grid so that sums are
+    exact. You need this class only to write :meth:`ConstraintSet.sum_reports`, which projects,
+    encodes and sums in one pass. :meth:`encode` defines the rule that such a method must follow.
 
     Attributes
     ----------
-    sensitivity
-        Its ``lower``, ``upper``, ``clip_l1`` and ``clip_l2`` say how to clamp and shrink. They
-        may be tighter than the set's own.
-    grid
-        The value of one integer step, a power of two.
-    ceiling
-        The largest magnitude of one integer.
+    sensitivity : Sensitivity
+        Each entry is clamped between its ``lower`` and ``upper``. Each row is then scaled down
+        until its norms are within ``clip_l1`` and ``clip_l2``. These may be tighter than the set's
+        own.
+    grid : float
+        The value of one integer step, in the units of an allocation. It is a power of two.
+    ceiling : int
+        The largest absolute value of one integer of a report, in steps.
 
     Examples
     --------
+    The second row has an l1 norm of 8, so it is halved before it is rounded.
+
+    >>> from dpdist import Encoding, Sensitivity
     >>> rule = Encoding(sensitivity=Sensitivity.clipped(l1=4.0), grid=0.5, ceiling=100)
     >>> rule.encode(np.array([[1.0, 1.1, 0.5], [4.0, 0.0, 4.0]]))
     array([[2, 2, 1],
@@ -74,7 +79,18 @@ class Encoding:
     ceiling: int
 
     def encode(self, allocations: Array) -> IntArray:
-        """Clamp, shrink, round to the grid and cap: floats to integers, both of shape (n, T)."""
+        """Clamp and scale down each row, cap its entries at the ceiling, and round to the grid.
+
+        Parameters
+        ----------
+        allocations : ndarray of shape (n, T)
+            One row per user. A row that holds NaN or infinity is reported as zeros.
+
+        Returns
+        -------
+        ndarray of int64, shape (n, T)
+            The reports, in steps of `grid`.
+        """
         limit = self.ceiling * self.grid
         reports = np.clip(clip(allocations, self.sensitivity), -limit, limit)
         steps: Array = np.rint(reports / self.grid)
@@ -91,13 +107,13 @@ def grid_for(bounds: Bounds, dimension: int) -> float:
 
 
 def resolving(grid: float, signal: Array) -> float:
-    """Coarsen `grid` if need be, until one step covers the error in projecting this signal."""
+    """Coarsen `grid` if necessary, until one step covers the error in projecting this signal."""
     needed = float(np.abs(signal).max()) / RESOLVED
     return math.ldexp(1.0, math.frexp(needed)[1]) if needed > grid else grid
 
 
 def ceiling_for(size: int, bounds: Bounds, grid: float) -> int:
-    """The largest report, in grid steps, that `size` users can add up in 64 bits."""
+    """The cap on a report's entries, in grid steps, so that `size` reports add up in 64 bits."""
     ceiling = min(RESOLVED, LARGEST_SUM // size)
     if ceiling * grid < bounds.l1:
         raise InputError(
@@ -120,7 +136,7 @@ def over_blocks(bounds: Bounds, edges: Sequence[int]) -> Bounds:
     """Bounds on the sums over blocks.
 
     Summing never raises the l1 norm. By Cauchy-Schwarz it raises the l2 norm by at most the
-    root of the widest block, and no norm exceeds the l1 norm.
+    square root of the widest block's width, and no norm exceeds the l1 norm.
     """
     width = int(np.diff(edges).max())
     l2 = min(bounds.l1, math.sqrt(width) * bounds.l2)

@@ -22,13 +22,13 @@ from dpdist.privacy.encoding import (
 from dpdist.privacy.sensitivity import Bounds
 from dpdist.privacy.votes import STEPS_PER_VOTE, VOTE_BOUNDS
 
-#: The part of epsilon that pays for a noisy number of users.
+#: The fraction of epsilon that pays for a noisy number of users.
 COUNT_SHARE = 0.05
 #: How far a mechanism's own accounting may exceed the request through rounding.
 _ROUNDING = 1e-12
-#: Every scale is raised by this factor, which more than covers that rounding and a budget's.
+#: Every scale is raised by this factor, which more than covers `_ROUNDING` here and in `budget`.
 _MARGIN = 1 + 1e-10
-#: Integer noise of this scale stays below 2**62 but for a chance of about exp(-256).
+#: Integer noise of this scale stays below 2**62, except with a probability of about exp(-256).
 _LARGEST_SCALE = 2.0**54
 #: Floating-point noise at this multiplier can still be squared.
 _LARGEST_MULTIPLIER = 1e100
@@ -55,7 +55,10 @@ def multipliers_for(
     shares: Sequence[float],
     dimension: int,
 ) -> tuple[list[float], float]:
-    """Each release's multiplier, and the delta that they spend. All inputs are public."""
+    """Each release's multiplier, and the delta that they spend together. All inputs are public.
+
+    A multiplier is a noise scale divided by the sensitivity.
+    """
     if not shares or math.isinf(epsilon):
         return [0.0] * len(shares), 0.0
     multipliers = mechanism.calibrate(epsilon, delta, shares)
@@ -65,7 +68,7 @@ def multipliers_for(
             f"{mechanism.name} was calibrated for ({epsilon}, {delta}) but composes to "
             f"({spent_epsilon}, {spent_delta}). Make calibrate and compose agree."
         )
-    # A bound on the grid is at most 2 * STEPS_PER_ENTRY steps an entry, plus a little slack.
+    # A bound on the grid is at most 2 * STEPS_PER_ENTRY steps per entry, plus a little slack.
     most_steps = 4 * STEPS_PER_ENTRY * dimension
     if max(multipliers) > (_LARGEST_SCALE / most_steps if mechanism.exact else _LARGEST_MULTIPLIER):
         raise InputError(
@@ -93,17 +96,17 @@ class Gate:
     Attributes
     ----------
     epsilon
-        What is left for the sums.
+        The epsilon for the sums and votes, which is what a noisy count of the users has left.
     spent
         The (epsilon, delta) charged so far: nothing, or all that the run will use.
     losses
         The (epsilon, delta) of each sum's release, taken by itself.
     releases
-        How many have been made.
+        The number of releases made so far.
     seeded
         Whether the noise comes from a seed, and so protects nobody.
     float_safe
-        Whether each was an exact integer plus exactly sampled noise.
+        Whether every release was an exact integer plus exactly sampled noise.
     """
 
     def __init__(
@@ -149,7 +152,8 @@ class Gate:
     def release_count(self, count: int, laplace: CheckedMechanism) -> int:
         """An estimate of the number of users, which one user changes by at most 1.
 
-        It is at least the noise scale: a smaller count says nothing, and would lengthen the steps.
+        The estimate is raised to at least the noise scale. A smaller count carries no information,
+        and would make the algorithm's steps too long.
         """
         self.pay()
         self.releases += 1
@@ -165,7 +169,8 @@ class Gate:
     ) -> Noisy:
         """Release the sums over blocks of an exact `total` in steps of `grid`.
 
-        `bounds` hold for the reports before rounding. They and the result are not in steps.
+        `bounds` hold for the reports before rounding. The bounds and the result are in the units
+        of the problem, not in steps.
         """
         return self._on_grid(block_sums(total, edges), block_bounds(bounds, grid, edges), grid)
 
@@ -184,7 +189,7 @@ class Gate:
         return self.release_integers(steps.astype(np.int64), bounds, grid, range(len(steps) + 1))
 
     def _on_grid(self, steps: IntArray, bounds: Bounds, grid: float) -> Noisy:
-        """The `bounds` are in steps too. The result is not."""
+        """Release `steps`, whose `bounds` are in steps too. The result is multiplied by `grid`."""
         self.float_safe &= self._mechanism.exact
         noisy = self._perturb(steps if self._mechanism.exact else steps.astype(np.float64), bounds)
         return Noisy(noisy.values * grid, noisy.scale * grid)

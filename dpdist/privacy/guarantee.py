@@ -11,7 +11,7 @@ import attrs
 from dpdist._support.saved import PickledByField, entry, opened, plain
 
 FORMAT_VERSION = 1
-#: What a guarantee can be about, and how its statement calls that.
+#: What a guarantee can be about, and the words that its statement uses for each.
 _SUBJECTS = {"solve": "signals are", "population": "population is", "signal": "signal is"}
 _OF_THE_PRIOR = "For the prior: "
 _RESPONDERS = "People who only respond to a signal send nothing, and so give nothing away."
@@ -23,49 +23,58 @@ def _texts(value: Iterable[str]) -> tuple[str, ...]:
 
 @attrs.frozen(kw_only=True, getstate_setstate=False)
 class Guarantee(PickledByField):
-    r"""What the signals of one solve reveal. Print it for the same in plain words.
+    r"""The differential privacy guarantee of a solve, a population or a signal.
 
-    For adjacent datasets :math:`D, D'` and any set :math:`S` of signal sequences,
+    Print it to read the guarantee in plain words. For adjacent datasets :math:`D, D'` and any set
+    :math:`S` of signal sequences,
 
     .. math:: P(\text{signals}(D) \in S) \le e^\varepsilon P(\text{signals}(D') \in S) + \delta .
 
+    :doc:`/privacy` has the assumptions and the proof.
+
     Attributes
     ----------
-    epsilon, delta
+    epsilon, delta : float
         What the solve spent. Both are 0 if it used no private data. :attr:`total` adds what was
         spent on its prior.
-    unit
-        What is protected, such as ``"user"``.
-    adjacency
-        What is hidden about one unit: a phrase for each kind of user.
-    public
-        What is not protected.
-    mechanism
+    unit : str
+        The protected unit, such as ``"user"``.
+    adjacency : tuple of str
+        What is hidden about one unit, with one phrase for each kind of user.
+    public : tuple of str
+        What is not protected, with one phrase for each item.
+    mechanism : str
         The class name of the noise mechanism.
-    releases
-        How many times noise was drawn.
-    float_safe
-        Whether every release was an exact integer sum plus exactly sampled noise.
-    simulation
-        Whether the noise came from a seed. Then nothing is protected from anyone who can guess it.
-    conditions
-        What the guarantee depends on, a sentence each, such as choices in reading a file that were
-        guessed from its private rows. Empty when it holds outright.
-    earlier
-        The guarantee of each run behind a learned prior, the oldest first. `float_safe`,
-        `simulation` and `conditions` cover those runs too.
-    subject
-        ``"solve"``, ``"population"`` or ``"signal"``: what the plain words speak of.
+    releases : int
+        The number of releases: noisy sums, votes or counts.
+    float_safe : bool
+        Whether every release was an exact integer sum plus exactly sampled noise. If not, the proof
+        holds only for real numbers, and not for floating-point arithmetic.
+    simulation : bool
+        Whether the noise came from a seed. If so, nothing is protected from anyone who can guess
+        the seed.
+    conditions : tuple of str
+        What the guarantee depends on, with one sentence for each condition. An example is a choice
+        in reading a file that was guessed from its private rows. Empty if the guarantee holds
+        unconditionally.
+    earlier : tuple of Guarantee
+        If the solver had a learned prior, the guarantee of each run that the prior was learned in,
+        the oldest first. `float_safe`, `simulation` and `conditions` cover those runs too.
+    subject : str
+        What the printed statement is about: ``"solve"``, ``"population"`` or ``"signal"``.
 
     Examples
     --------
-    >>> guarantee = Guarantee(
-    ...     epsilon=1.0, delta=0.0, unit="user", adjacency=["the whole record"],
-    ...     public=["the objective"], mechanism="Laplace", releases=3,
-    ...     float_safe=True, simulation=False,
-    ... )
-    >>> print(str(guarantee).splitlines()[0])
+    >>> from dpdist import Guarantee, Problem, Solver, Users
+    >>> from dpdist.problems import Box, Tracking
+    >>> problem = Problem(Tracking([30, 70]), Users(Box(delta=1.0), {"upper": np.ones((100, 2))}))
+    >>> guarantee = Solver(epsilon=1.0, rounds=3).solve(problem).public.guarantee
+    >>> print(guarantee)
     The signals are differentially private with epsilon = 1 and delta = 0.
+    Protected: one user.
+    ...
+    >>> guarantee.releases, guarantee.float_safe
+    (2, True)
     >>> Guarantee.from_json(guarantee.to_json()) == guarantee
     True
     """
@@ -177,9 +186,14 @@ class Guarantee(PickledByField):
         return f"{self.mechanism}, {self.releases} release{'s' * (self.releases != 1)}, {safety}."
 
     def to_json(self) -> str:
-        """JSON text with the attributes, the plain words and a ``format_version``.
+        """Write the guarantee as JSON.
 
-        JSON has no infinity, so an infinite `epsilon` is the text ``"inf"``.
+        Returns
+        -------
+        str
+            JSON text with the attributes, the printed ``statement`` and a ``format_version``; see
+            :doc:`/reference/stored-data`. JSON has no infinity, so an infinite `epsilon` is written
+            as the text ``"inf"``.
         """
         fields = attrs.asdict(self)
         for run in (fields, *fields["earlier"]):
@@ -189,7 +203,22 @@ class Guarantee(PickledByField):
 
     @classmethod
     def from_json(cls, text: str | bytes) -> Self:
-        """Read what :meth:`to_json` wrote."""
+        """Read a guarantee that :meth:`to_json` wrote.
+
+        Parameters
+        ----------
+        text : str or bytes
+            The JSON text.
+
+        Returns
+        -------
+        Guarantee
+
+        Raises
+        ------
+        InputError
+            If the text is not a saved guarantee, or has a format version that is not known.
+        """
         with opened(text, "guarantee", "Guarantee.to_json", FORMAT_VERSION) as saved:
             return cls._from_fields(saved)
 
@@ -221,7 +250,7 @@ def _loss(epsilon: float, delta: float) -> str:
     return f"epsilon = {epsilon:.12g} and delta = {delta:.12g}"
 
 
-#: The guarantee of a population that is made by hand.
+#: The guarantee of a population that is built from public data, and not learned.
 OF_PUBLIC_DATA = Guarantee(
     epsilon=0,
     delta=0,

@@ -37,7 +37,7 @@ _RESTORE = "Restore it, or start a new budget that leaves out what was already s
 
 
 class MemoryLedger:
-    """Charges that one process keeps."""
+    """Charges in the memory of one process."""
 
     path = None
 
@@ -53,7 +53,7 @@ class MemoryLedger:
         return self._spent
 
     def append(self, approve: Callable[[Amount], Amount]) -> None:
-        """Show `approve` what is spent and record the charge that it returns, in one step."""
+        """Atomically call `approve` with what is spent, and record the charge that it returns."""
         self._refuse_fork()  # first, because a fork may have copied the lock while it was held
         with self._lock:
             amount = approve(self._spent)
@@ -97,7 +97,7 @@ class FileLedger:
         return _sum(fields)
 
     def append(self, approve: Callable[[Amount], Amount]) -> None:
-        """Show `approve` what is spent and record the charge that it returns, in one step."""
+        """Atomically call `approve` with what is spent, and record the charge that it returns."""
         with self._transaction("BEGIN IMMEDIATE") as connection:
             fields = self._read(connection)
             fields += map(str, approve(_sum(fields)))
@@ -116,7 +116,7 @@ class FileLedger:
             with closing(
                 sqlite3.connect(uri, uri=True, timeout=_PATIENCE_SECONDS, isolation_level=None)
             ) as connection:
-                connection.execute("PRAGMA synchronous = EXTRA")  # outlasts a power cut
+                connection.execute("PRAGMA synchronous = EXTRA")  # a commit survives a power cut
                 connection.execute(begin)
                 yield connection
                 connection.execute("COMMIT")
@@ -129,7 +129,7 @@ class FileLedger:
             ) from None
 
     def _read(self, connection: sqlite3.Connection) -> list[str]:
-        """The id, the totals and the charges, in the order of the checksum, once verified."""
+        """Verify the file, and return its id, totals and charges in the order of the checksum."""
         (application,) = connection.execute("PRAGMA application_id").fetchone()
         (version,) = connection.execute("PRAGMA user_version").fetchone()
         if application != _APPLICATION_ID:
@@ -166,9 +166,9 @@ def _sum(fields: Sequence[str]) -> Amount:
 
 
 def _create(path: Path, total: Amount) -> None:
-    """Make the file appear whole, so that an empty one is always damage and never a new start.
+    """Create the file atomically, so that an empty file always means damage, never a new budget.
 
-    If another process creates it first, theirs stands.
+    If another process creates it first, that process's file is kept.
     """
     fields = [secrets.token_hex(16), *map(str, total)]
     try:

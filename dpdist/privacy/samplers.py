@@ -1,6 +1,6 @@
 """Noise with exactly the stated distribution, from random bits and integer arithmetic alone.
 
-A float scale is a ratio of two integers and is used as such. A uniform number in [0, 1) is a
+A float scale is used as the exact ratio of two integers. A uniform number in [0, 1) is a
 sequence of random words, of which only as many are drawn as a comparison needs. The running time
 depends on the noise drawn.
 
@@ -32,8 +32,8 @@ def discrete_laplace(scale: float, count: int, rng: random.Random) -> list[int]:
     """`count` independent integers, each `x` with probability proportional to exp(-|x| / scale).
 
     Write ``|x| = laps * 2**bits + rest``, with ``2**bits`` near the scale. The weight of ``|x|``
-    then factors, so the parts are independent: `rest` is a uniform number that survives a coin,
-    and `laps` counts the heads of another.
+    then factors, so the parts are independent: `rest` is a uniform number that is kept if one coin
+    shows heads, and `laps` counts the heads of a second coin before its first tail.
     """
     top, bottom = number("scale", scale).as_integer_ratio()
     bits = max((top // bottom).bit_length() - 1, 0)
@@ -68,8 +68,8 @@ def add_noise(values: NDArray[Any], noise: Sequence[int]) -> IntArray:
     values = np.asarray(values)
     if values.dtype.kind not in "iu" or values.ndim != 1:
         raise InputError(
-            f"values holds {values.dtype} in the shape {values.shape}. Integer noise hides no "
-            "fraction: give a vector of integers, rounded to a public grid."
+            f"values holds {values.dtype} in the shape {values.shape}. Integer noise cannot hide "
+            "a fractional part. Give a vector of integers, rounded to a public grid."
         )
     sums = (value + shift for value, shift in zip(values.tolist(), noise, strict=True))
     return np.array([max(-_LARGEST, min(total, _LARGEST)) for total in sums], dtype=np.int64)
@@ -109,7 +109,7 @@ def _exp_coin(draw: _Draw, top: int, bottom: int) -> bool:
 
 
 def _half_normal(draw: _Draw) -> tuple[int, list[int]]:
-    """The whole part k and the leading words of the fraction x of the size of a normal.
+    """The whole part k and the leading words of the fraction x of |z|, for a normal z.
 
     The weights multiply to the density: k/2 + k(k - 1)/2 + x(2k + x)/2 = (k + x)**2 / 2. No
     decision has looked at the later words of x, so they are still uniform.
@@ -150,7 +150,7 @@ def _below(draw: _Draw, fraction: list[int]) -> bool:
 
 
 def _round(draw: _Draw, whole: int, fraction: list[int], top: int, bottom: int) -> int:
-    """The integer nearest to (k + x) top / bottom, drawing words of x until it is settled."""
+    """The integer nearest to (k + x) top / bottom, drawing words of x until that is decided."""
     words = itertools.chain(fraction, iter(draw, None))
     low, unit = whole, bottom  # the scaled number lies in [low, low + 1) * top / unit
     while True:

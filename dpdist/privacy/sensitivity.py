@@ -36,7 +36,9 @@ def packed_norm(total: float, cap: float) -> float:
 class Sensitivity:
     r"""A bound on how far one user's data can move their report (the paper's :math:`\Delta`).
 
-    A constraint set declares that, for every point :math:`v` and adjacent params :math:`a, a'`,
+    A *report* is one user's answer to a signal, and this bound sets the scale of the noise. A
+    constraint set declares that, for every point :math:`v` and adjacent params :math:`a, a'`, its
+    projection :math:`\Pi` satisfies
 
     .. math:: \|\Pi_{C(a)}(v) - \Pi_{C(a')}(v)\|_p \le \Delta_p .
 
@@ -45,21 +47,28 @@ class Sensitivity:
 
     Parameters
     ----------
-    l1, l2
-        The bounds, in the units of an allocation.
-    lower, upper
-        A public range, holding zero, to which dpdist clamps each entry of a report. The bounds
-        need only hold after this clamp. Allocations are never clamped.
-    adjacency
+    l1, l2 : float, optional
+        The bounds :math:`\Delta_1` and :math:`\Delta_2`, in the units of an allocation.
+    lower, upper : float, optional
+        A public range that includes zero, in the units of an allocation. dpdist clamps each entry
+        of a report to it, and the bounds need only hold after this clamp. Allocations are never
+        clamped. By default there is no range.
+    adjacency : str, optional
         What is hidden, in words that complete "It hides ...". The guarantee prints them.
 
     Attributes
     ----------
-    clip_l1, clip_l2
-        The radii given to :meth:`clipped`, otherwise infinite.
+    clip_l1, clip_l2 : float
+        The clipping radii given to :meth:`clipped`, otherwise infinite.
+
+    References
+    ----------
+    Han, Topcu and Pappas, "Differentially Private Distributed Constrained Optimization",
+    https://arxiv.org/abs/1411.4105
 
     Examples
     --------
+    >>> from dpdist import Sensitivity
     >>> Sensitivity(l1=2.0, l2=1.5, adjacency="a change of 2 kW in the limits").is_clipped
     False
     """
@@ -97,25 +106,33 @@ class Sensitivity:
         upper: float = math.inf,
         adjacency: str = "",
     ) -> Self:
-        r"""Protect the whole record by shrinking each report into a ball about zero.
+        r"""Protect a user's whole record, by scaling each report down into a ball around zero.
 
-        The projection need only treat rows independently, to the last bit: a stopping rule
-        shared by a batch would let one user move all the reports.
+        You need no proof about the projection, except that it treats rows independently, to the
+        last bit. For example, a stopping rule shared by a batch would let one user move all the
+        reports.
 
         Two reports of norm at most :math:`R` differ by at most :math:`2R`. With ``lower=0`` their
         inner product is not negative, so in l2 they differ by at most :math:`\sqrt2 R`. A user
-        beyond the radius still receives a feasible allocation; the coordinator merely sees too
-        little of it.
+        beyond the radius still receives a feasible allocation, but the coordinator sees only the
+        scaled-down report.
 
         Parameters
         ----------
-        l1, l2
-            Radii in the units of an allocation. Give either or both, from public knowledge.
+        l1, l2 : float, optional
+            The clipping radii, in the units of an allocation. Give either or both, and choose them
+            from public knowledge.
         lower, upper, adjacency
-            As for the class.
+            As for :class:`Sensitivity`.
+
+        Returns
+        -------
+        Sensitivity
+            Its bounds `l1` and `l2` follow from the radii.
 
         Examples
         --------
+        >>> from dpdist import Sensitivity
         >>> Sensitivity.clipped(l1=40.0).l1
         80.0
         """
@@ -162,8 +179,8 @@ def bounds_of(sensitivity: Sensitivity, dimension: int) -> Bounds:
 def tightened(sensitivity: Sensitivity, radius: float | None, dimension: int) -> Sensitivity:
     """Clip to the l1 `radius` where that lowers the l1 bound; otherwise change nothing.
 
-    Shrinking can stretch l1 distances, so a declared bound does not survive it. The result
-    rests on clipping alone, which covers every adjacency.
+    Scaling reports down can increase the l1 distance between them, so a declared bound no longer
+    holds afterwards. The result relies on clipping alone, which covers every adjacency.
     """
     if radius is None or 2 * radius >= bounds_of(sensitivity, dimension).l1:
         return sensitivity
@@ -178,6 +195,6 @@ def tightened(sensitivity: Sensitivity, radius: float | None, dimension: int) ->
 def report_bounds(
     sensitivities: Sequence[Sensitivity], dimension: int, radius: float | None = None
 ) -> Bounds:
-    """How far one user, of any group, can move the sum of reports that are `tightened` so."""
+    """How far one user of any group can move the sum of the reports, `tightened` to `radius`."""
     each = [bounds_of(tightened(group, radius, dimension), dimension) for group in sensitivities]
     return Bounds(*(max(column) for column in zip(*each, strict=True)))

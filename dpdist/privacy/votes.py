@@ -1,4 +1,4 @@
-"""From a user's answers to the one cell that they vote for."""
+"""How a user's answers decide the one cell that the user votes for."""
 
 import math
 from collections.abc import Sequence
@@ -10,10 +10,10 @@ from dpdist.privacy.sensitivity import Bounds
 
 #: One user takes a vote from one count and gives it to another, or adds or removes their own.
 VOTE_BOUNDS = Bounds(l1=2.0, l2=math.sqrt(2), linf=1.0)
-#: A mechanism gets a vote as this many steps. Its noise is then as fine as that of a sum, which is
-#: where its `deviation` holds and where the conformance kit has checked it.
+#: A mechanism sees each vote as this many steps. Its noise is then as fine as the noise on a sum,
+#: which is the range where its `deviation` is accurate and where the conformance checks test it.
 STEPS_PER_VOTE = 2**14
-#: The most numbers in one centre. With the two limits below, every sum stays under 2**53.
+#: The maximum length of a centre. With the two limits below, every sum stays under 2**53.
 MOST_ENTRIES = 2**15
 _CENTRE_STEPS = 2**16
 _PROFILE_STEPS = 2**18
@@ -24,8 +24,8 @@ def nearest_cells(answers: Sequence[Array], edges: Sequence[int], centres: Array
     """For each row, the first of the centres that are nearest to its profile.
 
     `answers` has an array of shape (n, T) for each signal. A profile is the sums of those answers
-    over the blocks, side by side. All is rounded to whole steps first, so that every sum and
-    product is exact. No order of summation can then let a row's cell depend on its batch.
+    over the blocks, concatenated. Everything is first rounded to whole steps, so that every sum and
+    product is exact. A row's cell therefore cannot depend on its batch, in any order of summation.
     """
     step = math.ldexp(1 / _CENTRE_STEPS, math.frexp(max(np.abs(centres).max(), 1e-300))[1])
     cells = np.rint(centres / step)

@@ -26,12 +26,12 @@ from dpdist.site.responses import (
     without,
 )
 
-_ROUNDING = 1e-9  # a change by clipping that is smaller, beside the largest entry, is none
+_ROUNDING = 1e-9  # clipping by less than this fraction of the largest entry is only rounding
 
 
 @attrs.frozen(eq=False)
 class History:
-    """For each round: some users' total, their own costs, and the furthest any is from its set."""
+    """For each round: some users' total, private costs and largest distance from their sets."""
 
     totals: Array
     private_costs: Array
@@ -48,7 +48,7 @@ class History:
 
 @attrs.frozen(eq=False)
 class Settlement:
-    """Compute allocations afresh from the signals, so that none has to be stored."""
+    """Computes allocations from the signals on demand, so that they do not have to be stored."""
 
     moves: Sequence[Move]
     sensitivities: Sequence[Sensitivity]
@@ -97,6 +97,7 @@ class Settlement:
             yield average, all_faults
 
     def _needed(self) -> Sequence[Move]:
+        """The moves that affect the final allocations."""
         if any(move.step is not None for move in self.moves):
             return self.moves
         restart = max(index for index, move in enumerate(self.moves) if move.weight == 1)
@@ -104,7 +105,7 @@ class Settlement:
 
 
 def _blended(old: Answers, new: Answers, weight: float) -> Answers:
-    """So written that a rate which is always at its limit stays exactly there."""
+    """A weighted average, in a form that leaves an entry exactly as it is if both agree on it."""
     allocations = old.allocations + weight * (new.allocations - old.allocations)
     if new.contributions is new.allocations:
         return Answers(allocations, allocations)
@@ -114,7 +115,7 @@ def _blended(old: Answers, new: Answers, weight: float) -> Answers:
 
 
 def _private_cost(batch: Shard, allocations: Array) -> float:
-    """NaN if the set fails, since no allocation may be lost over its cost."""
+    """The batch's private cost. If the set raises it is NaN, so that the allocations are kept."""
     try:
         return float(batch.weigh(costs_of(batch.constraint, batch.params, allocations)))
     except DPDistError:
@@ -130,7 +131,7 @@ def _distance_from_sets(batch: Shard, allocations: Array) -> float:
 
 
 def lists_clipped(shard: Shard) -> bool:
-    """Whether it takes the params, and not just the allocations, to tell who is clipped."""
+    """Whether the params are needed, besides the allocations, to tell which rows are clipped."""
     return traits_of(shard.constraint).has_map or has_located_owners(shard)
 
 
@@ -145,7 +146,7 @@ def _clipped_in(batch: Shard, contributions: Array, limits: Sensitivity) -> IntA
 
 @np.errstate(all="ignore")
 def clipped_rows(contributions: Array, starts: IntArray | None, limits: Sensitivity) -> IntArray:
-    """The rows whose report, or whose owner's, clipping changes by more than rounding."""
+    """The rows for which clipping changes the report, or the owner's, by more than rounding."""
     sums = contributions if starts is None else np.add.reduceat(contributions, starts)
     is_clipped = _differ(sums, clip(sums, limits))
     if starts is not None:
@@ -160,7 +161,7 @@ def _differ(sums: Array, reports: Array) -> Any:
 def gathered(chunks: Iterable[tuple[int, Array]], rows: int, width: int) -> Array:
     """One array from chunks and their first rows. Zeros pad the narrower allocations.
 
-    The `width` serves if there are no chunks.
+    `width` is used only if there are no chunks.
     """
     whole = np.zeros((rows, 0))
     for first, chunk in chunks:

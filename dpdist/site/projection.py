@@ -108,10 +108,11 @@ def sum_reports(batch: Shard, point: Array, encoding: Encoding) -> IntArray | No
 
 
 def probe(head: Shard, *, dimension: int, tolerate: Sequence[bool]) -> None:
-    """Project the origin for the rows of a `Shard.head`, so that a broken set costs no budget.
+    """Project the origin for the rows of a `Shard.head`, to find a broken set before any charge.
 
-    `tolerate` has an entry per group. Where it is true, only a fault that all of these users
-    share is refused. The run absorbs any other, and also a NaN from the only user there is.
+    `tolerate` has an entry per group. Where it is true, a fault is refused only if all of these
+    users have it. The run carries on after any other fault, and also after a NaN from a group's
+    only user.
     """
     few = next(head.batches(head.rows))
     tolerant = tolerate[head.group]
@@ -129,7 +130,7 @@ def probe(head: Shard, *, dimension: int, tolerate: Sequence[bool]) -> None:
         raise InputError(
             f"{name} has {width} columns, but the objective has {slots} slots"
             f"{' per node' * (slots < dimension)}. "
-            f"If it has a column a slot, give both the same slots. ({error})"
+            f"If it has one column per slot, give both the same slots. ({error})"
         ) from error
 
 

@@ -1,7 +1,9 @@
 """What a batch of users does with a signal: project it, and add up the clipped reports.
 
 NumPy's floating-point warnings are off in every task. They depend on the data, and a caller may
-have made them errors, which would let one user stop a round.
+have turned them into errors, which would let one user stop a round.
+
+A set's own `sum_reports` is called *fused*, because it projects, encodes and sums in one pass.
 """
 
 import functools
@@ -47,13 +49,13 @@ class Faults:
 
 @attrs.frozen(eq=False)
 class Tally:
-    """A partial sum, the faults behind it, and how many rows it lacks an allocation for."""
+    """A sum over some rows, their faults, and how many of them have no allocation (`lost`)."""
 
     total: Any
     faults: Faults = attrs.field(factory=Faults)
     lost: int = 0
     private_cost: float = 0.0
-    clipped: IntArray = _NO_ROWS  # listed only where allocations alone cannot tell
+    clipped: IntArray = _NO_ROWS  # filled only if the allocations do not show who is clipped
 
     def __add__(self, other: Self) -> "Tally":
         with np.errstate(all="ignore"):
@@ -71,7 +73,7 @@ class Move:
     signal: Array
     step: float | None
     weight: float
-    clipping: bool  # false only where there is no privacy to keep
+    clipping: bool  # false only at an infinite epsilon
     cost_weight: float = 0.0
 
 
@@ -80,7 +82,7 @@ def respond(
 ) -> tuple[Answers, Faults]:
     """The answers, and the rows of the problem for which they are not finite.
 
-    Clipping bounds a report whatever the set does, so there one user's fault stops nothing.
+    Clipping bounds a report whatever the set does, so one user's fault does not stop a clipped set.
     """
     point = at_own_node(batch.constraint, batch.params, move.signal)
     if move.step is not None:
@@ -138,7 +140,7 @@ class IntegerReport:
 
     @np.errstate(all="ignore")
     def __call__(self, batch: Shard) -> Tally:
-        """A user's own number of rows alone decides whether their report is fused."""
+        """Whether a user's report is fused depends on their own number of rows, not on others'."""
         is_weighed = self.move.cost_weight and traits_of(batch.constraint).has_cost
         if is_weighed or not may_fuse(batch.constraint):
             return self._step_by_step(batch)
@@ -157,7 +159,7 @@ class IntegerReport:
         except DPDistError:
             if not self.sensitivities[batch.group].is_clipped:
                 raise
-            # Only the user at fault may leave the fused path: the plain one can round differently.
+            # The two paths can round differently, so only the user at fault may leave this one.
             if middle := batch.rows // 2:
                 halves = batch.part(0, middle), batch.part(middle, batch.rows)
                 return self._fused(halves[0]) + self._fused(halves[1])
@@ -216,7 +218,7 @@ class VoteReport:
     by_node: bool = False
 
     def __call__(self, batch: Shard) -> Tally:
-        # In parts, so that the answers to all signals take about as much memory as those to one.
+        # Split the batch, so that the answers to all signals need about as much memory as to one.
         copies = len(self.moves) * (traits_of(batch.constraint).nodes if self._is_whole else 1)
         parts = batch.batches(math.ceil(batch.rows / copies))
         return functools.reduce(operator.add, map(self._count, parts))

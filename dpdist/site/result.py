@@ -29,7 +29,7 @@ _EAGER_BYTES = 200 * 2**20
 
 @attrs.frozen
 class _Layout:
-    """Where one group's rows lie among the allocations, and what limits its reports."""
+    """Where one group's rows lie among the allocations, and how its reports are clipped."""
 
     rows: slice
     starts: IntArray | None
@@ -38,19 +38,21 @@ class _Layout:
 
 @attrs.frozen(kw_only=True, eq=False)
 class PrivateTrace:
-    """How a solve would have ended after each round. It has no noise, so publish none of it.
+    """The total, cost and violation that a solve would have had if it had ended after each round.
 
-    A round in which a set left some row without an allocation has NaN throughout.
+    Get it as :attr:`PrivateResult.trace`. It is computed with no noise, so do not publish it. In a
+    round where the set left some row without an allocation, every value is NaN.
 
     Attributes
     ----------
-    aggregate
-        Shape (rounds, T): the sum of the allocations.
-    cost
-        Shape (rounds,): the objective at that sum, plus the users' private costs.
-    violation
-        Shape (rounds,): the most by which a limit or a user's set is broken. For a set that is the
-        largest change that projecting an allocation makes, which should be rounding error.
+    aggregate : ndarray of shape (rounds, T)
+        The total: the sum of the allocations, in their units.
+    cost : ndarray of shape (rounds,)
+        The objective at that total plus the users' private costs, in the objective's units.
+    violation : ndarray of shape (rounds,)
+        The largest amount by which a :class:`Limit` or a user's set is violated. For a limit, it is
+        in the limit's units. For a set, it is the largest change in any entry when an allocation is
+        projected onto the set, which should be only rounding error.
 
     Examples
     --------
@@ -68,26 +70,48 @@ class PrivateTrace:
 
 
 class PrivateResult:
-    """The side of a result that is computed from users' data with no noise.
+    """The allocations of a solve, and everything else that is computed with no noise.
 
-    Row ``i`` of the allocations is for user ``i`` alone. The rest is for whoever is trusted
-    with all of the data. Publish none of it.
+    Get it as ``result.private``, or from :meth:`Site.finish`. Give row ``i`` of the allocations
+    only to user ``i``. The other attributes are only for someone who is trusted with all of the
+    data. Do not publish any of it.
 
     Attributes
     ----------
-    aggregate : ndarray
-        Shape (T,): the sum of all users' allocations. It is NaN if any allocation was lost.
-    partial_aggregate : ndarray
-        Shape (T,): the sum of the allocations that were not lost.
-    failed : ndarray
-        The rows for which a clipped set raised or returned NaN or infinity in some round. They
-        reported zeros in that round. If that leaves a row's allocation not finite, it is *lost*.
+    aggregate : ndarray of shape (T,)
+        The total: the sum of all users' allocations, in their units. It is NaN if any row has no
+        finite allocation.
+    partial_aggregate : ndarray of shape (T,)
+        The sum of the finite allocations.
+    failed : ndarray of int, shape (failed rows,)
+        The rows for which a clipped set failed in some round. See the notes.
     failure : str or None
-        What went wrong first, or None if no row failed. It may quote a user's data.
+        The cause of the first failure, or None if no row failed. It may quote a user's data.
+
+    Notes
+    -----
+    **When a set fails for some rows.** If a clipped set (see :meth:`Sensitivity.clipped`) raises an
+    error, or returns NaN or infinity, for some user, the run does not stop, because stopping would
+    reveal something about that user. The row reports zeros in that round, and is listed in
+    `failed`. After the last release, a ``RuntimeWarning`` gives the number of such rows and the
+    first cause. If a row is left with no finite allocation, `aggregate` and :attr:`cost` are NaN,
+    and `partial_aggregate` has the sum of the other rows.
+
+    If the allocations are computed on first use and further rows fail then, these attributes are
+    updated, with another warning.
+
+    :func:`optimum`, ``compare``, :func:`~dpdist.tuning.tune` and :func:`~dpdist.tuning.sweep` raise
+    an error rather than use a cost that leaves out some users. A set with a declared bound, which
+    is not clipped, stops any solve with a :class:`PluginError` if it fails.
 
     Examples
     --------
-    See :class:`Result`.
+    >>> from dpdist import Problem, Solver, Users
+    >>> from dpdist.problems import Box, Tracking
+    >>> problem = Problem(Tracking([30, 70]), Users(Box(delta=1.0), {"upper": np.ones((100, 2))}))
+    >>> private = Solver(epsilon=1.0, rounds=3).solve(problem).private
+    >>> private.allocations.shape, private.aggregate.shape, private.failed.size
+    ((100, 2), (2,), 0)
     """
 
     aggregate: Array
@@ -100,7 +124,7 @@ class PrivateResult:
     _limits: LimitRows | None = None
     _is_listed: tuple[bool, ...] = ()  # for each group, whether its clipped rows are listed below
     _listed_as_clipped: IntArray = Faults().rows
-    _widths: tuple[int, ...] = ()  # of each group's allocations, once they are kept
+    _widths: tuple[int, ...] = ()  # the width of each group's allocations, once they are stored
     _objective: Objective | None
     _layouts: list[_Layout]
     _kept: Array | None
@@ -160,7 +184,7 @@ class PrivateResult:
         return result
 
     def _record(self, tally: Tally) -> None:
-        """Take the sum and the faults of one pass over all rows, and warn of any fault."""
+        """Store the sum and the faults of one pass over all rows, and warn if any row failed."""
         faults = Faults(self.failed, self.failure) + tally.faults
         self.failed, self.failure = faults.rows.copy(), faults.cause
         self._lost = tally.lost
@@ -180,7 +204,7 @@ class PrivateResult:
             )
 
     def _recomputed(self) -> Iterator[tuple[int, Array, Tally]]:
-        """The allocations afresh. The set may fail otherwise than it did, as on a new worker."""
+        """Compute the allocations again. Other rows may fail this time, as on a new worker."""
         assert self._recompute is not None
         tallies = []
         for first, allocations, tally in self._recompute():
@@ -209,13 +233,14 @@ class PrivateResult:
 
     @property
     def allocations(self) -> Array:
-        """Shape (n, T): one allocation a row of the params, the groups in their order.
+        """Shape (n, T): one allocation per row of the params, with the groups in their order.
 
-        With a map or nodes, a row has the user's own d entries. Where groups differ in those, zeros
-        pad the narrower ones; :attr:`by_group` has no padding.
+        With a map or nodes the shape is (n, d), where d is the length of a user's own allocation.
+        If groups differ in d, the narrower ones are padded with zeros; :attr:`by_group` has no
+        padding.
 
-        For a large problem, or Dask params, it is computed on first use. :meth:`chunks` avoids
-        holding it whole.
+        If the allocations take more than 200 MiB, or the params are Dask arrays, they are computed
+        on first use. Use :meth:`chunks` to avoid holding all of them in memory.
         """
         if self._recompute is not None:
             self._keep(self._recomputed())
@@ -224,19 +249,25 @@ class PrivateResult:
 
     @property
     def by_group(self) -> tuple[Array, ...]:
-        """The allocations, as one view for each :class:`Users` of the problem."""
+        """The allocations of each :class:`Users` of the problem, as views of shape (rows, d)."""
         whole = self.allocations
         groups = itertools.zip_longest(self._layouts, self._widths)
         return tuple(whole[layout.rows, : width or None] for layout, width in groups)
 
     @functools.cached_property
     def cost(self) -> float:
-        """The objective at the aggregate, plus all private costs. NaN if an allocation was lost."""
+        """The objective at the total plus the users' private costs, in the objective's units.
+
+        It is NaN if any row has no finite allocation.
+        """
         return self._cost_at(self.aggregate, lost=bool(self._lost)) + self._private_cost
 
     @property
     def violation(self) -> float:
-        """The most by which the aggregate misses any row of a :class:`Limit`, or 0 if all hold."""
+        """The largest amount by which the total violates a row of a :class:`Limit`.
+
+        It is in the units of that row, and is 0 if all limits hold.
+        """
         return self._violation_at(self.aggregate)
 
     def _violation_at(self, aggregate: Array) -> float:
@@ -244,7 +275,11 @@ class PrivateResult:
 
     @functools.cached_property
     def trace(self) -> PrivateTrace:
-        """The cost and the violation after each round. First use replays the whole run."""
+        """A :class:`PrivateTrace` with the total, the cost and the violation after each round.
+
+        The first use replays the whole run on the users' params. A copied or pickled result holds
+        no params, so it has a trace only if that was read beforehand.
+        """
         if self._history is None:
             raise InputError("A copied or pickled result holds no params. Read its trace before.")
         history = self._history()
@@ -268,10 +303,10 @@ class PrivateResult:
 
     @functools.cached_property
     def clipped(self) -> IntArray:
-        """The rows whose allocation is beyond their set's public range or clipping radius.
+        """The indices of the rows whose allocation exceeds their set's range or clipping radius.
 
-        They are served in full, but the coordinator saw too little of them. If there are many,
-        raise the limits, to a value that does not come from this data.
+        These users get their full allocations, but the coordinator saw only their clipped reports.
+        If there are many, raise the clipping limit, to a value that does not come from this data.
         """
         found = [self._listed_as_clipped]
         for layout, is_listed in itertools.zip_longest(self._layouts, self._is_listed):
@@ -291,7 +326,15 @@ class PrivateResult:
         return np.sort(np.concatenate(found))
 
     def chunks(self) -> Iterator[tuple[int, Array]]:
-        """Yield ``(first_row, allocations)`` for consecutive rows, a few megabytes at a time."""
+        """Iterate over the allocations in the order of the rows, a few megabytes at a time.
+
+        Yields
+        ------
+        first_row : int
+            The index in :attr:`allocations` of the chunk's first row.
+        allocations : ndarray of shape (rows, d)
+            The allocations of consecutive rows of one group. With no map or nodes, d is T.
+        """
         if self._recompute is not None:
             yield from ((first, rows) for first, rows, _ in self._recomputed())
             return

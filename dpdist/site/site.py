@@ -22,29 +22,47 @@ from dpdist.site.projection import probe
 from dpdist.site.responses import Faults, FloatReport, IntegerReport, Move, Tally, VoteReport
 from dpdist.site.result import PrivateResult
 
-#: Clamps and shrinks nothing. With no noise to scale, its bound is never read.
+#: A sensitivity that clips nothing. It is used only when there is no noise, so its bound is unused.
 _UNLIMITED = Sensitivity(l1=1.0)
 
 
 class Site:
-    """Holds some users through one run, and answers a :class:`Coordinator` with partial sums.
+    """Holds one data owner's users during a run, and answers a :class:`Coordinator`'s signals.
 
-    Give it every signal in order: :meth:`answer` until one is final, then :meth:`finish`. It
-    draws no noise and its answers are deterministic, so a site that has crashed recovers by
-    reading the same signals again.
+    The users' params stay at the site. For each signal, the site sends the coordinator only its
+    number of users and the exact sum of their reports (their clipped answers) or votes.
+
+    Give it every signal in order: call :meth:`answer` until a signal is final, and then
+    :meth:`finish`. A site draws no noise and its answers are deterministic. So if it crashes, make
+    a new one and give it the same signals again. See :doc:`/distributed`.
 
     Parameters
     ----------
-    name
-        The name by which the coordinator knows it.
-    users
-        :class:`Users`, or a list of them. No user may be at two sites.
-    executor
-        As for :class:`Solver`.
+    name : str
+        The site's name in the coordinator's list of sites.
+    users : Users or list of Users
+        The users at this site. No user may be at two sites.
+    executor : LocalExecutor or DaskExecutor, optional
+        Where the users' projections run. By default they run in this process.
+
+    Attributes
+    ----------
+    name : str
+        The name that was given.
 
     Examples
     --------
-    See :class:`Coordinator`.
+    >>> from dpdist import Coordinator, Description, Group, Site, Solver, Users
+    >>> from dpdist.problems import Box, Tracking
+    >>> box = Box(delta=1.0)
+    >>> description = Description(Tracking([30, 70]), Group(box, size=100))
+    >>> coordinator = Coordinator(Solver(epsilon=1.0, rounds=3), description, sites=["north"])
+    >>> site = Site("north", Users(box, {"upper": np.ones((100, 2))}))
+    >>> signal = coordinator.signal
+    >>> while not signal["final"]:
+    ...     signal = coordinator.advance([site.answer(signal)])
+    >>> site.finish(signal).allocations.shape
+    (100, 2)
     """
 
     def __init__(
@@ -69,9 +87,20 @@ class Site:
         self._closed = False
 
     def answer(self, signal: Mapping[str, Any]) -> dict[str, Any]:
-        """The site's exact partial sum. Send it to the coordinator alone, over a private channel.
+        """Answer a signal with the exact sum over this site's users.
 
-        A signal that is delivered twice gets the same answer twice.
+        The answer has no noise. Send it only to the coordinator, over a private channel. A signal
+        that is delivered twice in a row gets the same answer twice.
+
+        Parameters
+        ----------
+        signal : dict
+            The coordinator's current signal, which must not be final.
+
+        Returns
+        -------
+        dict
+            JSON data for :meth:`Coordinator.advance`. :doc:`/reference/stored-data` lists its keys.
 
         Raises
         ------
@@ -103,17 +132,28 @@ class Site:
 
         Parameters
         ----------
-        signal
+        signal : dict
             The signal whose ``"final"`` is true.
-        objective, limits
-            Give the result a ``cost`` and a ``violation``. Those are meaningful only if this site
-            holds all users.
+        objective : Objective, optional
+            Gives the result a ``cost``, which is meaningful only if this site holds all users.
+        limits : iterable of Limit, optional
+            Gives the result a ``violation``, which is also meaningful only in that case.
+
+        Returns
+        -------
+        PrivateResult
+            The allocations of this site's users, and their sum.
+
+        Raises
+        ------
+        ProtocolError
+            If the signal is not final, or for any reason for which :meth:`answer` refuses one.
 
         Warns
         -----
         RuntimeWarning
             If a clipped set failed for some rows, or a limit does not hold. No earlier call warns,
-            so a warning that is made an error cannot stop a round.
+            so turning warnings into errors cannot stop a round.
         """
         message = wire.load_signal(signal)
         if not isinstance(message, kinds.FinalSignal):
@@ -127,7 +167,7 @@ class Site:
             )
 
     def close(self) -> None:
-        """Release what the executor holds. :meth:`finish` and ``with`` both do this."""
+        """Free the executor's resources. :meth:`finish` and leaving a ``with`` block both do."""
         self._closed = True
         if self._session is not None:
             self._session.close()
@@ -164,7 +204,7 @@ class Site:
         return self._session
 
     def _check_assumptions(self, message: kinds.Signal) -> None:
-        """The noise and the guarantee come from a description, which these users must match."""
+        """Check that these users match the description that set the noise and the guarantee."""
         for own in self._protections:
             if own not in message.protections:
                 raise ProtocolError(

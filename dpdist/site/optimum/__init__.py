@@ -1,8 +1,12 @@
 """The solution without privacy, to compare against.
 
-From the users' side up: `steps` and `bills` run on each batch, `blocks` and `descent` steer the
-steps, `lagrangian` and `envelope` make one smooth cost of the objective and the limits,
-`multipliers` moves its prices, and `search` decides when to stop.
+The modules, starting from the users' side:
+
+- `steps` and `bills` run on each batch of users. They take a step, and bound the cost from below.
+- `blocks` and `descent` choose the lengths of the steps, and the momentum.
+- `lagrangian` and `envelope` combine the objective and the limits into one smooth cost.
+- `multipliers` updates the prices and the penalty of that cost.
+- `search` decides when to stop.
 """
 
 import contextlib
@@ -33,33 +37,43 @@ from dpdist.site.projection import probe
 
 @attrs.frozen(kw_only=True, eq=False, slots=False)
 class Optimum:
-    """The outcome of :func:`optimum`. It is computed with no noise, so publish none of it.
+    """The solution without privacy, as :func:`optimum` returns it.
+
+    It is computed from the users' data with no noise, so do not publish any of it. Below,
+    :math:`U^*` is the true minimum cost.
 
     Attributes
     ----------
-    cost
-        The objective at `aggregate`, plus the users' private costs. It is never below the least
-        cost :math:`U^*` unless there is a `violation`. Then it can be lower, by about the `prices`
-        times each row's excess.
-    aggregate
-        Shape (T,): the users' total.
-    gap
-        A bound on ``cost`` - :math:`U^*`, or infinity if none is known. So ``cost - gap`` is at
-        most the least cost under the exact limits, whatever the `violation`. It holds up to
-        rounding, and to the accuracy of the sets' own methods.
-    certified
-        Whether `gap` is finite. That takes :meth:`ConstraintSet.minimize_linear` on every set, or
+    cost : float
+        The objective at `aggregate` plus the users' private costs, in the objective's units. It is
+        never below :math:`U^*` unless there is a `violation`. Then it can be lower, by about the
+        `prices` times each row's excess.
+    aggregate : ndarray of shape (T,)
+        The total: the sum of the users' allocations, in their units.
+    gap : float
+        An upper bound on ``cost`` - :math:`U^*`, or infinity if none is known. So ``cost - gap`` is
+        at most the minimum cost under the exact limits, whatever the `violation`. The bound holds
+        up to rounding, and up to the accuracy of the sets' own methods.
+    certified : bool
+        Whether `gap` is finite. That needs :meth:`ConstraintSet.minimize_linear` on every set, or
         for a wrapper on the set inside it.
-    prices
-        For each :class:`Limit`, an array of its rows' shadow prices: about how much the cost would
-        fall if the row gave one more unit. They are positive at an upper limit, negative at a lower
-        one, and 0 where there is room. Where several sets of prices fit, this is one of them.
-    violation
-        The most by which `aggregate` misses any row of a :class:`Limit`, or 0 if all hold.
+    prices : tuple of ndarray
+        For each :class:`Limit`, the shadow prices of its rows, with shape (rows,). A shadow price
+        is about how much the cost would fall if the row were relaxed by one unit. It is positive at
+        an upper limit, negative at a lower limit, and 0 where the limit does not bind. If several
+        sets of prices fit, this is one of them.
+    violation : float
+        The largest amount by which `aggregate` violates a row of a :class:`Limit`, in the units of
+        that row. It is 0 if all limits hold.
 
     Examples
     --------
-    See :func:`optimum`.
+    >>> from dpdist import Problem, Users, optimum
+    >>> from dpdist.problems import Box, Tracking
+    >>> users = Users(Box(delta=1.0), {"upper": np.ones((10, 2))})
+    >>> best = optimum(Problem(Tracking([4, 12]), users))
+    >>> best.aggregate.round(2), best.allocations.shape, best.certified
+    (array([ 4., 10.]), (10, 2), True)
     """
 
     cost: float
@@ -72,10 +86,11 @@ class Optimum:
 
     @property
     def allocations(self) -> Array:
-        """Shape (n, T): one allocation per row of the params, the groups in their order.
+        """Shape (n, T): one allocation per row of the params, with the groups in their order.
 
-        With a map or nodes it has the allocations' own width, and zeros pad the narrower groups.
-        For Dask params it is computed on first use, by running the rounds again.
+        With a map or nodes the shape is (n, d), where d is the length of a user's own allocation,
+        and narrower groups are padded with zeros. For Dask params the allocations are computed on
+        first use, by running the rounds again.
         """
         if callable(self._allocations):
             object.__setattr__(self, "_allocations", self._allocations())
@@ -96,52 +111,95 @@ def optimum(
     max_rounds: int = 5000,
     executor: Executor | None = None,
 ) -> Optimum:
-    r"""Solve without privacy, by accelerated proximal steps on an augmented Lagrangian.
+    r"""Solve a problem without privacy, to see how much cost privacy adds.
 
-    Take any total :math:`w`, with gradient :math:`g`, and any shadow prices :math:`\lambda`. Let
-    :math:`b` hold the upper limit of each row whose price is positive, and otherwise the lower. By
-    convexity, with :math:`p = g + M^\top \lambda`,
-
-    .. math:: U^* \ge U(w) - g \cdot w - \lambda \cdot b
-              + \sum_i \min_{x \in C(a_i)} \left( f_i(x) + p \cdot A_i x \right) .
-
-    Where every set offers :meth:`ConstraintSet.minimize_linear`, this certifies the gap.
-    Otherwise the search stops on an estimate of the last term, which proves nothing, and the
-    result says so: ``certified`` is False and ``gap`` is infinite.
+    The result is computed from the users' data with no noise, so do not publish it.
 
     Parameters
     ----------
-    problem
-        Clipping and ``size=`` play no part.
-    tolerance
-        Stop when the gap is at most this share of the cost, and so is the excess over the limits
-        at their shadow prices. No row may then be missed by more than this share of the largest
-        entry of any total on the way, times the sum of the row's absolute values.
+    problem : Problem
+        The problem to solve. Clipping and ``size=`` are ignored.
+    tolerance : float, default 1e-7
+        The relative accuracy at which to stop. The notes give the exact rule.
+    max_rounds : int, default 5000
+        The maximum number of rounds. A round projects each user once, or in rare cases more often.
+        The gap is checked every few rounds, which takes one more projection or linear minimisation
+        per user.
+    executor : LocalExecutor or DaskExecutor, optional
+        Where the users' side runs. It holds two arrays with the shape of the allocations.
 
-        The cost counts for at most 100 times its change since the start, where each user takes
-        their point nearest zero. So a constant that dwarfs the rest does not end the search early.
-        While the least cost may be zero, it counts for at least 1e-6 times that change.
-    max_rounds
-        The most rounds. Each takes one projection per user, or rarely more. The gap is checked
-        every few rounds, which takes one more projection or linear minimisation.
-    executor
-        Where the users' side runs. It holds two arrays of the allocations' shape.
+    Returns
+    -------
+    Optimum
+        The cost, the total, the allocations, the shadow prices, and the *gap*: a bound on how far
+        the cost is above the true minimum.
 
     Raises
     ------
     InputError
-        If the limits cannot be met. It names the row that the nearest total misses most, and the
-        amount. That they cannot is proved, unless the message says "by all appearances".
+        If the limits cannot be met. The message names the row that the nearest total misses by the
+        largest amount, and that amount. It is proved that the limits cannot be met, unless the
+        message says "by all appearances". Also raised if the cost has no lower bound.
+    PluginError
+        If a set fails for any user.
 
     Warns
     -----
     RuntimeWarning
-        If the rounds run out, or progress stops, short of the tolerance. Each allocation is still
-        in its set, and the gap still holds, but the limits may not.
+        If the rounds run out, or progress stops, before the tolerance is reached. The warning gives
+        the gap. Each allocation is still in its set and the gap is still a true bound, but the
+        limits may not hold.
+
+    See Also
+    --------
+    Solver.solve : Solves the same problem with privacy.
+
+    Notes
+    -----
+    **Method.** It takes accelerated proximal gradient steps on an augmented Lagrangian. The users
+    are split into at most 16 blocks, which step one after another, each at the prices that the
+    previous block left. Levelling the load of a large fleet then takes about a dozen rounds. On
+    Dask, or with Dask params, all users step together, which takes about four times as many.
+
+    **The gap.** Take any total :math:`w`, with gradient :math:`g`, and any shadow prices
+    :math:`\lambda`. Let :math:`M` stack the limits' matrices. Let :math:`b` hold the upper limit of
+    each row whose price is positive, and otherwise the lower limit. By convexity, with
+    :math:`p = g + M^\top \lambda`, the minimum cost :math:`U^*` satisfies
+
+    .. math:: U^* \ge U(w) - g \cdot w - \lambda \cdot b
+              + \sum_i \min_{x \in C(a_i)} \left( f_i(x) + p \cdot A_i x \right) ,
+
+    where user :math:`i` has the set :math:`C(a_i)`, the private cost :math:`f_i` and the map
+    :math:`A_i`. If every set offers :meth:`ConstraintSet.minimize_linear`, this proves the gap.
+    Otherwise the search stops on an estimate of the last term, which proves nothing. Then
+    ``certified`` is False and ``gap`` is infinite.
+
+    **When it stops.** The search ends when all three of these hold:
+
+    - The gap is at most `tolerance` times the cost.
+    - So is the excess over the limits, valued at their shadow prices.
+    - No row of a limit is missed by more than `tolerance`, times the largest entry of any total
+      seen so far, times the sum of the absolute values of the row's coefficients.
+
+    In this rule, the cost is capped at 100 times its change since the start, where each user takes
+    their point nearest to zero. So a large constant in the cost does not end the search early. As
+    long as the minimum cost may be zero, the cost counts as at least 1e-6 times that change.
+
+    **Hard problems.** These can end in the warning. Raise `max_rounds` or `tolerance` for them.
+
+    - A linear cost under many limits that interact, such as ramp limits or feeders below a
+      substation, takes a few thousand rounds. It can need more than the default 5,000.
+    - If a penalty cannot be avoided and is far larger than the prices next to it, the gap can stay
+      at a few millionths of the cost.
+    - A penalty can be so stiff that the last digit of the total moves its gradient by more than the
+      tolerance. The cost is then right, but the gap stays above the tolerance. State such a penalty
+      as a :class:`Limit` instead.
+    - A stiff objective that couples its entries, such as a peak with very little smoothing, is slow
+      if the total has more than 1,000 entries. Up to that size, its Hessian is estimated and used.
 
     Examples
     --------
-    >>> from dpdist import Problem, Users
+    >>> from dpdist import Problem, Users, optimum
     >>> from dpdist.problems.ev_charging import EVCharging, LoadVariance
     >>> charging = EVCharging(slot_hours=1.0, energy_limit=40.0)
     >>> users = Users(charging, {"max_rate": [[7, 7, 7], [0, 7, 7]], "energy": [4, 2]})
@@ -149,7 +207,8 @@ def optimum(
     >>> round(best.cost, 4), best.aggregate.round(4), best.certified
     (24.0, array([1., 3., 2.]), True)
 
-    The cheap hour is full, and one more kW in it would save the difference of the prices:
+    With prices and a limit, the cheapest hour is full. Its shadow price is what one more kW in that
+    hour would save, which is the difference from the next cheapest price:
 
     >>> from dpdist import Limit
     >>> from dpdist.problems import Linear
@@ -163,7 +222,7 @@ def optimum(
     limits = LimitRows(problem.limits, objective.dimension)
     dimension, is_lazy = objective.dimension, any(shard.is_lazy for shard in shards)
     check = functools.partial(probe, dimension=dimension, tolerate=[False] * len(shards))
-    # Taking turns would leave a cluster waiting, and compute lazy params again for each block.
+    # Stepping block by block would leave a cluster idle, and compute lazy params once per block.
     in_turns = isinstance(executor, LocalExecutor) and not is_lazy
     with contextlib.ExitStack() as sessions:
         blocks: list[Block] = []

@@ -1,11 +1,11 @@
-"""A bound from below on the users' least bill: what they pay at some prices, plus their costs.
+"""A lower bound on the users' minimum *bill*: what they pay at given prices, plus their own costs.
 
-A plain set finds its cheapest point with `minimize_linear`. A node, a map or a cost gives each user
-prices of their own, and that method takes only one direction for all. Such a user takes one long
-proximal step instead, of length ``t``, from their allocation ``x`` to a point ``y``. Then
+A plain set finds its cheapest point with `minimize_linear`. But that method takes one direction for
+all users, and a node, a map or a cost gives each user prices of their own. Such a user takes one
+long proximal step instead, of length ``t``, from their allocation ``x`` to a point ``y``. Then
 ``(x - y) / t`` is a subgradient of their bill at ``y``. So no point of their set is cheaper than
 ``y`` by more than ``|x - y| / t`` times the set's diameter, which `minimize_linear` can bound.
-For a set with no such method, the sizes of ``x`` and ``y`` stand in, and that is only an estimate.
+If a set lacks that method, ``|x| + |y|`` replaces the diameter, and the result is only an estimate.
 """
 
 import math
@@ -23,7 +23,7 @@ from dpdist.site.projection import minimize_linear, refuse_failures
 
 @attrs.frozen
 class Bill:
-    """The least bill is at least `amount`. Unless that is `proved`, it is an estimate."""
+    """A lower bound on the minimum bill if it is `proved`, and otherwise an estimate of one."""
 
     amount: float = 0.0
     proved: bool = True
@@ -34,7 +34,7 @@ class Bill:
 
 @attrs.frozen(eq=False)
 class LeastBill:
-    """A step that leaves the allocations as they are."""
+    """An executor step that computes a batch's `Bill`, and leaves its allocations unchanged."""
 
     prices: Array
     length: float
@@ -54,8 +54,8 @@ class LeastBill:
         refuse_failures(batch, end)
         proved = bool(np.isfinite(diameters).all())
         reach = diameters if proved else _norms(start) + _norms(end)
-        doubt = _norms(start - end) / self.length * reach
-        amount = float(batch.weigh(np.vecdot(prices, end) - doubt))
+        slack = _norms(start - end) / self.length * reach
+        amount = float(batch.weigh(np.vecdot(prices, end) - slack))
         amount += total_cost(batch, end) if self.with_costs else 0.0
         return state._replace(diameters=diameters), Bill(amount, proved)
 

@@ -1,4 +1,4 @@
-"""Blocks of users that step in turn. Each finds its own length of step."""
+"""Blocks of users that step one after another. Each block adapts its own step length."""
 
 import collections
 import math
@@ -12,20 +12,21 @@ from dpdist.model.shard import Shard
 from dpdist.site.optimum.steps import Step, Sums
 
 ROUNDING = 1e-14
-_MOST_BLOCKS = 16
-_LEAST_ENTRIES = 2**15  # in a block: with fewer, a call costs more than its work
-_FIRST_GROWTH = 2.0  # of the step in one round, until it meets a curve
-#: After that it grows by this share. The share fades as the step is cut again and again, because a
-#: step that outgrows its curve costs the momentum.
-_GROWTH, _CUTS_TO_HALVE = 0.1, 20
-_CAUTION = 0.6  # the share that is taken of the step that the last round would have allowed
-_OVERSHOOT = 2.0  # a step that is this many times too long may go uphill, and is taken back
+_MAX_BLOCKS = 16
+_MIN_ENTRIES = 2**15  # per block: with fewer, the overhead of a call exceeds its work
+_FIRST_GROWTH = 2.0  # the step grows by this factor per round, until curvature first limits it
+#: After that it grows by this fraction per round. The fraction shrinks each time that the step is
+#: cut, because a step that is too long for the curvature loses the momentum.
+_GROWTH = 0.1
+_CUTS_TO_HALVE = 20  # after this many cuts, the growth is half as large
+_CAUTION = 0.6  # a step is at most this fraction of what the last round's curvature allowed
+_OVERSHOOT = 2.0  # a step that is this many times too long may go uphill, and is undone
 
 
 def split(shards: Sequence[Shard], dimension: int) -> list[list[Shard]]:
     """Blocks that each hold about the same share of every group."""
     entries = sum(shard.rows * shard.width(dimension) for shard in shards)
-    count = min(max(entries // _LEAST_ENTRIES, 1), _MOST_BLOCKS)
+    count = min(max(entries // _MIN_ENTRIES, 1), _MAX_BLOCKS)
     blocks: list[list[Shard]] = [[] for _ in range(count)]
     for shard in shards:
         cuts = shard.cuts(shard.rows * index // count for index in range(count))
@@ -35,10 +36,11 @@ def split(shards: Sequence[Shard], dimension: int) -> list[list[Shard]]:
 
 
 class Block:
-    """Some users in a session of their own.
+    """Some of the users, in an executor session of their own.
 
-    A step of 1/(nL) is safe even if all n move as one where the cost curves most. They seldom do,
-    and a map changes the figure, so the step follows the curvature that the last one met.
+    A step of 1/(nL) is safe even if all n users move together in the direction where the cost
+    curves most. They seldom do, and a map changes that bound. So each step's length follows the
+    curvature that the previous step met.
     """
 
     def __init__(self, session: Session, shards: Sequence[Shard], dimension: int) -> None:
@@ -83,7 +85,7 @@ class Block:
                 self._cuts += 1
                 self._growth = 1 + _GROWTH / (1 + self._cuts / _CUTS_TO_HALVE)
             self.length = min(self._growth * length, _CAUTION * allowed)
-            # Taking a step back loses the momentum, so bear one that is small beside the momentum.
+            # Undoing a step loses the momentum, so accept an overshoot that is small in comparison.
             if length <= _OVERSHOOT * allowed or length * bend <= _OVERSHOOT * end.squared:
                 self._before, self.sums = start, end
                 return total

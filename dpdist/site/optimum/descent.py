@@ -10,27 +10,28 @@ from dpdist.errors import InputError
 from dpdist.site.optimum.bills import Bill, LeastBill
 from dpdist.site.optimum.blocks import Block
 
-_RUN_UP = 4  # the rounds after a restart until the momentum is a half
-_BOUNDLESS = 1e100
+_RUN_UP = 4  # this many rounds after a restart, the momentum is one half
+_UNBOUNDED = 1e100  # a total this large means that the cost has no minimum
 _FURTHEST = 1e5  # the longest step, in multiples of one that moves an allocation by its own size
 
 
 class Descent:
     """FISTA with restarts, for a smooth cost of the total plus the users' own costs.
 
-    In a round the blocks step one after another, each at the prices that the last one left. A
+    In a round the blocks step one after another, each at the prices that the previous one left. A
     block that holds a tenth of the users can step ten times as far as all could together.
     """
 
     def __init__(self, blocks: Sequence[Block]) -> None:
         self._blocks = blocks
         self.with_costs = True
-        self.rounds = self._age = 0  # the age is the rounds since the last restart
+        self.rounds = 0
+        self._age = 0  # the rounds since the last restart
         self.extent = 0.0  # the largest entry of any total so far
         self._travelled = 0.0
         self._add_up()
         self.start = self.sums
-        #: The mean total within the last round. Its prices waver less than those of the last one.
+        #: The mean total within the last round. Its prices vary less than those at the final total.
         self.mean = self.sums.total
 
     @property
@@ -43,11 +44,11 @@ class Descent:
 
     @property
     def progress(self) -> float:
-        """About how much the last round saved, at a steady pace."""
+        """Roughly how much the last round lowered the cost, estimated from how far users moved."""
         return sum(block.sums.squared / block.steps[-1].length for block in self._blocks)
 
     def begin(self, curvature: float) -> None:
-        """Turn to a new cost, from the present allocations."""
+        """Start descending on a new cost, from the current allocations."""
         self._age = 0
         for block in self._blocks:
             block.begin(curvature)
@@ -67,13 +68,13 @@ class Descent:
             ahead = block.advance(ahead, gradient_at, momentum, self.with_costs)
             totals.append(ahead)
         self._add_up()
-        if self.extent > _BOUNDLESS:
+        if self.extent > _UNBOUNDED:
             raise InputError(
                 "The cost falls without end, so there is no optimum. Bound the users' sets, or "
                 "add a Limit."
             )
         self.mean = np.mean(totals, axis=0)
-        # O'Donoghue and Candès's test, which unlike one on the cost works down to rounding.
+        # O'Donoghue and Candès's restart test. Unlike one on the cost, it works down to rounding.
         overlap = sum(block.sums.overlap / block.steps[-1].length for block in self._blocks)
         uphill = momentum * overlap > self.progress
         self._age = 0 if uphill else self._age + 1
@@ -84,9 +85,9 @@ class Descent:
         return sum((block.session.advance(step) or Bill() for block in self._blocks), Bill())
 
     def _longest(self, prices: Array) -> float:
-        """A longer step would lose the allocations' digits. It is 0 while nothing sets a scale."""
-        money = float(np.linalg.norm(prices)) * self.extent + abs(self.private_cost)
-        return _FURTHEST * self._travelled**2 / money if money else 0.0
+        """The longest step that keeps the allocations' digits, or 0 if no scale is known yet."""
+        cost_scale = float(np.linalg.norm(prices)) * self.extent + abs(self.private_cost)
+        return _FURTHEST * self._travelled**2 / cost_scale if cost_scale else 0.0
 
     def _add_up(self) -> None:
         first, *others = (block.sums for block in self._blocks)

@@ -1,7 +1,7 @@
-"""The proximal point of an objective, which rounds off a stiff one.
+"""The proximal point of an objective, which is used to smooth a stiff (sharply curved) objective.
 
-Only gradients are used. SciPy's minimisers compare values, which leaves half of the digits, and a
-stiff objective's gradient needs them all.
+Only gradients are used. SciPy's minimisers compare values, which finds only half of the digits of a
+minimiser, and the gradient of a stiff objective needs all of them.
 """
 
 import math
@@ -13,19 +13,19 @@ import numpy as np
 from dpdist._support.checks import Array
 from dpdist.interfaces import Objective
 
-#: The gradient of what is minimised, over the penalty. It grows at least as fast as the point.
+#: The gradient of the minimised function, divided by the penalty. Its slope is at least 1.
 _Residual: TypeAlias = Callable[[Array], Array]
 
-_MOST_STEPS = 60
+_MAX_STEPS = 60
 _ACCURACY = 1e-2  # the share of the first residual that may remain
 _LARGEST_HESSIAN = 1000  # rows
 _PROBES = 16
-#: A finite difference moves the gradient by at most this share, unless rounding needs more.
-_NUDGE, _LEAST_NUDGE = 1e-4, 100  # the latter in units of the last place
+_NUDGE = 1e-4  # a finite difference moves the gradient by at most this fraction,
+_MIN_NUDGE = 100  # but moves the point by at least this many units in the last place
 
 
 class Envelope:
-    """Finds the ``w`` with the least ``U(w) + penalty * |w - centre|**2 / 2``, for many centres.
+    """Finds the ``w`` that minimises ``U(w) + penalty * |w - centre|**2 / 2``, for many centres.
 
     An inexact ``w`` slows the search, and never makes a gap false.
     """
@@ -46,10 +46,10 @@ class Envelope:
         if self._is_separable:
             return _entry_by_entry(residual_at, guess, residual, enough)
 
-        # Newton's method. It keeps a Hessian for as long as that serves, also for the next centre.
+        # Newton's method. A Hessian is reused, across centres too, while it halves the residual.
         rounding = math.ulp(_largest(guess)) * (1 + self._objective.lipschitz / penalty)
         point, is_fresh = guess, False
-        for _ in range(_MOST_STEPS):
+        for _ in range(_MAX_STEPS):
             if _largest(residual) <= max(enough, rounding):
                 break
             if self._hessian is not None:
@@ -68,7 +68,7 @@ class Envelope:
     def _hessian_at(self, point: Array) -> tuple[Array, Array]:
         gradient = self._objective.gradient(point)
         nudge = _NUDGE * _largest(gradient) / self._objective.lipschitz
-        nudge = max(nudge, _LEAST_NUDGE * math.ulp(_largest(point) or 1.0))
+        nudge = max(nudge, _MIN_NUDGE * math.ulp(_largest(point) or 1.0))
         nearby = [self._objective.gradient(each) for each in point + nudge * np.eye(len(point))]
         hessian = (np.array(nearby) - gradient) / nudge
         values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
@@ -83,7 +83,7 @@ def _just_past_lowest(residual_at: _Residual, point: Array, step: Array) -> Arra
     """Shorten a step by bisection. It ends past any corner, so that the next Hessian shows it."""
     gentle = -float(residual_at(point) @ step) / 2
     low, high, slope = 0.0, 1.0, float(residual_at(point + step) @ step)
-    for _ in range(_MOST_STEPS):
+    for _ in range(_MAX_STEPS):
         if slope <= gentle:
             break
         middle = (low + high) / 2
@@ -109,13 +109,13 @@ def _seems_separable(objective: Objective, total: Array) -> bool:
 def _entry_by_entry(residual_at: _Residual, point: Array, residual: Array, enough: float) -> Array:
     """Search for every entry's root at once, each between a point below it and one above.
 
-    A line through the last two points on one side finds the root if the residual is straight
-    there, however sharp the corner between the sides.
+    A line through the last two points on one side of the root finds the root if the residual is
+    linear on that side, however sharp the corner between the two sides is.
     """
     entries = np.arange(len(point))
     ends = np.sort([point, point - 2 * residual], axis=0)  # row 0 is below, and row 1 above
     values, slopes = np.full(ends.shape, np.nan), np.full(ends.shape, np.nan)
-    for _ in range(_MOST_STEPS):
+    for _ in range(_MAX_STEPS):
         side = (residual > 0).astype(int), entries
         with np.errstate(all="ignore"):
             slopes[side] = (residual - values[side]) / (point - ends[side])

@@ -9,30 +9,32 @@ from dpdist.interfaces import Objective
 from dpdist.limits import LimitRows
 from dpdist.site.optimum.envelope import Envelope
 
-_FLAT = 0.1  # of the present slope
+_FLAT = 0.1  # a slope below this fraction of the current one counts as flat
 
 
 class Prices(NamedTuple):
-    """What a unit of the total costs `overall`: the objective's part, and the rows' at `shadow`."""
+    """The gradient of the Lagrangian, and its two parts."""
 
-    objective: Array
-    shadow: Array
-    overall: Array
+    objective: Array  # the objective's gradient
+    shadow: Array  # a shadow price for each row of the limits
+    overall: Array  # the price of each entry of the total, from both parts
 
 
 class Lagrangian:
-    """Charges for each row's excess at the prices of the `centre`, and by its square.
+    """The objective, plus a linear and a quadratic charge for each row's excess over its limit.
 
-    A stiff objective is as hard as a limit. Once softened, it gets the same treatment: it is read
-    at a point of its own, and the total pays for its distance from that point.
+    The `centre` holds the prices of the linear charge, and `penalty` weights the quadratic one.
+
+    A stiff objective is as hard to handle as a limit, so `soften` treats it in the same way. The
+    objective is then evaluated at a separate point, and the total pays for its distance from it.
     """
 
     def __init__(self, objective: Objective, limits: LimitRows, total: Array) -> None:
         self._objective, self._limits = objective, limits
         self._transpose, self._weights = limits.matrix.T.tocsr(), row_weights(limits)
         self._envelope: Envelope | None = None
-        self._point, self._gradient = total, objective.gradient(total)  # where it was last read
-        self.curvature = 0.0  # the most that the objective has shown
+        self._point, self._gradient = total, objective.gradient(total)  # at the last evaluation
+        self.curvature = 0.0  # the largest curvature of the objective seen so far
         self.move(Prices(self._gradient, np.zeros(len(limits)), self._gradient), penalty=1.0)
 
     @property
@@ -41,18 +43,18 @@ class Lagrangian:
 
     @property
     def steepest(self) -> float:
-        """About the most that the Lagrangian curves."""
+        """Roughly the largest curvature of the Lagrangian."""
         if self.is_softened:
             return self.penalty
         return self._objective.lipschitz + (self.penalty if self._limits else 0.0)
 
     def is_near_its_bottom(self) -> bool:
-        """Whether one step, sized by the `curvature`, would all but flatten the objective."""
+        """Whether one step, sized by the `curvature`, would reach a nearly flat point."""
         slope = self._objective.gradient(self._point - self._gradient / self.curvature)
         return bool(np.linalg.norm(slope) < _FLAT * np.linalg.norm(self._gradient))
 
     def soften(self) -> bool:
-        """Return whether it could."""
+        """Smooth the objective, unless that is too costly. Return whether it is now smoothed."""
         envelope = Envelope(self._objective, self._point)
         self._envelope = envelope if envelope.is_affordable else None
         self.curvature = 0.0
@@ -63,7 +65,7 @@ class Lagrangian:
         self._last: tuple[Array, Prices] | None = None
 
     def prices(self, total: Array) -> Prices:
-        """Their sum `overall` is the gradient of the Lagrangian."""
+        """The prices at this total. Their `overall` is the gradient of the Lagrangian."""
         if self._last is None or self._last[0] is not total:
             self._last = total, self._with_limits(self._objective_prices(total), total)
         return self._last[1]
@@ -78,7 +80,7 @@ class Lagrangian:
         """The slope of a plane that is below the objective wherever the limits hold.
 
         It is a tangent `near` that total, plus each row's excess at its shadow price. Also return
-        how far the objective is above it at `total`.
+        how far the objective is above the plane at `total`.
         """
         self.prices(near)
         point, limits = self._point, self._limits
@@ -86,7 +88,7 @@ class Lagrangian:
         sides = np.select([prices.shadow > 0, prices.shadow < 0], [limits.upper, limits.lower])
         if self.is_softened:
             rise = self._objective.value(total) - self._objective.value(point)
-        else:  # convexity bounds it with no values, which a large constant would round
+        else:  # bound it by convexity, since a large constant would round a difference of values
             rise = float(self._objective.gradient(total) @ (total - point))
         slack = prices.shadow @ (sides - limits.matrix @ total)
         return prices, float(rise - prices.objective @ (total - point) + slack)

@@ -10,29 +10,29 @@ from dpdist.site.optimum.blocks import ROUNDING
 from dpdist.site.optimum.descent import Descent
 from dpdist.site.optimum.lagrangian import Lagrangian, Prices
 
-# Penalties and curvatures, in multiples of a unit: the prices' length over the total's.
+# Penalties and curvatures, in multiples of `_unit`: the prices' norm divided by the total's norm.
 _LIGHT, _FIRST, _HEAVY, _FAR_TOO_HEAVY, _HEAVIEST = 1.0, 10.0, 30.0, 1e5, 1e8
 _STIFF = 100.0
 _PENALTY_STEP = 4.0
-#: The descent has settled once a round saves this share of what a move of the prices would cost.
-_SETTLED = 1e-3
-#: It is slow if it has not after this many rounds, plus this share of all rounds so far.
+#: The descent has converged once a round saves less than this share of a price update's cost.
+_CONVERGED = 1e-3
+#: It is slow if it has not converged after this many rounds, plus this share of all rounds so far.
 _SLOW_ROUNDS, _SLOW_SHARE = 30, 0.2
 
 
 class Multipliers:
-    """Descends, and moves the Lagrangian's centre to the present prices whenever that settles.
+    """Descends, and moves the Lagrangian's centre to the current prices whenever descent converges.
 
-    With a light penalty the prices move the same way many times. With a heavy one the descent is
-    slow to settle. So the penalty rises in the first case, and falls in the second.
+    If the penalty is too light, the prices move in the same direction many times, so it is raised.
+    If it is too heavy, the descent converges slowly, so it is lowered.
     """
 
     def __init__(self, descent: Descent, objective: Objective, limits: LimitRows) -> None:
         self._descent, self._limits = descent, limits
-        self._least_unit = 0.0  # where the prices vanish, the penalty must not
+        self._min_unit = 0.0  # keeps the penalty above zero if the prices vanish
         self.lagrangian = Lagrangian(objective, limits, descent.sums.total)
         self._begin(self.lagrangian.centre)
-        self._shift = np.zeros(len(limits) + objective.dimension)  # behind the last move
+        self._shift = np.zeros(len(limits) + objective.dimension)  # at the last move of the centre
         self._moved_at = descent.rounds
 
     @property
@@ -47,9 +47,9 @@ class Multipliers:
         if rounds < 2 or not (self.are_in_use or is_slow):
             return
         prices, shift = lagrangian.prices(descent.sums.total), lagrangian.shift(descent.sums.total)
-        is_settled = descent.progress < _SETTLED * lagrangian.penalty * (shift @ shift)
-        if is_settled or is_slow:
-            is_repeated = is_settled and shift @ self._shift > self._shift @ self._shift / 2
+        has_converged = descent.progress < _CONVERGED * lagrangian.penalty * (shift @ shift)
+        if has_converged or is_slow:
+            is_repeated = has_converged and shift @ self._shift > self._shift @ self._shift / 2
             self._move(prices, is_slow=is_slow, is_repeated=bool(is_repeated))
             self._shift, self._moved_at = shift, descent.rounds
 
@@ -70,7 +70,7 @@ class Multipliers:
             self._descent.restart(stretch=1 / factor)
 
     def _is_stiff(self, unit: float) -> bool:
-        """Whether a sharp curve holds up a long way down. Near a cost of zero, the way is short."""
+        """Whether sharp curvature is slowing the descent while the minimum is still far away."""
         if not self.lagrangian.curvature > _STIFF * unit > 0:
             return False
         return bool(self._descent.private_cost) or not self.lagrangian.is_near_its_bottom()
@@ -80,12 +80,12 @@ class Multipliers:
         self._descent.begin(self.lagrangian.steepest or self.lagrangian.penalty)
 
     def _unit(self, prices: Prices) -> float:
-        """It is 0 while nothing sets a scale. What users save on their own costs counts too."""
+        """The scale of penalties, or 0 if none is known yet. Savings on private costs count too."""
         descent = self._descent
         length = float(np.linalg.norm(descent.sums.total)) or descent.extent
         if not length:
             return 0.0
         saved = abs(descent.private_cost - descent.first_private_cost)
         unit = max(float(np.linalg.norm(prices.overall)), saved / length) / length
-        self._least_unit = max(self._least_unit, ROUNDING * unit)
-        return max(unit, self._least_unit)
+        self._min_unit = max(self._min_unit, ROUNDING * unit)
+        return max(unit, self._min_unit)

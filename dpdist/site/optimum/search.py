@@ -16,26 +16,26 @@ from dpdist.site.optimum.lagrangian import Miss, Prices, signed_excess
 from dpdist.site.optimum.multipliers import Multipliers
 
 _LONGEST_WAIT = 4  # rounds between two checks, unless a twentieth of the rounds so far is more
-_FASTEST_FALL = 4.0  # of the gap in one round, as a rule: an earlier check would be wasted
-#: The fewest rounds without progress that count as a stall. Shadow prices make the cost wander.
+_FASTEST_FALL = 4.0  # the gap seldom falls by more per round, so an earlier check would be wasted
+#: This many rounds without progress are a stall. With shadow prices the cost wanders, so wait more.
 _PATIENCE, _PATIENCE_WITH_PRICES = 200, 2000
-#: What the cost counts for against the tolerance, in multiples of its change since the start.
-_LEAST_SCALE, _MOST_SCALE = 1e-6, 100.0
-#: Progress is a fall of the error by this share, or of the cost by this share of the tolerance.
+#: Bounds on the cost that the tolerance is relative to, in multiples of its change since the start.
+_MIN_SCALE, _MAX_SCALE = 1e-6, 100.0
+#: Progress is a fall of the error by the first share, or of the cost by the second times tolerance.
 _ERROR_FALL, _COST_FALL = 0.1, 0.01
 _MISS_TOLERANCE = 1e-6  # enough for the four digits in a message
 
 
 @attrs.frozen(kw_only=True)
 class Standing:
-    """How good the present allocations are."""
+    """How good the current allocations are."""
 
     cost: float
     error: float  # a gap if it is `proved`, and otherwise an estimate of one
     proved: bool
-    unearned: float  # what the excess over the limits may have saved
-    allowance: float  # for either of those amounts, by the tolerance or else by rounding
-    holds: bool  # whether the limits do, to the tolerance
+    unearned: float  # the cost that exceeding the limits may have saved
+    allowance: float  # how large `error` and `unearned` may be, given the tolerance and rounding
+    holds: bool  # whether the limits hold, within the tolerance
     shadow_prices: Array
 
     @property
@@ -46,8 +46,8 @@ class Standing:
 def meet_limits(descent: Descent, limits: LimitRows, tolerance: float, max_rounds: int) -> None:
     """Move to a total that meets the limits, or raise if none does.
 
-    A bound above zero on the least miss is a separating direction: every total of the users lies
-    further along the miss's gradient than any that meets the limits.
+    It minimises `Miss`. A lower bound above zero proves that the limits cannot be met: every total
+    that the users can reach lies further along the gradient of `Miss` than any that meets them.
     """
     if _holds(limits, descent, tolerance):
         return
@@ -84,7 +84,7 @@ class Search:
         self._lower = -math.inf
 
     def standings(self, max_rounds: int) -> Iterator[Standing]:
-        """One for each check, until it is done, the rounds run out or progress stops."""
+        """Yield a standing at each check, until it is done, progress stops or rounds run out."""
         descent, wait = self._descent, _LONGEST_WAIT
         records, record_round = np.full(2, math.inf), descent.rounds
         while True:
@@ -110,7 +110,7 @@ class Search:
         bill = descent.least_bill(prices.overall)
         cost = self._objective.value(total) + descent.private_cost
         error = height + float(prices.overall @ total) + descent.private_cost - bill.amount
-        # Against a large constant in the cost, only the newest bound is free of its rounding.
+        # An earlier bound carries the rounding of any large constant in the cost, so allow for it.
         gap = cost - self._lower + 4 * math.ulp(cost)
         if bill.proved:
             self._lower = max(self._lower, cost - error)
@@ -128,8 +128,8 @@ class Search:
     def _allowance(self, prices: Prices, cost: float, error: float) -> float:
         saved, length = abs(self._first_cost - cost), np.linalg.norm(self._descent.sums.total)
         scale, slope = abs(cost), np.linalg.norm(prices.overall)
-        if scale <= error:  # the least cost may be zero
-            scale = max(scale, _LEAST_SCALE * saved)
+        if scale <= error:  # the minimum cost may be zero
+            scale = max(scale, _MIN_SCALE * saved)
             slope += length * self._multipliers.lagrangian.steepest
-        scale = min(scale, _MOST_SCALE * saved)
+        scale = min(scale, _MAX_SCALE * saved)
         return float(max(self._tolerance * scale, ROUNDING * slope * length))

@@ -34,12 +34,12 @@ class State(NamedTuple):
 
 @attrs.frozen(eq=False)
 class Sums:
-    """Over users: the total, their own costs, and their movement times itself and the last one."""
+    """Sums over the users, after a step."""
 
     total: Array
     private_cost: float = 0.0
-    squared: float = 0.0
-    overlap: float = 0.0
+    squared: float = 0.0  # the squared norm of this step's movement
+    overlap: float = 0.0  # the inner product of this movement with the previous one
 
     def __add__(self, other: Self) -> "Sums":
         return Sums(
@@ -61,7 +61,7 @@ def own_part(batch: Shard, signal: Array) -> Array:
 
 @attrs.frozen(eq=False)
 class Step:
-    """One proximal gradient step. With `undo` it starts from where the last one did."""
+    """One proximal gradient step. With `undo`, it replaces the previous step."""
 
     prices: Array
     length: float = 0.0
@@ -86,7 +86,7 @@ class Step:
             spare = None if np.may_share_memory(new, points) else points
             movement = np.subtract(new, last, out=spare)
         squared = float(batch.weigh(np.vecdot(movement, movement)))
-        if not math.isfinite(squared):  # this spares a pass over the allocations
+        if not math.isfinite(squared):  # checking the sum saves a pass over the allocations
             refuse_failures(batch, new)
         slots = slots_per_node(constraint, len(self.prices))
         contributions = contributions_of(constraint, params, new, slots)
