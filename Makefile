@@ -19,6 +19,8 @@ lint: $(VENV)/.dev
 
 docs: $(VENV)/.dev
 	$(BIN)/sphinx-build -q -W --keep-going docs docs/_build
+	@# The pages must work offline, so any script, style or image from another host is an error.
+	@! grep -rE '<(script|link|img)[^>]* (src|href)="(https?:)?//' --include='*.html' docs/_build
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

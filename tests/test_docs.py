@@ -11,9 +11,11 @@ A page runs from top to bottom, in one namespace and an empty folder. No block c
 
 import doctest
 import importlib
+import json
 import pkgutil
 import re
 import runpy
+import shlex
 import sys
 import textwrap
 import types
@@ -23,6 +25,7 @@ import numpy as np
 import pytest
 
 import dpdist
+from dpdist.cli import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = sorted(
@@ -91,6 +94,15 @@ def namespace(tmp_path, monkeypatch):
 @pytest.mark.parametrize("page", PAGES)
 def test_the_code_of_a_page_runs(page, namespace):
     run_page(ROOT / page, namespace)
+
+
+def test_the_operators_tutorial_ends_with_a_profile_for_every_session(namespace):
+    page = ROOT / "docs" / "operator.md"
+    run_page(page, namespace)
+    commands = re.findall(r"(?m)^\$ dpdist (.*)", page.read_text("utf-8").replace("\\\n", ""))
+    assert [main(shlex.split(command)) for command in commands] == [0] * 6
+    assert json.loads(Path("fleet/public/guarantee.json").read_text())["conditions"] == []
+    assert len(json.loads(Path("today/private/ocpp.json").read_text())["profiles"]) == 500
 
 
 @pytest.mark.parametrize("name", MODULES)
