@@ -198,9 +198,7 @@ WITH_NOISE = [
 
 
 def pairing(kind, objective):
-    """12 slots are quicker, but with 12 these balls stall 4% to 10% above the optimum."""
-    slots = 24 if kind == "ball" else 12
-    return Problem(goal(objective, slots), others(kind, slots))
+    return Problem(goal(objective, slots=12), others(kind, slots=12))
 
 
 @pytest.mark.parametrize(("kind", "objective"), WITH_NOISE)
@@ -211,9 +209,7 @@ def test_each_set_and_each_objective_gains_from_data(kind, objective):
 
 @pytest.mark.parametrize(("kind", "objective"), WITHOUT_NOISE)
 def test_each_set_and_each_objective_converges_without_noise(kind, objective):
-    problem = pairing(kind, objective)
-    # On a curved set the signal forgets its first steps only slowly.
-    assert excess(problem, math.inf) < (5e-3 if kind == "ball" else 1e-4)
+    assert excess(pairing(kind, objective), math.inf) < 1e-4
 
 
 def test_a_limit_that_the_base_load_alone_respects_is_kept():

@@ -87,7 +87,12 @@ class Run:
             )
         else:
             self._steering = Steering(
-                self._cost, belief, self._signal, self._constants.caution, has_maps=setup.has_maps
+                self._cost,
+                belief,
+                self._signal,
+                self._constants.caution,
+                has_maps=setup.has_maps,
+                has_stand_ins=belief.examples.are_stand_ins,
             )
 
     def _steer(self, release: int) -> Forecast:

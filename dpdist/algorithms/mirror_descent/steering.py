@@ -13,6 +13,7 @@ from dpdist.interfaces import Objective
 CHECKS = (2, 5, 10, 18, 32, 56)
 #: With momentum, k steps go about as far as k**2 / 8 plain ones.
 LONGEST_PATH = CHECKS[-1] ** 2 / 8
+_MAX_SKIPPED = len(CHECKS) - 2  # this leaves a check for the path from zero
 _MORE_STEPS_WITH_MAPS = 4  # a factor: a map can be far stronger in some directions than in others
 #: A factor on `Constants.caution`. With maps the slots' errors are correlated, and together they
 #: cost less than their separate variances suggest.
@@ -105,7 +106,14 @@ class Steering:
     """Chooses each signal, and takes back most of a move that turns out to have raised the cost."""
 
     def __init__(
-        self, cost: MeanCost, belief: Model, signal: Array, caution: float, *, has_maps: bool
+        self,
+        cost: MeanCost,
+        belief: Model,
+        signal: Array,
+        caution: float,
+        *,
+        has_maps: bool,
+        has_stand_ins: bool = False,
     ) -> None:
         self._cost = cost
         self._belief = belief
@@ -114,14 +122,21 @@ class Steering:
         self._checks = [steps * (_MORE_STEPS_WITH_MAPS if has_maps else 1) for steps in CHECKS]
         self._best: Forecast | None = None  # the latest measured signal that did not raise the cost
         self._reach = np.inf  # how far the signal may move in one round, in l2
+        # Far from zero, generic boxes stop responding, while users with curved sets still do. The
+        # boxes then favour the shortest path, so skip its first checks while the moves pay off.
+        self._max_skipped = _MAX_SKIPPED if has_stand_ins else 0
+        self._skipped = 0
 
     def after_sums(self) -> Forecast:
         """The next signal, now that the last one's load has been measured."""
         now, best = self._belief.forecast(self._signal), self._best
-        if best is not None and self._cost.rose(self._belief.in_hindsight(best), now):
-            move = _TAKEN_BACK * (best.signal - now.signal)
+        before = None if best is None else self._belief.in_hindsight(best)
+        has_fallen = before is not None and self._cost.rose(now, before)
+        self._skipped = min(max(self._skipped + (1 if has_fallen else -1), 0), self._max_skipped)
+        if before is not None and self._cost.rose(before, now):
+            move = _TAKEN_BACK * (before.signal - now.signal)
             self._signal = now.signal + move
-            self._reach = float(np.linalg.norm(self._signal - best.signal))
+            self._reach = float(np.linalg.norm(self._signal - before.signal))
             return self._belief.forecast(self._signal)
         self._best = now
         self._reach *= _REACH_GROWTH
@@ -136,10 +151,11 @@ class Steering:
         """
         sample = self._belief.sample(_DRAWS)
         gain = sample.gain()
-        paths = [self._along(_Descent(self._cost, sample, gain, self._signal), self._checks)]
+        checks = self._checks[self._skipped :]
+        paths = [self._along(_Descent(self._cost, sample, gain, self._signal), checks)]
         if 0 < np.linalg.norm(self._signal) < self._reach:
             paths.append(
-                self._along(_Descent(self._cost, sample, gain, 0 * self._signal), self._checks[1:])
+                self._along(_Descent(self._cost, sample, gain, 0 * self._signal), checks[1:])
             )
         forecast = min(itertools.chain(*paths), key=lambda each: each[0])[1]
         self._signal = forecast.signal
