@@ -276,8 +276,8 @@ def warn_of_shortfall(outlooks: Sequence[Outlook]) -> None:
         )
     elif short := worst_row([each.shortfall for each in outlooks]):
         warn(
-            f"The margin for noise leaves no room: it is short by {short}. The limits may hold "
-            "less often than the confidence asks. Widen them, raise epsilon or lower the "
-            "confidence.",
+            f"The margin for noise leaves no room: it is short by {short}, in that limit's own "
+            "unit. The limits may hold less often than the confidence asks. Widen them, lower the "
+            "confidence, or let the solver learn more: raise epsilon, and leave rounds unset.",
             LimitWarning,
         )

@@ -95,6 +95,12 @@ class Signal:
         RuntimeWarning
             If a clipped set fails for some rows. Their allocations are then not finite.
         """
+        allocations, faults = self._answers(users)
+        warn_of(faults, "Look for allocations that are not finite")
+        return allocations
+
+    def _answers(self, users: Users | Iterable[Users]) -> tuple[Array, Faults]:
+        """The allocations, and the rows for which a clipped set failed."""
         groups, slots = as_groups(users), self.values.shape[1]
         shards = shards_of(groups)
         sensitivities = [sensitivity_of(group.constraint) for group in groups]
@@ -114,8 +120,7 @@ class Signal:
             clipped = [sensitivity.is_clipped for sensitivity in sensitivities]
             session.probe(slots, functools.partial(probe, dimension=slots, tolerate=clipped))
             allocations = gathered(chunks(), sum(shard.rows for shard in shards), slots)
-        warn_of(faults, "Look for allocations that are not finite")
-        return allocations
+        return allocations, faults
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the signal and its guarantee to a JSON file.

@@ -3,6 +3,7 @@
 A user's *contribution* is what their allocation adds to their node's part of the total.
 """
 
+import functools
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -36,16 +37,18 @@ class Answers(NamedTuple):
 def traits_of(constraint: ConstraintSet) -> Traits:
     """A set's traits. A wrapper states them, and for other sets they follow from the methods."""
     stated = getattr(constraint, "_wrapper_traits", None)
-    if isinstance(stated, Traits):
-        return stated
+    return stated if isinstance(stated, Traits) else _traits_of_class(type(constraint))
+
+
+@functools.lru_cache
+def _traits_of_class(kind: type) -> Traits:
     return Traits(
-        has_cost=_has_both(constraint, "private_cost", "project_with_cost"),
-        has_map=_has_both(constraint, "map_to_total", "map_from_total"),
+        has_cost=_has_both(kind, "private_cost", "project_with_cost"),
+        has_map=_has_both(kind, "map_to_total", "map_from_total"),
     )
 
 
-def _has_both(constraint: ConstraintSet, first: str, second: str) -> bool:
-    kind = type(constraint)
+def _has_both(kind: type, first: str, second: str) -> bool:
     written = [getattr(kind, name) is not getattr(ConstraintSet, name) for name in (first, second)]
     if any(written) and not all(written):
         raise PluginError(f"{kind.__name__} has one of {first} and {second}. Write both.")

@@ -14,7 +14,7 @@ from scipy import optimize, stats
 from dpdist import InputError, Problem, Solver, Users, registry
 from dpdist.mechanisms import Gaussian
 from dpdist.problems import Box, Tracking
-from dpdist.testing import mechanism_cases
+from dpdist.testing import check_mechanism
 
 RNG = random.Random(0)
 each_mechanism = pytest.mark.parametrize("mechanism", [OpenDPLaplace(), OpenDPGaussian()], ids=repr)
@@ -29,12 +29,7 @@ def test_mechanisms_are_registered_without_loading_opendp():
 
 @each_mechanism
 def test_conforms(mechanism):
-    # These rules calibrate many times, which is slow for the Gaussian. The tests below compare its
-    # noise and its accounting with closed forms instead.
-    slow = {"calibration", "audit", "composition"} if isinstance(mechanism, OpenDPGaussian) else ()
-    for case in mechanism_cases(mechanism, effort=0.03):
-        if case.rule not in slow:
-            case()
+    check_mechanism(mechanism, effort=0.03)
 
 
 @each_mechanism

@@ -132,10 +132,11 @@ class Backtest:
                 "fleet is too small to matter on this grid, or it already resembles the made-up "
                 "cars that learning starts from."
             )
+        margin = " The safety margin also has a cost: a lower confidence or variation narrows it."
         return (
             f"TOO SMALL TO GAIN: at epsilon = {self.guarantee.epsilon:g}, learning from this fleet "
             f"did not do clearly better than using no data. More people would help, and so would a "
-            "larger epsilon."
+            f"larger epsilon.{margin * (self._grid.capacity is not None)}"
         )
 
     def __str__(self) -> str:

@@ -1,6 +1,5 @@
 """Compute each session's schedule from a public signal. No privacy budget is spent."""
 
-import warnings
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -129,11 +128,8 @@ def answers_to(signal: DailySignal, users: Users) -> tuple[Array, str | None]:
     """The users' allocations, and the first cause of failure if any of them failed."""
     if not users.size:
         return np.zeros((0, signal.horizon.slots)), None
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        allocations = signal.signal.respond(users)
-    causes = (str(each.message).partition("The first cause: ")[2] for each in caught)
-    return allocations, next(filter(None, causes), None)
+    allocations, faults = signal.signal._answers(users)
+    return allocations, faults.cause
 
 
 def _require_overlap(log: "SessionLog", horizon: Horizon) -> None:
