@@ -85,7 +85,7 @@ def suboptimality(
     .. math:: \eta \sqrt n\, \rho \left( \frac{G}{\sqrt K}
               + \frac{\sqrt2\, T K^{3/2} L \Delta}{2 \varepsilon} \right)
 
-    The first term is the optimisation error, which shrinks with more rounds. The second is the
+    The first term is the optimization error, which shrinks with more rounds. The second is the
     error from the noise, which grows.
 
     Parameters

@@ -101,7 +101,7 @@ class Solver(Options):
     ----------
     epsilon
         The privacy loss ε of one solve. ``math.inf`` adds no noise and protects nothing, which
-        helps to tell optimisation error from noise when you debug a plugin.
+        helps to tell optimization error from noise when you debug a plugin.
     delta
         The δ of (ε, δ)-privacy, below 1. The default is 0. A value above 0 allows Gaussian noise.
         Keep it far below :math:`1/n`, for :math:`n` users.

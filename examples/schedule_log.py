@@ -1,6 +1,6 @@
 """
-Schedule a charging log
-=======================
+A charging log in Python
+========================
 
 Operators seldom have neat arrays. They have a log, with one row per charging session. This example
 goes from such a log to a schedule for each session, as the command ``dpdist schedule`` does.

@@ -13,6 +13,7 @@ the town's transformer. This example finds the cheapest charging that the transf
 # the transformer's capacity are public. The objective is the cars' bill, and a
 # :class:`~dpdist.Limit` keeps their total load within the room that the households leave.
 
+import textwrap
 import warnings
 
 import matplotlib.pyplot as plt
@@ -53,7 +54,7 @@ assert result.private.violation == 0  # the limit holds
 with warnings.catch_warnings(record=True) as caught:
     no_data = Solver(epsilon=1.0, confidence=0.99, rounds=1).solve(problem)
 for warning in caught:
-    print(warning.message)
+    print(textwrap.fill(str(warning.message), 90))
 
 # %%
 # Compare

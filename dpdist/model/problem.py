@@ -11,7 +11,7 @@ from dpdist.model.users import Users, as_groups
 
 @attrs.frozen
 class Problem:
-    r"""An optimisation problem: a public objective, private users and optional limits.
+    r"""An optimization problem: a public objective, private users and optional limits.
 
     The problem is to choose an allocation :math:`x_i` for each user :math:`i`, to
 
