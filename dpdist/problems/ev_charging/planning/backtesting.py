@@ -15,12 +15,10 @@ from dpdist._support.progress import Progress, reporter
 from dpdist.errors import InputError
 from dpdist.limits import as_confidence, as_variation
 from dpdist.model.problem import Problem
-from dpdist.model.users import Users
-from dpdist.population import Population
 from dpdist.problems.ev_charging.planning.backtest_result import DRAWS, Backtest, ReplayedDay
 from dpdist.problems.ev_charging.planning.checks import require_curves, require_log
 from dpdist.problems.ev_charging.planning.comparison import compare_with
-from dpdist.problems.ev_charging.planning.daily_population import DEFAULT_VARIATION, DailyPopulation
+from dpdist.problems.ev_charging.planning.daily_population import DEFAULT_VARIATION
 from dpdist.problems.ev_charging.planning.daily_signal import DailySignal
 from dpdist.problems.ev_charging.planning.fleet import DEFAULT_ENERGY_LIMIT, Fleet
 from dpdist.problems.ev_charging.planning.grid import Grid
@@ -158,7 +156,7 @@ def backtest(
         solvers = [Solver(epsilon, seed=each, progress=False) for each in seeds[: len(dates)]]
         draws = [learn_population(past, day, each, protect=protect, **options) for each in solvers]
     sizes = [fleet_size] * len(dates) if fleet_size else list(_expected(everyone, dates))
-    replayed, unlearned = [], _unlearned(draws[0])
+    replayed, unlearned = [], draws[0]._unlearned()
     with reporter(progress, "day") as report:
         for grid, size, learned in zip(grids, sizes, itertools.cycle(draws), strict=False):
             ways = {"no-data": unlearned, "private": learned}
@@ -180,12 +178,6 @@ def backtest(
         shift_weeks=shift_weeks,
         warnings=tuple(notes),
     )
-
-
-def _unlearned(learned: DailyPopulation) -> DailyPopulation:
-    """The population before learning: the same example users, with equal weights."""
-    (examples,) = learned.population._examples.kinds
-    return DailyPopulation(Population(Users(examples.constraint, examples.params)), learned.day)
 
 
 def _replayed(

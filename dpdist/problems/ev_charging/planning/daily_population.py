@@ -12,6 +12,7 @@ from dpdist._support.files import content_of, located
 from dpdist._support.saved import entry
 from dpdist.errors import InputError
 from dpdist.limits import no_warnings_of_limits
+from dpdist.model.users import Users
 from dpdist.population import FORMAT, Population
 from dpdist.privacy.guarantee import Guarantee
 from dpdist.problems.ev_charging.charging import EVCharging
@@ -208,7 +209,13 @@ class DailyPopulation:
             fleet_size=fleet_size,
             grid=grid,
             energy_limit=kind.constraint.energy_limit,
+            margin={"confidence": float(confidence), "variation": float(variation)},
         )
+
+    def _unlearned(self) -> "DailyPopulation":
+        """The population before learning: the same example users, with equal weights."""
+        (examples,) = self.population._examples.kinds
+        return DailyPopulation(Population(Users(examples.constraint, examples.params)), self.day)
 
     def _slots_of(self, horizon: Horizon) -> IntArray:
         """For each slot of `horizon`, the index of the slot of `day` with the same clock time."""

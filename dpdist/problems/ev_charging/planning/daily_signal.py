@@ -11,6 +11,7 @@ from dpdist._support.checks import Array, number, whole
 from dpdist._support.files import content_of, located
 from dpdist._support.saved import entry
 from dpdist.errors import InputError
+from dpdist.limits import as_confidence, as_variation
 from dpdist.model.users import Users
 from dpdist.privacy.guarantee import Guarantee
 from dpdist.problems.ev_charging.charging import EVCharging
@@ -117,6 +118,8 @@ class DailySignal:
     _grid: Grid | None  # None for a run of `schedule` that has no result.json
     _energy_limit: float
     _max_rate: float | None = None
+    #: The confidence and the variation that it was planned with, if they are known.
+    _margin: dict[str, float] | None = None
     #: Whether it is from a run of `schedule`, which has its own rule for stays that cross an edge.
     _is_of_a_run: bool = False
 
@@ -214,6 +217,7 @@ class DailySignal:
                 "Copy that run's public folder instead."
             )
         terms = {"energy_limit_kwh": self._energy_limit, "fleet_size": self.fleet_size}
+        terms |= self._margin or {}
         with located(path) as file:
             FORMAT.write(file, self.signal._document() | {"day": self._grid.document() | terms})
 
@@ -266,11 +270,17 @@ class DailySignal:
 
 def _fields_from(document: dict[str, Any]) -> dict[str, Any]:
     day = entry(document, "day", dict)
-    grid = Grid.from_document(day)
+    grid, margin = Grid.from_document(day), None
+    if "confidence" in day:
+        margin = {
+            "confidence": as_confidence(day["confidence"]),
+            "variation": as_variation(day["variation"]),
+        }
     return {
         "signal": Signal._from_document(document),
         "horizon": grid.horizon,
         "grid": grid,
         "energy_limit": number("energy_limit_kwh", day["energy_limit_kwh"]),
         "fleet_size": whole("fleet_size", day["fleet_size"]),
+        "margin": margin,
     }

@@ -1,5 +1,6 @@
 """Compute each session's schedule from a public signal. No privacy budget is spent."""
 
+import functools
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -8,11 +9,14 @@ from dpdist._support.checks import Array, number
 from dpdist.errors import InputError
 from dpdist.model.problem import Problem
 from dpdist.model.users import Users
+from dpdist.problems.ev_charging.objective import LoadVariance
 from dpdist.problems.ev_charging.planning.checks import require_log, require_type
+from dpdist.problems.ev_charging.planning.daily_population import DailyPopulation
 from dpdist.problems.ev_charging.planning.daily_signal import DailySignal
 from dpdist.problems.ev_charging.planning.fleet import Fleet
 from dpdist.problems.ev_charging.planning.grid import Grid
 from dpdist.problems.ev_charging.planning.horizon import Horizon
+from dpdist.problems.ev_charging.planning.learning import folded
 from dpdist.problems.ev_charging.planning.schedule import Schedule
 from dpdist.problems.ev_charging.planning.scheduling import (
     warnings_about_failures,
@@ -20,6 +24,7 @@ from dpdist.problems.ev_charging.planning.scheduling import (
     warnings_about_log,
 )
 from dpdist.problems.ev_charging.planning.station import Station
+from dpdist.solver import Solver
 
 if TYPE_CHECKING:
     from dpdist.problems.ev_charging.readers import SessionLog
@@ -76,6 +81,9 @@ def respond_sessions(
     day's signal. The session's OCPP profile ends with the horizon, and the station then applies no
     limit. :meth:`DailySignal.respond` differs here: its schedule covers the whole stay.
 
+    For a signal from :meth:`DailyPopulation.signal_for`, the comparison's ``"no-data"`` is that of
+    :func:`backtest`, with the signal's own fleet size, confidence and variation.
+
     Examples
     --------
     >>> import pandas as pd
@@ -121,7 +129,27 @@ def respond_sessions(
         fleet=served,
         grid=signal._grid,
         answers=allocations,
+        no_data=functools.partial(_no_data_load, signal, users) if signal._margin else None,
     )
+
+
+def _no_data_load(signal: DailySignal, users: Users) -> Array:
+    """The users' load if the signal had been planned before learning, as in a backtest."""
+    grid, size, margin, day = (
+        signal._grid,
+        signal.fleet_size,
+        signal._margin,
+        folded(signal.horizon),
+    )
+    assert grid is not None
+    assert size is not None
+    assert margin is not None
+    # The example users depend on public settings alone, so learning from nobody gives them too.
+    nobody = Users(signal._charging, {"max_rate": np.zeros((0, day.slots)), "energy": np.zeros(0)})
+    problem = Problem(LoadVariance(np.zeros(day.slots)), nobody, size=1)
+    examples = DailyPopulation(Solver(1.0, rounds=1, progress=False).learn(problem), day)
+    no_data = examples._unlearned()._signal_on(grid, size, **margin)
+    return np.asarray(answers_to(no_data, users)[0].sum(axis=0))
 
 
 def answers_to(signal: DailySignal, users: Users) -> tuple[Array, str | None]:

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import attrs
@@ -80,6 +81,8 @@ class Schedule:
     _grid: Grid | None
     _public: PublicSide | None = None
     _answers: Array | None = None  # the allocations, if there is no `result`
+    #: Computes the vehicles' no-data load. By default that load is from a solve with no release.
+    _no_data: Callable[[], Array] | None = None
 
     @property
     def energy(self) -> dict[str, float]:
@@ -120,6 +123,8 @@ class Schedule:
             "private": self.result.private.aggregate if self.result else allocations.sum(axis=0),
             "chargers": drawn_load(fleet, allocations, self.log.sessions, self.station),
         }
+        if self._no_data is not None:
+            charging["no-data"] = self._no_data()
         sized = attrs.evolve(self.problem, size=self._fleet_size)
         merged = attrs.evolve(sized, users=merged_users(fleet, sized.users[0].constraint))
         return compare_with(charging, sized, self._grid, merged)

@@ -4,8 +4,15 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from dpdist import InputError
-from dpdist.problems.ev_charging.planning import Horizon, backtest, backtesting
+from dpdist import InputError, Solver
+from dpdist.problems.ev_charging.planning import (
+    DailySignal,
+    Horizon,
+    backtest,
+    backtesting,
+    learn_population,
+    respond_sessions,
+)
 from dpdist.problems.ev_charging.readers import read_load, read_prices
 from tests.problems.ev_charging.planning.logs import log_of
 
@@ -59,6 +66,19 @@ def test_the_figures_are_those_worked_out_by_hand(priced):
     assert (days["cars"].tolist(), days["expected"].tolist()) == ([10, 0, 20], [10, 10, 1])
     assert str(result).startswith("NOT PRIVATE")
     assert "held on 2 of 3 days, less often than the confidence" in result.verdict
+
+
+def test_responding_to_a_saved_signal_has_the_backtests_no_data(tmp_path):
+    log, start = nights([10] * 6), "2019-10-26 12:00"  # a day of 25 hours
+    plan = {"fleet_size": 14, "prices": PRICES, "capacity": 45, "confidence": 0.7, "variation": 0.4}
+    day = Horizon(start, slot_minutes=60, timezone="Europe/Oslo")
+    population = learn_population(log, day, Solver(1.0), energy_limit=20)
+    population.signal_for(LOAD, day, **plan).save(tmp_path / "signal.json")
+    responded = respond_sessions(DailySignal.load(tmp_path / "signal.json"), log)
+    replayed = run(log, start, energy_limit=20, **plan)
+    for figure in ("bill", "variance_kw2"):
+        expected = replayed.figures["no-data"][figure]
+        assert responded.comparison.figures["no-data"][figure] == pytest.approx(expected)
 
 
 @pytest.mark.parametrize(
