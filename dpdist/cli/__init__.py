@@ -14,7 +14,7 @@ import sys
 import textwrap
 from collections.abc import Sequence
 
-from dpdist.errors import PAID_NOTE, DPDistError
+from dpdist.errors import PAID_NOTE, BudgetError, DPDistError
 
 __all__ = ["main"]
 
@@ -77,6 +77,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         # Python flushes once more at exit, and would complain again.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return PIPE_CLOSED
+    except BudgetError as error:
+        error.add_note(
+            "`dpdist signal` and `dpdist respond` spend no budget, so they still work with a "
+            "population that you have already learned."
+        )
+        return _fail(f"error: {error}", error)
     except DPDistError as error:
         return _fail(f"error: {error}", error)
     except OSError as error:

@@ -17,6 +17,7 @@ from dpdist.cli._values import count
 from dpdist.cli.reading import add_reading_arguments, inputs_from, timezone_from
 from dpdist.problems.ev_charging.planning import Horizon, backtest
 from dpdist.problems.ev_charging.planning.backtest_report import NAMES, files_of
+from dpdist.problems.ev_charging.planning.backtest_result import DRAWS
 from dpdist.problems.ev_charging.planning.folder import RESERVED_BYTES
 from dpdist.problems.ev_charging.planning.keeping import PaidFolder
 
@@ -35,7 +36,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--days",
         metavar="N",
         type=count,
-        help="The number of days to replay. Default: all days up to the log's last arrival.",
+        help=f"The number of days to replay. A verdict on learning needs at least {DRAWS}. "
+        "Default: all days up to the log's last arrival.",
     )
     add(
         "--shift-weeks",

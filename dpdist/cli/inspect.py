@@ -6,6 +6,7 @@ Its output shows private data, so do not publish it.
 """
 
 import argparse
+import datetime as dt
 import json
 import textwrap
 from collections.abc import Iterator
@@ -91,13 +92,14 @@ def _sessions(args: argparse.Namespace) -> tuple[dict[str, Any], Any]:
 
 def _report(found: dict[str, Any], args: argparse.Namespace) -> Iterator[str]:
     if "rows_usable" in found:
-        yield f"{args.sessions} (this report shows private data: do not publish it)"
+        yield f"{args.sessions} (confidential: can reveal individual drivers, so do not publish)"
         for part in ("read", "usable", "rejected"):
             rows, energy = found[f"rows_{part}"], found[f"energy_{part}_kwh"]
             yield f"  {part:<9}{rows:>10,} rows {energy:>16,.3f} kWh"
         if found["first_start"]:
             users = f", {found['users']:,} users" if found["users"] else ""
-            yield f"  from {found['first_start']} to {found['last_end']}{users}"
+            first, last = (_local(found[k], found["timezone"]) for k in ("first_start", "last_end"))
+            yield f"  from {first} to {last}{users}"
     elif "rows_read" in found:
         yield f"{args.sessions}: {found['rows_read']:,} rows, a power for {found['users']:,} users"
     if "rows_read" in found:
@@ -122,6 +124,15 @@ def _report(found: dict[str, Any], args: argparse.Namespace) -> Iterator[str]:
             "older export, and not from the log that you will schedule or learn from."
         )
         yield from _sentences(f"The format is saved in {args.save_format}", [advice])
+
+
+def _local(moment: str, zone: str | None) -> str:
+    """An ISO 8601 time, converted to the log's zone if it has one."""
+    from dpdist._tables.zones import find_zone
+
+    if zone is None:
+        return moment
+    return dt.datetime.fromisoformat(moment).astimezone(find_zone(zone)).isoformat()
 
 
 def _sentences(title: str, sentences: list[str]) -> Iterator[str]:

@@ -30,7 +30,8 @@ NOTHING_SPENT = "No privacy budget was spent."
 #: The help of --energy-limit for the commands that learn a population.
 ENERGY_OF_EXAMPLES = (
     "The maximum energy that one of the population's made-up cars takes in a day, in kWh. A "
-    "quarter of this number is their maximum power, in kW."
+    "quarter of this number is their maximum power, in kW. Raise it if your cars often take more "
+    "energy, as they can at faster stations: 44 matches 11 kW, and 88 matches 22 kW."
 )
 
 
@@ -270,10 +271,17 @@ def show_schedule(
         as_text(energy_table(summary)),
     ]
     reasons = [f"{reason} ({rows['rows']:,})" for reason, rows in summary["rejected"].items()]
-    paragraphs.append(textwrap.fill(units_sentence(summary), _WIDTH))
+    paragraphs.append(
+        textwrap.fill(units_sentence(schedule, summary), _WIDTH, break_on_hyphens=False)
+    )
     if reasons:
         rejected = f"Rejected rows: {', '.join(reasons)}. `dpdist inspect` lists their lines."
         paragraphs.append(wrapped(rejected))
+    lacking = [name for name in ("connector", "transaction") if name not in schedule.log.sessions]
+    if lacking and (out / "private" / "ocpp.json").exists():
+        ids = " and ".join(f"{name}Id" for name in lacking)
+        advice = f"The log has no {' or '.join(lacking)} column, so fill in {ids} in ocpp.json."
+        paragraphs.append(wrapped(advice))
     paragraphs += what_is_left(budget)
     public = verdict_on(out / "public", schedule.guarantee) if schedule.result else NOTHING_SPENT
     files = ", ".join(sorted(os.listdir(out / "private")))

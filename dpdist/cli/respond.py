@@ -3,6 +3,10 @@
 Each schedule depends only on the signal and that session. The schedules and a
 report are written to DIR/private, as by `dpdist schedule`. Do not publish
 them. DIR/public is left alone.
+
+Each row of LOG needs an end time and an energy. For a car that is still
+plugged in, give its expected departure and the energy that it is expected to
+take. A row without them is rejected, and gets no schedule.
 """
 
 import argparse

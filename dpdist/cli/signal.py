@@ -94,9 +94,13 @@ def run(args: argparse.Namespace) -> int:
         variation=args.variation,
     )
     signal.save(args.out)
+    assert signal._grid is not None
+    peak = f"{signal._grid.total_base.max():,.2f} kW, with --households {args.households:g}"
+    capacity = "" if args.capacity is None else f" The capacity is {args.capacity:,g} kW."
     paragraphs = [
         planning.explained(signal.guarantee, f"Horizon:   {horizon}."),
         *planning.how_files_were_read(None, base_load, prices),
+        f"The base load peaks at {peak}.{capacity}",
         f"{planning.NOTHING_SPENT}\n{planning.verdict_on(args.out, signal.guarantee)}",
     ]
     warnings = [*base_load.warnings, *(prices.warnings if prices else ()), *signal.warnings]

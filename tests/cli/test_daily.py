@@ -51,17 +51,25 @@ def assert_served(folder):
 
 def test_the_three_commands_in_a_row_charge_once(run):
     budget = "--budget b.db --budget-total 3"
-    run(f"learn log.csv --start 12:00 --slot-minutes 60 {OSLO} --epsilon 1 {budget} --out out")
+    learn = f"learn log.csv --start 12:00 --slot-minutes 60 {OSLO} {budget}"
+    assert "epsilon = 2 is left of 3" in run(f"{learn} --epsilon 1 --out out")
+    assert "spend no budget, so they still work" in run(f"{learn} --epsilon 3 --out more", 2)
     plan = "signal out --base-load load.csv --start 2024-10-26T12:00 --fleet-size 15 --out s.json"
     assert "for one date" in run(f"{plan} --start 12:00", 2)
     assert "in the same hour" in run(f"{plan} --prices prices.csv")
     printed = run(f"{plan} --prices prices.csv --capacity 60 --confidence 0.8 --variation 0.1")
     assert "How the price file was read" in printed
     assert "CONDITIONAL" in printed
+    assert "peaks at 10.00 kW, with --households 1. The capacity is 60 kW." in printed
     assert Path("s.json").stat().st_size < 10_000
 
     respond = "respond s.json log.csv --out out --ocpp"
+    rows = pd.read_csv("log.csv")
+    rows.assign(end=rows["end"].mask(rows.index == 0)).to_csv("log.csv", index=False)
     printed = run(respond)
+    assert "no end time on line 2. A car that is still plugged in needs" in printed
+    assert "fill in connectorId and transactionId" in printed
+    assert "People with energy to charge" in printed
     assert "Bill (ct)" in printed
     assert "Hours over capacity" in printed
     assert_served("out")

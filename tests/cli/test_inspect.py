@@ -31,6 +31,15 @@ def test_the_report_shows_choices_and_faults_of_both_files(log, tmp_path, capsys
         assert text in out
 
 
+def test_the_report_gives_local_times_and_counts_a_tariffs_periods(log, tmp_path, capsys):
+    tariff = tmp_path / "tariff.csv"
+    tariff.write_text("from,to,price (NOK/kWh)\n22:00,06:00,0.85\n06:00,22:00,1.40\n")
+    assert main(["inspect", *log, "--timezone", "Europe/Oslo", "--prices", str(tariff)]) == 0
+    out = capsys.readouterr().out
+    assert "from 2024-02-01T18:00:00+01:00 to 2024-02-02T06:00:00+01:00" in out
+    assert "by clock time, in 2 periods." in out
+
+
 def test_a_table_of_power_is_recognised(tmp_path, capsys):
     path = tmp_path / "power.csv"
     path.write_text("user,power_kw\na,7.4\nb,\n")

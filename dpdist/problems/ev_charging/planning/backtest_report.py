@@ -10,7 +10,7 @@ import numpy as np
 from dpdist._support.extras import require
 from dpdist.problems.ev_charging.planning.backtest_result import Backtest
 from dpdist.problems.ev_charging.planning.comparison import WAYS
-from dpdist.problems.ev_charging.planning.page import bullets, image, page, paragraph, table
+from dpdist.problems.ev_charging.planning.page import bullets, image, notice, page, paragraph, table
 from dpdist.problems.ev_charging.planning.plot import CAPACITY_STYLE, STYLES, finish, plot_loads
 from dpdist.problems.ev_charging.planning.summary import FORMAT_VERSION, NOT_PRIVATE
 
@@ -21,7 +21,6 @@ _LEGEND = (
     "no-data: each day's signal is planned from made-up cars, without learning from the log.",
     "private: each day's signal is planned from the population that was learned from the log.",
     "optimal: the best schedule in hindsight, which knows each day's sessions.",
-    "Hours over and days over count the time above the capacity, if there is one.",
     "Every way to charge delivers all the energy that fits in the stays. The loads are those of "
     "the schedules, before they are fitted to charging stations.",
     "Learning is repeated five times with new noise, and the days use the five results in turn. "
@@ -51,10 +50,7 @@ def files_of(result: Backtest) -> dict[str, bytes]:
 
 
 def _body(result: Backtest) -> Iterator[str]:
-    yield (
-        '<p class="notice"><strong>This report is not private.</strong> It is computed from the '
-        "sessions with no noise, so it can reveal individual people. Publish nothing from it.</p>"
-    )
+    yield notice("Publish nothing from it.")
     yield paragraph(result._method())
     yield paragraph(result.verdict, "warning")
     yield table(result._table())

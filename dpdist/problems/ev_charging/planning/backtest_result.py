@@ -23,6 +23,13 @@ _STANDARD_ERRORS = 2.78
 #: The gain must also be this fraction of the gap between uncontrolled and optimal charging.
 _WORTHWHILE = 0.01
 
+_LEARN = "Next, run `dpdist learn` with this epsilon, and then `dpdist signal` for each day."
+#: So small an epsilon learns next to nothing. A noisy count of the fleet would be far off.
+_USE_NO_DATA = (
+    "plan with practically no data: run `dpdist learn` with --epsilon 0.001 and --fleet-size, and "
+    "then `dpdist signal` for each day."
+)
+
 
 @attrs.frozen(kw_only=True, eq=False)
 class ReplayedDay:
@@ -96,51 +103,62 @@ class Backtest:
 
     @property
     def verdict(self) -> str:
-        """Sentences on whether learning clearly helped, and on how often the capacity held."""
+        """Sentences on whether learning helped, how often the capacity held, and what to do."""
+        finding, advice = self._on_learning()
         if self._grid.capacity is None:
-            return self._on_learning()
+            return f"{finding} {advice}"
         is_kept = self._daily("private", "hours_over_capacity") == 0
-        caveat = f", less often than the confidence of {self._confidence:g} asks"
-        return (
-            f"{self._on_learning()} The capacity held on {is_kept.sum():,} of {len(is_kept):,} "
-            f"days{caveat * bool(is_kept.mean() < self._confidence)}."
-        )
+        held = f"The capacity held on {is_kept.sum():,} of {_counted(len(is_kept), 'day')}"
+        if is_kept.mean() < self._confidence:
+            held += f", less often than the confidence of {self._confidence:g} asks"
+            advice += " To keep the capacity more often, raise --confidence or --variation."
+        return f"{finding} {held}. {advice}"
 
-    def _on_learning(self) -> str:
+    def _on_learning(self) -> tuple[str, str]:
+        """What the replay shows about learning, and what to do next."""
         if len(self._daily("private", "cost")) < DRAWS:
-            return f"TOO FEW DAYS: replay at least {DRAWS} days, to tell a real gain from chance."
+            return (
+                f"TOO FEW DAYS: it takes at least {DRAWS} days to tell a real gain from chance.",
+                "Next, replay more days, with an earlier --start or a higher --days.",
+            )
         saving, relief = self._gain("cost"), self._gain("kwh_over_capacity")
         aim = "a lower bill" if self._grid.prices is not None else "a flatter load"
         if self._grid.prices is not None and self._grid.capacity is None:
             return (
                 "NOTHING TO LEARN: with prices and no capacity, each car charges in its own "
-                "cheapest hours, and that needs no data."
+                "cheapest hours, and that needs no data.",
+                f"Next, replay with the grid connection's --capacity, or {_USE_NO_DATA}",
             )
         if relief > 0:
             price = ", at a higher cost" * (saving < 0)
-            return f"Learning helped: it exceeded the capacity by less than using no data{price}."
+            finding = f"it exceeded the capacity by less than using no data{price}"
+            return f"Learning helped: {finding}.", _LEARN
         if saving > 0 and relief == 0:
-            return f"Learning helped: it gave {aim} than using no data."
+            return f"Learning helped: it gave {aim} than using no data.", _LEARN
         if saving > 0:
             return (
                 f"Learning was a mixed gain: it gave {aim} than using no data, but drew more "
-                "energy above the capacity. A higher confidence keeps a wider safety margin."
+                "energy above the capacity.",
+                "Next, replay with a higher --confidence, which keeps a wider safety margin.",
             )
         if relief == 0 and not (self._gain("cost", "optimal") > 0):
             return (
                 "NOTHING TO LEARN: using no data was about as good as the optimum. Either the "
                 "fleet is too small to matter on this grid, or it already resembles the made-up "
-                "cars that learning starts from."
+                "cars that learning starts from.",
+                f"Next, {_USE_NO_DATA}",
             )
         margin = " The safety margin also has a cost: a lower confidence or variation narrows it."
         return (
             f"TOO SMALL TO GAIN: at epsilon = {self.guarantee.epsilon:g}, learning from this fleet "
             f"did not do clearly better than using no data. More people would help, and so would a "
-            f"larger epsilon.{margin * (self._grid.capacity is not None)}"
+            f"larger epsilon.{margin * (self._grid.capacity is not None)}",
+            f"For now, {_USE_NO_DATA}",
         )
 
     def __str__(self) -> str:
-        method, verdict = (textwrap.fill(text, 96) for text in (self._method(), self.verdict))
+        texts = (self._method(), self.verdict)
+        method, verdict = (textwrap.fill(text, 96, break_on_hyphens=False) for text in texts)
         return "\n\n".join([NOT_PRIVATE, method, as_text(self._table()), verdict])
 
     @property
@@ -173,16 +191,17 @@ class Backtest:
 
     def _method(self) -> str:
         (sessions, people), days, grid = self._learned_from, self._replayed, self._grid
-        whose = "" if people is None else f" of {people:,} people"
+        whose = "" if people is None else f" of {people:,} {'person' if people == 1 else 'people'}"
         unit, horizon = self.guarantee.unit.split()[0], grid.horizon
         text = (
-            f"The backtest learned from {sessions:,} sessions{whose}, at epsilon = "
-            f"{self.guarantee.epsilon:g} per {unit}. It replayed {len(days):,} days from "
+            f"The backtest learned from {_counted(sessions, 'session')}{whose}, at epsilon = "
+            f"{self.guarantee.epsilon:g} per {unit}. It replayed {_counted(len(days), 'day')} from "
             f"{horizon.start:%Y-%m-%d %H:%M} ({horizon.timezone}), on which "
             f"{np.mean([day.cars for day in days]):,.0f} cars charged on average."
         )
         if self._shift_weeks:
-            text += f" The log was moved by {self._shift_weeks:+} weeks."
+            plural = "s" * (abs(self._shift_weeks) != 1)
+            text += f" The log was moved by {self._shift_weeks:+} week{plural}."
         if grid.capacity is not None:
             text += (
                 f" The capacity is {grid.capacity:,g} kW, at a confidence of {self._confidence:g}."
@@ -199,8 +218,13 @@ class Backtest:
         columns = [["Charging", *figures]]
         columns += [[title, *aligned([row[key] for row in rows])] for key, title in titles.items()]
         if grid.capacity is not None:
-            columns.append(["Hours over", *(f"{row['hours_over_capacity']:,.2f}" for row in rows)])
-            columns.append(["Days over", *(f"{row['days_over_capacity']:,}" for row in rows)])
+            hours = (f"{row['hours_over_capacity']:,.2f}" for row in rows)
+            days = (f"{row['days_over_capacity']:,}" for row in rows)
+            columns += [["Hours over capacity", *hours], ["Days over capacity", *days]]
         columns.append(["Energy (kWh)", *(f"{row['energy_kwh']:,.0f}" for row in rows)])
         columns.append(["Demand met", *(f"{row['energy_kwh'] / wanted:.1%}" for row in rows)])
         return [list(row) for row in zip(*columns, strict=True)]
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"

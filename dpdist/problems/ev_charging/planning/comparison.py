@@ -32,6 +32,10 @@ WAYS = {
     "chargers": "the private schedule, as the charging stations can follow it",
     "optimal": "the best schedule, which needs everyone's data and gives no privacy",
 }
+_NO_GAIN = (
+    "Here private did no better than no-data, which happens when there is little to gain, or when "
+    "the fleet is too small for its habits to show through the noise."
+)
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -204,7 +208,7 @@ def table_of(comparison: Comparison) -> list[list[str]]:
     """The figures as rows of text. The first row is the header."""
     unit, size = power_unit(comparison.loads.values())
     figures, grid = comparison.figures, comparison._grid
-    cost = f"Bill ({grid.bill_unit})" if grid and grid.bill_unit else "Cost"
+    cost = f"Bill ({grid.bill_unit})" if grid and grid.bill_unit else "Cost (kW²)"
     columns = [
         ["Charging", *figures],
         [f"Peak ({unit})", *aligned([row["peak_kw"] / size for row in figures.values()])],
@@ -224,13 +228,27 @@ def table_of(comparison: Comparison) -> list[list[str]]:
 def legend_of(comparison: Comparison) -> list[str]:
     """Sentences that explain the rows and the columns of `table_of`."""
     grid = comparison._grid
-    cost = "The cost is half the sum, over the slots, of the squared load per household, in kW²."
+    cost = (
+        "The cost is not money, but a score that is lowest for a flat load: half the sum, over the "
+        "slots, of the squared load per household."
+    )
     if grid and grid.bill_unit:
         cost = "The bill is for the vehicles alone."
     notes = f"Peak and variance are those of the total load. {cost} Lower is better."
     if grid and grid.capacity:
         notes += " A way to charge that exceeds the capacity can cost less than the optimal one."
-    return [*(f"{way}: {WAYS[way]}." for way in comparison.loads), notes]
+    ways = [f"{way}: {WAYS[way]}." for way in comparison.loads]
+    return [*ways, notes] if _beats_no_data(comparison) else [*ways, notes, _NO_GAIN]
+
+
+def _beats_no_data(comparison: Comparison) -> bool:
+    """Whether the private schedule has a lower cost, or draws less energy above the capacity."""
+    private, no_data = (comparison.figures[way] for way in ("private", "no-data"))
+    return any(
+        private[figure] < no_data[figure] - TOLERANCE * abs(no_data[figure])
+        for figure in ("cost", "kwh_over_capacity")
+        if figure in private
+    )
 
 
 def as_text(table: list[list[str]]) -> str:

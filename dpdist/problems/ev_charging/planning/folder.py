@@ -173,11 +173,11 @@ class Staging:
             if held and not self._overwrite:
                 # The private side is checked first, so at the public side there was none.
                 is_alone = side == "public" and "private" in self._sides
-                alone = "only the public files, already paid for, of " * is_alone
+                files = "only the public files, already paid for," if is_alone else "the output"
                 price = " Each new run spends its own epsilon." * ("public" in self._sides)
                 raise InputError(
-                    f"{self._target} holds {alone}an earlier release (the output of an earlier "
-                    f"run). Give another folder, or replace it with --overwrite.{price}"
+                    f"{self._target} holds {files} of an earlier run. To keep that earlier release "
+                    f"of results, give another folder. To replace it, give --overwrite.{price}"
                 )
             if not os.access(folder, os.W_OK):
                 raise InputError(f"Cannot write to {folder}. Give another folder.")

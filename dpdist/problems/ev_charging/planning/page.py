@@ -35,6 +35,15 @@ def page(title: str, body: Iterable[str]) -> str:
     return "\n".join([_HEAD, top, *body, "</body>\n</html>\n"])
 
 
+def notice(what_to_publish: str) -> str:
+    """The notice that a report is confidential, ending with the HTML `what_to_publish`."""
+    return (
+        '<p class="notice"><strong>Confidential: this report can reveal individual drivers.'
+        "</strong> (<em>This report is not private.</em> That is the technical term for figures "
+        f"that no noise protects.) {what_to_publish}</p>"
+    )
+
+
 def bullets(sentences: Iterable[str], style: str = "") -> str:
     items = "".join(f"<li>{escape(sentence)}</li>\n" for sentence in sentences)
     return f'<ul class="{style}">\n{items}</ul>'

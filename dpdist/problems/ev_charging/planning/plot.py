@@ -102,7 +102,8 @@ def finish(axes: Any) -> None:
         columnspacing=0.9,
         fontsize=9,
     )
-    axes.set_title("This plot is not private", loc="right", color="#A4262C", fontsize=9, pad=9)
+    notice = "Confidential: can reveal\nindividual drivers"
+    axes.set_title(notice, loc="right", color="#A4262C", fontsize=9)
 
 
 def _ticks(horizon: Horizon) -> tuple[list[int], list[str]]:

@@ -5,7 +5,7 @@ from html import escape
 from typing import Any
 
 from dpdist.problems.ev_charging.planning.comparison import legend_of, table_of
-from dpdist.problems.ev_charging.planning.page import bullets, image, page, paragraph, table
+from dpdist.problems.ev_charging.planning.page import bullets, image, notice, page, paragraph, table
 from dpdist.problems.ev_charging.planning.schedule import Schedule
 from dpdist.problems.ev_charging.planning.summary import (
     GUARANTEE_IN_BRIEF,
@@ -33,13 +33,10 @@ def _body(schedule: Schedule, summary: dict[str, Any], total: bytes, fleet: byte
     guarantee = schedule.guarantee
     public = "the folder <code>public</code>" if schedule.result else "the signal"
     yield paragraph(f"Horizon: {schedule.horizon}.", "aside")
-    yield (
-        '<p class="notice"><strong>This report is not private.</strong> It is computed from the '
-        "sessions with no noise, so it can reveal individual people. "
-    ) + (
-        f"Only {public} may be published{proviso(guarantee)}.</p>"
+    yield notice(
+        f"Only {public} may be published{proviso(guarantee)}."
         if publishable(guarantee)
-        else "Publish nothing from this run: its signals protect nobody.</p>"
+        else "Publish nothing from this run: its signals protect nobody."
     )
     if guarantee.conditions:
         conditions = " ".join(guarantee.conditions)
@@ -58,7 +55,7 @@ def _body(schedule: Schedule, summary: dict[str, Any], total: bytes, fleet: byte
     yield f"<h2>Privacy guarantee</h2>\n<pre>{escape(str(guarantee))}</pre>"
     if publishable(guarantee):
         yield paragraph(GUARANTEE_IN_BRIEF)
-    yield paragraph(units_sentence(summary))
+    yield paragraph(units_sentence(schedule, summary))
 
     yield "<h2>Energy</h2>"
     yield table(energy_table(summary))

@@ -29,6 +29,10 @@ from dpdist.solver import Solver
 if TYPE_CHECKING:
     from dpdist.problems.ev_charging.readers import SessionLog
 
+_STILL_PLUGGED_IN = (
+    "NOT SCHEDULED: the log has no end time on {lines}. A car that is still plugged in needs its "
+    "expected departure as the end, and the energy that it is expected to take."
+)
 _NO_RECORD = (
     "This run has no result.json, so its base load is not known, and there is no comparison or "
     "report. The schedules match the original ones if dpdist schedule made the run, and you give "
@@ -98,6 +102,8 @@ def respond_sessions(
     >>> planning.respond_sessions(signal, log, max_rate=7.4).energy["scheduled"]
     20.0
     """
+    from dpdist._tables.context import line_list  # it loads pandas
+
     require_type("signal", signal, DailySignal, "DailySignal.load(path)")
     require_type("station", station, Station | None, "Station(...)")
     horizon = signal.horizon
@@ -111,6 +117,8 @@ def respond_sessions(
 
     grid = signal._grid or Grid(horizon=horizon, base_load=np.zeros(horizon.slots))
     notes = [*warnings_about_failures(served, cause), *warnings_about_log(log, fleet)]
+    if len(unended := log.rejected.loc[log.rejected["reason"] == "missing end", "line"]):
+        notes.append(_STILL_PLUGGED_IN.format(lines=line_list(unended.tolist())))
     notes += signal.warnings
     if signal._grid is None:
         notes.append(_NO_RECORD)
@@ -135,15 +143,11 @@ def respond_sessions(
 
 def _no_data_load(signal: DailySignal, users: Users) -> Array:
     """The users' load if the signal had been planned before learning, as in a backtest."""
-    grid, size, margin, day = (
-        signal._grid,
-        signal.fleet_size,
-        signal._margin,
-        folded(signal.horizon),
-    )
+    grid, size, margin = signal._grid, signal.fleet_size, signal._margin
     assert grid is not None
     assert size is not None
     assert margin is not None
+    day = folded(signal.horizon)
     # The example users depend on public settings alone, so learning from nobody gives them too.
     nobody = Users(signal._charging, {"max_rate": np.zeros((0, day.slots)), "energy": np.zeros(0)})
     problem = Problem(LoadVariance(np.zeros(day.slots)), nobody, size=1)

@@ -122,7 +122,7 @@ class Station:
     ) -> ChargingProfile:
         """Turn one session's schedule into a profile that delivers the same energy.
 
-        The same arguments always give the same profile. It takes about a millisecond.
+        The same arguments always give the same profile.
 
         Parameters
         ----------
@@ -177,6 +177,9 @@ class Station:
            * - Short periods
              - Alternating makes no period shorter than a minute. The last period before the car is
                full can be shorter, and so can a slot that the stay barely touches.
+           * - A closing pause of a few seconds
+             - Limits are rounded up, so the car can have its energy just before the stay ends. The
+               pause keeps the energy exact, and is harmless.
            * - There are more pauses than the periods allow, as in a stay of weeks
              - The car charges through the shortest pauses. Send a new profile each day to avoid
                that.

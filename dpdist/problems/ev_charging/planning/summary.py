@@ -12,7 +12,9 @@ from dpdist.problems.ev_charging.planning.schedule import Schedule
 from dpdist.site.allocations import clipped_rows
 
 FORMAT_VERSION = 1
-NOT_PRIVATE = "NOT PRIVATE: computed from the sessions with no noise. Do not publish."
+NOT_PRIVATE = (
+    "CONFIDENTIAL: can reveal individual drivers. Do not publish. (NOT PRIVATE: no noise added.)"
+)
 GUARANTEE_IN_BRIEF = (
     "In short: the public output carries random noise, so that it reveals little about any one "
     "protected unit (see Protected above). Epsilon bounds how much it reveals. The smaller epsilon "
@@ -104,14 +106,19 @@ def energy_table(summary: dict[str, Any]) -> list[list[str]]:
     ]
 
 
-def units_sentence(summary: dict[str, Any]) -> str:
+def units_sentence(schedule: Schedule, summary: dict[str, Any]) -> str:
     """Sentences on how many protected units charge, and how many are above the energy limit."""
-    text = f"Protected units (people, person-days or sessions) that charge: {summary['units']:,}."
+    units = "Person-days" if schedule.horizon.fold_days else "People"
+    units = units if schedule.log.has_users else "Sessions"
+    text = f"{units} with energy to charge: {summary['units']:,}."
     if summary["fleet_size"]:
-        text += f" The signals were planned for {summary['fleet_size']:,}."
+        text += (
+            f" The signals were planned for {summary['fleet_size']:,}. The true number is "
+            "confidential, so planning uses --fleet-size, or else a count with random noise."
+        )
     if summary["units_over_limit"]:
         text += (
-            f" Units above the energy limit of {summary['energy_limit_kwh']:g} kWh: "
+            f" {units} above the energy limit of {summary['energy_limit_kwh']:g} kWh: "
             f"{summary['units_over_limit']:,}. The limit reduces neither their protection nor "
             "their energy."
         )

@@ -64,8 +64,9 @@ def test_the_figures_are_those_worked_out_by_hand(priced):
     assert [way["energy_kwh"] for way in result.figures.values()] == pytest.approx([360] * 4)
     days = result.days().query("way == 'private'")
     assert (days["cars"].tolist(), days["expected"].tolist()) == ([10, 0, 20], [10, 10, 1])
-    assert str(result).startswith("NOT PRIVATE")
+    assert str(result).startswith("CONFIDENTIAL: can reveal individual drivers")
     assert "held on 2 of 3 days, less often than the confidence" in result.verdict
+    assert result.verdict.endswith("raise --confidence or --variation.")
 
 
 def test_responding_to_a_saved_signal_has_the_backtests_no_data(tmp_path):
@@ -99,6 +100,8 @@ def test_the_verdict_claims_only_a_clear_gain(priced, private, optimal, words, m
 
     monkeypatch.setattr(type(priced[0]), "_daily", daily)
     assert priced[0].verdict.startswith(words)
+    is_no_help = words in ("TOO SMALL TO GAIN", "NOTHING TO LEARN")
+    assert ("--epsilon 0.001" in priced[0].verdict) == is_no_help
 
 
 def test_it_learns_from_the_past_alone_and_a_shift_keeps_clock_times(monkeypatch):
@@ -111,6 +114,7 @@ def test_it_learns_from_the_past_alone_and_a_shift_keeps_clock_times(monkeypatch
     assert starts.dt.strftime("%a %d %H").tolist() == [
         f"{day} 18" for day in ("Mon 21", "Tue 22", "Wed 23", "Thu 24", "Fri 25")
     ]
+    assert "replayed 1 day from" in " ".join(str(result).split())
     assert "same hour" in result.warnings[0]
 
 

@@ -1,9 +1,11 @@
+import attrs
 import numpy as np
 import pytest
 
 from dpdist import Budget, InputError, Problem, Solver, Users, optimum
 from dpdist.problems.ev_charging import EVCharging, LoadVariance
 from dpdist.problems.ev_charging.planning import Horizon, compare, plot_loads
+from dpdist.problems.ev_charging.planning.comparison import legend_of
 from dpdist.problems.ev_charging.planning.merging import merged_users
 from tests.problems.ev_charging.planning.logs import random_rows, schedule
 from tests.toys import Distance
@@ -26,6 +28,15 @@ def test_figures_match_a_worked_example():
     np.testing.assert_allclose(comparison.loads["optimal"], 5, atol=0.03)
     assert comparison.costs["optimal"] - comparison.gap <= 75 / 8 + 1e-12
     assert str(comparison).splitlines()[1].split()[:2] == ["uncontrolled", "11.000"]
+
+
+def test_the_legend_says_when_private_is_no_better_than_no_data():
+    comparison = solved([5, 1, 1])
+    for private, is_said in [(9.9, False), (10, True), (10.1, True)]:
+        changed = attrs.evolve(
+            comparison, costs=comparison.costs | {"no-data": 10, "private": private}
+        )
+        assert ("no better than no-data" in legend_of(changed)[-1]) == is_said
 
 
 def test_the_optimum_is_sharp_beside_a_huge_base_load():

@@ -333,6 +333,8 @@ def _describe_steps(readings: Readings, dated: bool, role: str, context: Context
     steps = resolutions(moments) or [usual_step(moments)]
     minutes = " or ".join(f"{step / (60 * SECOND):g}" for step in steps[:5])
     kind = "dated" if dated else "a typical day by clock time"
-    context.choose(f"The {role} is {kind}, in steps of {minutes} minutes.")
+    is_uneven_day = not dated and not resolutions(moments) and len(moments) * steps[0] != WHOLE_DAY
+    parts = f"{len(moments)} periods" if is_uneven_day else f"steps of {minutes} minutes"
+    context.choose(f"The {role} is {kind}, in {parts}.")
     if len(steps) > 1 and np.isnan(readings.length).all():
         context.warn(f"The time step changes ({minutes} minutes). This is not counted as a gap.")
