@@ -8,8 +8,9 @@ PLUGINS := $(patsubst %/pyproject.toml,%,$(wildcard plugins/*/pyproject.toml))
 demo: $(VENV)/.core
 	$(BIN)/dpdist demo
 
+# Each test process has a core to itself, so further threads for linear algebra would only compete.
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile tests $(PLUGINS:%=%/tests)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile tests $(PLUGINS:%=%/tests)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

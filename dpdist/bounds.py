@@ -50,7 +50,7 @@ l2 norm of its allocation.
 6.3
 
 That bound is two thirds of the optimal cost itself, and about a hundred times the error that is
-measured in :doc:`/paper`.
+measured in :doc:`/gallery/paper_figures`.
 """
 
 import math

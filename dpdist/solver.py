@@ -135,7 +135,7 @@ class Solver(Options):
     confidence
         The probability, above 0 and below 1, with which all of a problem's limits should hold. A
         higher value keeps a wider margin from the limits, at a higher cost. How often they really
-        hold is measured on benchmarks, not proved; see :doc:`/limits`.
+        hold is measured on benchmarks, not proved; see :doc:`/accuracy`.
     executor
         Where the users' answers are computed. The default is a
         :class:`~dpdist.execution.LocalExecutor`, which works in this process. Pass your own to

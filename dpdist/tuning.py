@@ -499,7 +499,10 @@ def _grid(grid: Mapping[str, Iterable[Any]]) -> dict[str, list[Any]]:
         raise InputError(f"grid is {grid!r}. Give a mapping, such as {{'rounds': [2, 4, 8]}}.")
     for name in grid:
         if name not in _TUNABLE:
-            raise InputError(f"grid names {name!r}. Search only {', '.join(_TUNABLE)}.")
+            raise InputError(
+                f"grid names {name!r}. Search only {', '.join(_TUNABLE)}. To search a component's "
+                "own settings, list instances of it, as in {'algorithm': [Mine(0.1), Mine(0.5)]}."
+            )
     return {name: _listed(f"grid[{name!r}]", values) for name, values in grid.items()}
 
 

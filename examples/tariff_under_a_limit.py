@@ -93,4 +93,4 @@ plt.show()
 # fills the cheap hours up to the capacity. The private plan stays a little below it, and pays a
 # slightly higher bill for that margin. The no-data plan has to be far more cautious, and pays more.
 #
-# :doc:`/limits` explains the margins, and reports how often limits hold.
+# :doc:`/limits` explains the margins, and :doc:`/accuracy` reports how often limits hold.

@@ -102,7 +102,7 @@ def test_the_operators_tutorial_ends_with_a_profile_for_every_session(namespace)
     commands = re.findall(r"(?m)^\$ dpdist (.*)", page.read_text("utf-8").replace("\\\n", ""))
     assert [main(shlex.split(command)) for command in commands] == [0] * 6
     assert json.loads(Path("fleet/public/guarantee.json").read_text())["conditions"] == []
-    assert len(json.loads(Path("today/private/ocpp.json").read_text())["profiles"]) == 500
+    assert len(json.loads(Path("jan15/private/ocpp.json").read_text())["profiles"]) == 500
 
 
 @pytest.mark.parametrize("name", MODULES)

@@ -535,7 +535,9 @@ class Algorithm(ABC):
         -------
         sequence of float
             One positive share for each signal that :meth:`run` may yield, adding up to at most 1. A
-            solve is always charged in full, so shares that add up to less are scaled up.
+            solve is always charged in full, so shares that add up to less are scaled up. A
+            release's noise is inversely proportional to its share. With Laplace noise, the share is
+            also its fraction of ε; Gaussian releases compose more cheaply than that.
 
         Raises
         ------

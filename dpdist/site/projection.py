@@ -130,7 +130,8 @@ def probe(head: Shard, *, dimension: int, tolerate: Sequence[bool]) -> None:
         raise InputError(
             f"{name} has {width} columns, but the objective has {slots} slots"
             f"{' per node' * (slots < dimension)}. "
-            f"If it has one column per slot, give both the same slots. ({error})"
+            f"If it has one column per slot, give both the same slots. "
+            f"If it is one number per user, give it the shape (n,). ({error})"
         ) from error
 
 

@@ -178,7 +178,9 @@ class PrivateResult:
         if broken := worst_row(limits.split(limits.excess(result.aggregate))):
             warn(
                 f"A limit does not hold: the total misses it by {broken}. "
-                "That is computed with no noise, so do not publish it.",
+                "That is computed with no noise, so do not publish it. The cause can be chance, "
+                "which a higher confidence makes rarer, or users beyond a clipping limit, whose "
+                "extra load the solver cannot see. result.private.clipped lists those users.",
                 LimitWarning,
             )
         return result

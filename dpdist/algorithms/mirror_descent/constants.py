@@ -5,7 +5,7 @@ import attrs
 
 @attrs.frozen(kw_only=True)
 class Constants:
-    """The fitted constants, which have no units. ``docs/method.md`` shows where each is used."""
+    """The fitted constants, which have no units."""
 
     #: The number of releases when the users times epsilon is 1,000.
     releases: float = 2.9

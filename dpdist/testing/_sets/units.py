@@ -18,7 +18,8 @@ _FACTORS = tuple(2.0**power for power in (10, -10, 20, -20, 30, -30))
 _FIX = (
     "Look for an absolute tolerance, search interval or minimum value, and make it relative to "
     "each user's own numbers. Rescale each user before you call a solver. Also check that "
-    "in_units converts every param and setting that has the units of an allocation."
+    "in_units converts every param and setting that has the units of an allocation, and leaves "
+    "the others, such as times, indices and ratios, unchanged."
 )
 
 

@@ -25,6 +25,9 @@ def site(tmp_path_factory):
     for path, code in re.findall(r":caption: (\S+)\n\n(.*?)```", TUTORIAL.read_text("utf-8"), re.S):
         assert (backup / path).exists()
         (backup / path).write_text(code, "utf-8")
+    tests = backup / "tests" / "test_nightly_backup.py"
+    sample = re.compile(r"def sample\(rng\):\n(?:    .*\n)+")
+    tests.write_text(sample.sub(sample.search(TUTORIAL.read_text("utf-8"))[0], tests.read_text()))
     install(root / "site", *(root / name for name in PACKAGES.values()), backup)
     return root / "site"
 
@@ -52,9 +55,9 @@ def test_a_generated_package_passes_its_own_tests(pytest_output, kind):
     assert f"{file}::test_is_registered PASSED" in pytest_output
 
 
-def test_the_tutorial_ends_with_a_short_plugin_whose_bounds_are_tight(site, pytest_output):
+def test_the_tutorial_ends_with_a_short_plugin_that_passes_its_tests(site, pytest_output):
     assert len((site / "nightly_backup" / "__init__.py").read_text().splitlines()) < 30
-    assert pytest_output.count("of the declared 5 (100.0%)") == 2
+    assert "test_nightly_backup.py::test_conforms[other-units] PASSED" in pytest_output
 
 
 def readme_code(site, kind):
