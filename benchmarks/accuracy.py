@@ -77,7 +77,7 @@ def score_synthetic(fleets: int, runs: int) -> None:
             for shape, row in zip(SHAPES, seeds, strict=True)
         ]
     )
-    header("Vehicles", "ε", *COLUMNS, "Behind no data")
+    header("Vehicles", "ε", *COLUMNS, "Cases over 1.2 times worse than using no data")
     for (size, epsilon), block in zip(
         SCALES, scores.reshape(-1, *scores.shape[2:]).swapaxes(0, 1), strict=True
     ):

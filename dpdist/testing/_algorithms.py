@@ -240,8 +240,8 @@ def _lowers_cost(trials: _Trials, rng: Generator) -> Finding:
     if not savings:
         return skipped("an all-zero signal is already as cheap as the optimum on what it solves.")
     return Finding(
-        f"in the worst case it closed {min(savings.values()):.1%} of the gap in cost between an all-zero "
-        "signal and the optimum."
+        f"in the worst case it closed {min(savings.values()):.1%} of the gap in cost between an "
+        "all-zero signal and the optimum."
     )
 
 
