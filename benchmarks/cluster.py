@@ -77,7 +77,7 @@ def main() -> None:
         print(f"{size:,} vehicles, {args.rounds} rounds, {args.workers} workers: {seconds:.1f} s")
         print(f"a user and round: {seconds / size / args.rounds * 1e9:.0f} ns")
         print(
-            f"one read of the rates: {read:.2f} s; a round is {seconds / args.rounds / read:.1f}x"
+            f"one pass over the input: {read:.2f} s; a round is {seconds / args.rounds / read:.1f}x"
         )
         print(f"rates: {params['max_rate'].nbytes / 2**20:,.0f} MB")
         print(f"peak memory, client: {peak_megabytes():,.0f} MB")

@@ -1,4 +1,4 @@
-"""Time a whole default solve for each user and round, beside jaxopt and one read of the rates.
+"""Time a whole default solve per user and round, beside jaxopt and one pass over the input.
 
     python benchmarks/speed.py [--users 200000] [--repeats 5]
 
@@ -89,26 +89,28 @@ def main() -> None:
     def round_of_sums() -> None:
         CHARGING.sum_reports(signal, ENCODING, np.ones(args.users, dtype=np.int64), **fleet)
 
-    rows = {"The users' side of a round of sums": seconds(round_of_sums, 4 * args.repeats)}
-    rows["Solve"] = seconds(lambda: solve(problem), args.repeats) / rounds
+    rows = {"The users' part of a round of sums": seconds(round_of_sums, 4 * args.repeats)}
+    rows["The whole solve"] = seconds(lambda: solve(problem), args.repeats) / rounds
     # The same public description over a hundred rows leaves only the costs that do not grow.
     crowd = Users(CHARGING, synthetic_fleet(100), counts=np.full(100, args.users // 100))
-    rows["Of a solve, the coordinator"] = (
+    rows["The coordinator's part of the solve"] = (
         seconds(lambda: solve(Problem(problem.objective, crowd)), args.repeats) / rounds
     )
     with mock.patch.object(numba.config, "NUMBA_NUM_THREADS", 1):
-        rows["Solve, one thread"] = seconds(lambda: solve(problem), args.repeats) / rounds
+        rows["The whole solve, on one thread"] = (
+            seconds(lambda: solve(problem), args.repeats) / rounds
+        )
     with mock.patch.dict(os.environ, DPDIST_DISABLE_NUMBA="1"):
         start = time.perf_counter()  # once: it is slow, and has nothing to compile
         solve(problem)
-        rows["Solve, NumPy path"] = (time.perf_counter() - start) / rounds
+        rows["The whole solve, without numba"] = (time.perf_counter() - start) / rounds
     with ThreadPoolExecutor(threads) as pool:
         parts = np.array_split(fleet["max_rate"], threads)
         read = seconds(lambda: list(pool.map(np.max, parts)), 4 * args.repeats)
     peer = jaxopt_seconds(fleet, signal, min(args.repeats, 3))
-    rows |= {"jaxopt, one projection": peer, "One read of the rates": read}
+    rows |= {"jaxopt, one projection": peer, "One pass over the input": read}
 
-    print("| | ns a user and round | Speed against jaxopt | Reads of the rates |")
+    print("| | ns per user and round | Speed relative to jaxopt | In passes over the input |")
     print("|---|---:|---:|---:|")
     for name, taken in rows.items():
         each = 1e9 * taken / args.users

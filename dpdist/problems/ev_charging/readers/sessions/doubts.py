@@ -152,11 +152,11 @@ def _doubt_swaps(start: Times, end: Times, context: Context) -> None:
     """Warn when stays of impossible length would be ordinary with day and month exchanged."""
     odd = (end < start) | (end - start >= 7 * _DAY)
     start, end = _swapped(start[odd]), _swapped(end[odd])
-    mended = np.count_nonzero((end >= start) & (end - start < 4 * _DAY))
-    if mended and 2 * mended >= odd.sum():
+    ordinary = np.count_nonzero((end >= start) & (end - start < 4 * _DAY))
+    if ordinary and 2 * ordinary >= odd.sum():
         context.warn(
             f"Day and month look swapped: of {odd.sum():,} stays that end before they start or "
-            f"last a week or more, {mended:,} would be ordinary with day and month exchanged "
+            f"last a week or more, {ordinary:,} would be ordinary with day and month exchanged "
             "wherever the day is 12 or less. Other rows may have the wrong date too. Nothing was "
             "changed, so check the export."
         )
