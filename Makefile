@@ -9,8 +9,11 @@ demo: $(VENV)/.core
 	$(BIN)/dpdist demo
 
 # Each test process has a core to itself, so further threads for linear algebra would only compete.
+# The tests start many processes, and each would compile dpdist again if no bytecode were kept.
+test: export OPENBLAS_NUM_THREADS = 1
+test: export PYTHONDONTWRITEBYTECODE =
 test: $(VENV)/.dev
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile tests $(PLUGINS:%=%/tests)
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile tests $(PLUGINS:%=%/tests)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
