@@ -1,6 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4
 PLUGINS := $(patsubst %/pyproject.toml,%,$(wildcard plugins/*/pyproject.toml))
 
 .PHONY: demo test lint docs
@@ -10,10 +11,10 @@ demo: $(VENV)/.core
 
 # Each test process has a core to itself, so further threads for linear algebra would only compete.
 # The tests start many processes, and each would compile dpdist again if no bytecode were kept.
-test: export OPENBLAS_NUM_THREADS = 1
-test: export PYTHONDONTWRITEBYTECODE =
+test docs: export OPENBLAS_NUM_THREADS = 1
+test docs: export PYTHONDONTWRITEBYTECODE =
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile tests $(PLUGINS:%=%/tests)
+	$(PYTEST) --dist loadfile tests $(PLUGINS:%=%/tests)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -22,6 +23,7 @@ lint: $(VENV)/.dev
 	$(BIN)/lint-imports
 
 docs: $(VENV)/.dev
+	$(PYTEST) docs/test_examples.py
 	$(BIN)/sphinx-build -q -W --keep-going docs docs/_build
 	@# The pages must work offline, so any script, style or image from another host is an error.
 	@! grep -rE '<(script|link|img)[^>]* (src|href)="(https?:)?//' --include='*.html' docs/_build
