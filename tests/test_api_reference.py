@@ -37,6 +37,10 @@ DEFINITIONS = [
 ]
 
 
+def test_the_reference_has_each_public_module_once_and_no_other():
+    assert sorted(re.findall(r"\.\. automodule:: (\S+)", TEXT)) == sorted(MODULES)
+
+
 def listed(module):
     """The names in the summary tables that follow a module's directive, on its page."""
     (page,) = [page for page in PAGES if f".. automodule:: {module}\n" in page]
