@@ -15,6 +15,7 @@ from dpdist.errors import InputError
 from .price_units import COUNTED
 from .roles import UNIT_OR_CURRENCY_COLUMNS
 
+_MAX_CHARACTERS = 200  # of a name or a cell that are searched, so that a huge one stays quick
 _WATTS = r"(?:[kmg] ?|kilo ?|mega ?)?w(?:h|att|\b)|千瓦"
 # For each role: its units, a unit with a multiplier, and the plain unit that equals it.
 _ROLES = {
@@ -43,7 +44,7 @@ _IN_WORDS = (
 def has_multiplier(text: str, role: str) -> bool:
     """Whether a column's name or a unit has a multiplier for the values of `role`."""
     unit = _ROLES[role][0]
-    text = re.sub("10[⁻⁰¹²³⁴-⁹]+", "10^3", text[:200])  # NFKC would make 10³ into 103
+    text = re.sub("10[⁻⁰¹²³⁴-⁹]+", "10^3", text[:_MAX_CHARACTERS])  # NFKC turns 10³ into 103
     text = re.sub("(?<=[a-z])(?=[A-Z])|_", " ", unicodedata.normalize("NFKC", text))
     forms = (
         rf"(?:{_FACTOR}(?:['’]?s)?|[十百千万亿億]) ?(?:of |[x×*·-] ?)?(?:{unit})",  # 1000 kWh
@@ -74,7 +75,8 @@ def check(column: Column, table: Table, role: str, context: Context) -> None:
     unit, scaled, plain = _ROLES[role]
     unit_columns = [each for each in table.columns if each.name.lower() in UNIT_OR_CURRENCY_COLUMNS]
     cells = [cell for each in unit_columns for cell in distinct(each.sample().text)[0]]
-    units = [cell for cell in cells if re.search(unit, cell[:200].lower())]  # not charger "X12"
+    # A column "unit" may instead name chargers, such as "X12".
+    units = [cell for cell in cells if re.search(unit, cell[:_MAX_CHARACTERS].lower())]
     for text in (column.name, *_row_of_units(column), *units):
         if has_multiplier(text, role):
             raise InputError(
