@@ -15,23 +15,10 @@ from dpdist import Budget, BudgetError, InputError, PublicResult, Site, Solver
 from dpdist._support import interrupts
 from dpdist.privacy.gate import Gate
 from tests.damage import damaged_json
-from tests.toys import Recorder, caps_problem, fleet_problem, quick_steering
+from tests.toys import Recorder, caps_problem, fleet_problem
 
+pytestmark = pytest.mark.usefixtures("steer_quickly")
 SOLVER = Solver(1.0, rounds=4, seed=0)
-
-
-@pytest.fixture(autouse=True)
-def _quick():
-    with quick_steering():
-        yield
-
-
-@pytest.fixture
-def ctrl_c_raises():
-    """Python's usual handler, which is not set if pytest starts as a shell's background job."""
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield
-    signal.signal(signal.SIGINT, before)
 
 
 def assert_same(first, second):
@@ -119,7 +106,6 @@ def test_a_failure_after_the_last_release_hands_over_the_whole(monkeypatch, kind
     assert_same(*kept, whole)
 
 
-@pytest.mark.usefixtures("ctrl_c_raises")
 @pytest.mark.parametrize("release", [1, 2, 3])
 def test_ctrl_c_during_a_release_keeps_its_signal(monkeypatch, release):
     monkeypatch.setattr(interrupts, "_REPEAT_SECONDS", math.inf)
@@ -148,7 +134,6 @@ def test_ctrl_c_during_a_release_keeps_its_signal(monkeypatch, release):
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
 
 
-@pytest.mark.usefixtures("ctrl_c_raises")
 def test_a_second_ctrl_c_ends_a_release_that_hangs(monkeypatch):
     def hang(*_):
         signal.raise_signal(signal.SIGINT)

@@ -23,8 +23,9 @@ from dpdist import (
 from dpdist.execution import DaskExecutor
 from dpdist.mechanisms import Laplace
 from dpdist.problems.ev_charging import synthetic_fleet
-from tests.toys import CHARGING, Caps, Descent, caps_problem, fleet_problem, quick_steering
+from tests.toys import CHARGING, Caps, Descent, caps_problem, fleet_problem
 
+pytestmark = pytest.mark.usefixtures("steer_quickly")
 SIZE = 400
 ALGORITHMS = ["mirror-descent", "projected-gradient"]
 
@@ -37,12 +38,6 @@ def client():
         Client(cluster, set_as_default=False) as client,
     ):
         yield client
-
-
-@pytest.fixture(autouse=True)
-def _quick():
-    with quick_steering():
-        yield
 
 
 def lazy_fleet(params=None):

@@ -34,22 +34,19 @@ from dpdist import (
 from dpdist.execution import LocalExecutor
 from dpdist.mechanisms import Gaussian, L2Laplace, Laplace
 from dpdist.problems.ev_charging import EVCharging, LoadVariance
-from tests.toys import Says, quick_steering
+from tests.toys import Says
 
 SLOTS = 12
 OBJECTIVE = LoadVariance(3 + 2 * np.sin(np.arange(SLOTS) / 2), households=4)
 ALGORITHMS = ["mirror-descent", "projected-gradient"]
-pytestmark = pytest.mark.filterwarnings("ignore:The constraint set failed")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:The constraint set failed"),
+    pytest.mark.usefixtures("steer_quickly"),
+]
 each_algorithm = pytest.mark.parametrize("algorithm", ALGORITHMS)
 each_mechanism = pytest.mark.parametrize(
     "mechanism", [Laplace(), Gaussian(), L2Laplace()], ids=repr
 )
-
-
-@pytest.fixture(autouse=True)
-def _quick():
-    with quick_steering():
-        yield
 
 
 def tapped(mechanism, calls, replay=None):
